@@ -4,24 +4,30 @@ Public are the names in `__all__` here, in `qunfold.plot` and in `qunfold.device
 attributes that do not start with an underscore. Every other module may change.
 """
 
+from qunfold.checks.chi_square import chi2
 from qunfold.core.errors import QunfoldError, QunfoldWarning
-from qunfold.core.maps import nearest_distribution
 from qunfold.core.tasks import cluster
 from qunfold.core.version import __version__
-from qunfold.io.events import Events, Observable
-from qunfold.io.exports import save
-from qunfold.io.reading import read_calibration, read_covariance, read_measured, read_response
-from qunfold.io.results import read_result
+from qunfold.experiments.outcomes import Experiments
+from qunfold.experiments.running import pseudo_experiments
+from qunfold.io.events.samples import Events, Observable
+from qunfold.io.measurements import read_covariance, read_measured
+from qunfold.io.responses import read_calibration, read_response
+from qunfold.io.saving import save
+from qunfold.io.stored.results import read_result
 from qunfold.methods import IBU, SVD, BinByBin, Ignis, Invert, TUnfold
-from qunfold.response.facade import Response
-from qunfold.result import Result
-from qunfold.studies import Experiments, apply_readout, marginal, pseudo_experiments, unfold_many
-from qunfold.uncertainty.checks import chi2
-from qunfold.uncertainty.choice import Scan
-from qunfold.uncertainty.expectation import expectation
-from qunfold.uncertainty.inputs import Background, Variation
-from qunfold.uncertainty.universality import universality
-from qunfold.unfolding import scan, unfold
+from qunfold.qubits.expectation import expectation
+from qunfold.qubits.simulated_readout import apply_readout
+from qunfold.qubits.universality import universality
+from qunfold.readout.quasi_probabilities import nearest_distribution
+from qunfold.regularisation.scan import Scan
+from qunfold.response.response import Response
+from qunfold.result.result import Result
+from qunfold.subtraction.backgrounds import Background
+from qunfold.uncertainty.variations import Variation
+from qunfold.unfolding.many_measurements import unfold_many
+from qunfold.unfolding.marginals import marginal
+from qunfold.unfolding.one_measurement import scan, unfold
 from qunfold.workflow import run
 
 __all__ = [

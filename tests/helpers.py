@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import qunfold as qu
+from qunfold.result.result import to_unfolded
 
 PROJECT = Path(__file__).parent.parent
 REFERENCE = PROJECT / "tests" / "data" / "reference"
@@ -73,23 +74,20 @@ def case_inputs(name):
 def assert_same_result(read, made):
     """Everything that a result offers, to the last bit."""
     assert repr(read) == repr(made)
-    for name in (
-        "method",
-        "labels",
-        "warnings",
-        "propagation",
-        "_fit",
-        "_condition_number",
-        "_binning",
-    ):
+    ours, theirs = to_unfolded(read), to_unfolded(made)
+    for name in ("method", "labels", "warnings", "propagation"):
         assert getattr(read, name) == getattr(made, name)
-    for name in ("values", "covariance_bins", "_folded"):
+    assert ours.checks.fit == theirs.checks.fit
+    assert ours.checks.condition_number == theirs.checks.condition_number
+    assert ours.binning == theirs.binning
+    assert np.array_equal(ours.checks.folded, theirs.checks.folded)
+    for name in ("values", "covariance_bins"):
         assert np.array_equal(getattr(read, name), getattr(made, name))
     pairs = [
         (getattr(read, name), getattr(made, name))
         for name in ("covariances", "variances", "diagnostics")
     ]
-    if made._scan:
+    if theirs.scan:
         pairs.append((read.scan.curves, made.scan.curves))
     for ours, theirs in pairs:
         assert list(ours) == list(theirs)

@@ -7,8 +7,8 @@ import pytest
 from ruamel.yaml import YAML
 
 import qunfold as qu
-from qunfold.workflow.config_file import load_config
-from qunfold.workflow.examples import schema_text
+from qunfold.workflow.config.examples import schema_text
+from qunfold.workflow.config.loading import load_config
 from tests.helpers import PROJECT
 
 BASE = "response: r.json\nmeasured: m.json\n"

@@ -12,8 +12,8 @@ from click.testing import CliRunner
 import qunfold as qu
 from qunfold import device, plot
 from qunfold.cli import commands
-from qunfold.io.expressions import FUNCTIONS
-from qunfold.workflow.config_file import load_config
+from qunfold.io.events.expressions import FUNCTIONS
+from qunfold.workflow.config.loading import load_config
 from tests.helpers import PROJECT
 from tests.test_promises import public_api
 

@@ -8,7 +8,8 @@ import pytest
 import uproot
 
 import qunfold as qu
-from qunfold.io.expressions import Expression
+from qunfold.io.events.expressions import Expression
+from qunfold.response.response import to_response
 from tests.helpers import close
 from tests.test_root import EXPECTED, FILES
 
@@ -27,7 +28,7 @@ def check(response, expected, copies=1):
     close(response.truth / copies, expected["truth"])
     close(response.fakes / copies, expected["fakes"])
     close(
-        response._model.spread(response._model.cells.variances) / copies,
+        to_response(response).model.spread(to_response(response).model.cells.variances) / copies,
         expected["response_variances"],
     )
 

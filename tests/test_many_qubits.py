@@ -6,7 +6,7 @@ from pytest import approx
 
 import qunfold as qu
 from analysis.inputs import planted_device
-from qunfold.response.clusters import calibration_states
+from qunfold.readout.designs import calibration_states
 from tests.helpers import as_counts, close, flip, kron
 
 

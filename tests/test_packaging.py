@@ -7,7 +7,7 @@ import tomllib
 
 import pytest
 
-from qunfold.workflow.examples import examples
+from qunfold.workflow.config.examples import examples
 from tests.helpers import PROJECT
 
 

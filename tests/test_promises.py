@@ -14,7 +14,7 @@ from pytest import approx
 
 import qunfold as qu
 from qunfold import cli, device, plot
-from qunfold.workflow.config_file import json_schema
+from qunfold.workflow.config.loading import json_schema
 from tests.helpers import PROJECT
 
 RELEASED = PROJECT / "tests" / "data" / "released"

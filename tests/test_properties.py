@@ -9,11 +9,13 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import qunfold as qu
-from qunfold.core import bits
-from qunfold.io.expressions import Expression
-from qunfold.io.json_forms import read_json
-from qunfold.io.table_forms import read_table
-from qunfold.workflow.yaml_text import parse_yaml
+from qunfold.io.events.expressions import Expression
+from qunfold.io.formats.table import read_table
+from qunfold.io.parsers.json_tree import parse_json
+from qunfold.readout import bits
+from qunfold.readout.counts import to_counts
+from qunfold.response.response import to_response
+from qunfold.workflow.config.yaml_text import parse_yaml
 from tests.helpers import as_counts, close, flip, kron
 
 RATES = st.floats(0.001, 0.2)
@@ -80,7 +82,7 @@ def test_folding_clusters_on_any_bits(order, seed):
     response, vector = qu.Response.from_clusters(matrices), rng.random(128)
     close(response.matrix, expected)
     close(response.fold(vector), expected @ vector)
-    close(response._model.backfold(vector), vector @ expected)
+    close(to_response(response).model.backfold(vector), vector @ expected)
 
 
 @given(
@@ -94,7 +96,7 @@ def test_keys_of_any_length_in_any_spelling(drawn):
     width, counts = drawn
     clean = {format(key, f"0{width}b"): n for key, n in counts.items()}
     for spell in (int, hex, bin, lambda key: " ".join(format(key, f"0{width}b"))):
-        parsed = bits.parse_counts({spell(key): n for key, n in counts.items()}, width)
+        parsed = to_counts({spell(key): n for key, n in counts.items()}).at_width(width)
         assert parsed.to_dict() == clean
     assert np.array_equal(bits.from_words(bits.to_words(parsed.bits), width), parsed.bits)
 
@@ -122,7 +124,7 @@ def test_parsers_raise_nothing_but_our_error(text):
     for parse in (
         lambda: read_table(text, "measured"),
         lambda: read_table(text, "response"),
-        lambda: read_json(text, ""),
+        lambda: [parse_json(text)],
         lambda: parse_yaml(text),
         lambda: Expression(text),
     ):

@@ -251,7 +251,7 @@ def test_hepdata_passes_the_validator_unrounded(tmp_path):
 
 UNDER_A_CAP = """
 import resource, sys
-import qunfold as qu, qunfold.workflow.stages, hist
+import qunfold as qu, qunfold.workflow.running, hist
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**27, used + 2**27))
 for path in sys.argv[1:]:

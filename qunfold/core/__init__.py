@@ -1,1 +1,1 @@
-"""The bottom layer: errors, limits, bins, bit strings and histograms as flat arrays."""
+"""What every layer needs and no physicist would name: errors, limits, arrays, files, tasks."""

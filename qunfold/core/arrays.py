@@ -16,11 +16,14 @@ Rng: TypeAlias = np.random.Generator
 
 # Anything smaller counts as zero, so that its inverse and that squared stay finite.
 TINY = 1e-140
+# The step of a finite difference, in standard deviations. Curvature and rounding then both stay
+# far below the precision to which an uncertainty matters.
+SMALL_STEP = 1e-4
 
 
-def finite_array(source: Any, what: str) -> Array:
+def finite_array(source: object, what: str) -> Array:
     """A private float copy of `source`, which must hold only finite real numbers."""
-    if np.ma.is_masked(source):
+    if isinstance(source, np.ma.MaskedArray) and np.ma.is_masked(source):
         raise QunfoldError(f"{what} has masked entries. Fill them with numbers first.")
     try:
         raw = np.asarray(source)
@@ -81,6 +84,6 @@ def read_only(array: Array) -> Array:
     return array
 
 
-def generator(seed: int, *stream: int) -> Rng:
-    """An independent stream of the user's seed, so that no draw depends on another's size."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))
+def falling(values: Array) -> Indices:
+    """The order from the largest value down, keeping the order of equal ones."""
+    return np.argsort(-values, kind="stable")

@@ -61,6 +61,12 @@ def check_choice(what: str, value: object, choices: Iterable[str]) -> None:
         raise QunfoldError(f"Unknown {what} {value!r}. {suggest(value, known)}")
 
 
+def check_name(name: object) -> None:
+    """Refuse a name that is no text, or is blank."""
+    if not isinstance(name, str) or not name.strip():
+        raise QunfoldError(f"A background or variation needs a name; got {name!r}.")
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:

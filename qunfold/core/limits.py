@@ -8,6 +8,7 @@ VECTOR_QUBITS = 26  # one vector is then 512 MiB
 KEY_BITS = 4096
 TOY_CELLS = 2**28
 ITERATIONS = 10**6
+TOYS = 10**6
 TEXT_BYTES = 256 * 2**20  # after decompression
 ARRAY_BYTES = 2**30
 TABLE_CELLS = 2**24

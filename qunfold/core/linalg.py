@@ -8,7 +8,13 @@ import numpy as np
 
 from qunfold.core.arrays import Array, divide, root
 
+# Blocks up to this size go to LAPACK whole, since splitting them further only adds calls.
 _SMALL = 64
+# A variance inflated by more than this has kept under two of a double's sixteen digits.
+_MOST_INFLATION = 1e14
+# An eigenvalue of a correlation matrix below this share of the largest is rounding, not a degree of
+# freedom. It lies well above the 1e-16 of one operation, since covariances are long products.
+_RANK_TOLERANCE = 1e-11
 
 
 def _fill_inverse_factor(matrix: Array, out: Array) -> None:
@@ -31,7 +37,7 @@ def inverse_factor(matrix: Array) -> Array:
     """
     out = np.zeros(matrix.shape)
     _fill_inverse_factor(matrix, out)
-    if not (np.diagonal(out) ** 2 * np.diagonal(matrix) < 1e14).all():
+    if not (np.diagonal(out) ** 2 * np.diagonal(matrix) < _MOST_INFLATION).all():
         raise np.linalg.LinAlgError("singular to working precision")
     return out
 
@@ -42,7 +48,7 @@ def principal_axes(covariance: Array) -> tuple[Array, Array]:
     errors = root(np.diagonal(covariance))
     inverse = divide(1.0, errors)
     spread, directions = np.linalg.eigh(covariance * np.outer(inverse, inverse))
-    kept = spread > 1e-11 * max(spread[-1], 1.0)
+    kept = spread > _RANK_TOLERANCE * max(spread[-1], 1.0)
     directions, widths = directions[:, kept], np.sqrt(spread[kept])
     return errors[:, None] * directions * widths, (directions / widths).T * inverse
 

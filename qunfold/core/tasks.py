@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 from qunfold.core.arrays import whole_number
 from qunfold.core.errors import QunfoldError, import_extra
@@ -13,10 +13,22 @@ from qunfold.core.errors import QunfoldError, import_extra
 T = TypeVar("T")
 U = TypeVar("U")
 
+
+class Chunk(NamedTuple):
+    """A share of many repetitions. Its number picks its stream of random numbers."""
+
+    number: int
+    size: int
+
+
+class Reporter(Protocol):
+    """Shows the progress of a loop, and passes its items on."""
+
+    def __call__(self, items: Iterable[T], total: int, label: str) -> Iterable[T]: ...
+
+
 # The command line sets this to draw bars; the library alone stays silent.
-reporter: ContextVar[Callable[[Iterable[Any], int, str], Iterable[Any]] | None] = ContextVar(
-    "reporter", default=None
-)
+reporter: ContextVar[Reporter | None] = ContextVar("reporter", default=None)
 
 
 def track(items: Iterable[T], total: int, label: str) -> Iterable[T]:
@@ -33,6 +45,12 @@ def silenced() -> Iterator[None]:
         yield
     finally:
         reporter.reset(token)
+
+
+def chunks(total: int, size: int) -> list[Chunk]:
+    """`total` repetitions in chunks of a fixed size, so that no draw depends on the workers."""
+    starts = range(0, total, size)
+    return [Chunk(number, min(size, total - start)) for number, start in enumerate(starts)]
 
 
 def map_tasks(

@@ -1,8 +1,7 @@
 """Circuits, backends and simulation: the only part of qunfold that imports qiskit."""
 
+from qunfold.device.calibration import calibration_circuits, calibration_counts
 from qunfold.device.circuits import (
-    calibration_circuits,
-    calibration_counts,
     export_circuits,
     gaussian_circuit,
     ghz_circuit,

@@ -1,36 +1,34 @@
-"""The circuits to calibrate with and the states to measure."""
+"""The states to measure, circuit files, and which qubit each bit of a circuit reads."""
+
+from __future__ import annotations
 
 import io
 import math
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit, qasm2, qasm3, qpy
 from qiskit.circuit.library import StatePreparation
 from qiskit.quantum_info import Statevector
 
-from qunfold.core import bits, limits
+from qunfold.core import limits
 from qunfold.core.arrays import real_number, whole_number
-from qunfold.core.errors import QunfoldError, check_choice, import_extra, located
+from qunfold.core.errors import QunfoldError, import_extra, located
 from qunfold.core.files import Location, decode, locate, read_bytes, replacing
-from qunfold.core.histograms import to_counts
-from qunfold.response.clusters import calibration_states
+from qunfold.readout import bits
 
-DESIGNS = ("auto", "full", "two", "balanced", "pairs")
-_FULL_UP_TO = 6
+# A state vector of this many qubits takes 16 MB, and seconds to compute.
 _IDEAL_UP_TO = 20
 
 
-def _empty(qubits: int, name: str) -> Any:
+def _empty(qubits: int, name: str) -> QuantumCircuit:
     return QuantumCircuit(
         whole_number(qubits, "The number of qubits", most=limits.KEY_BITS), name=name
     )
 
 
-def ghz_circuit(qubits: int) -> Any:
+def ghz_circuit(qubits: int) -> QuantumCircuit:
     """All zeros and all ones, in equal parts."""
     circuit = _empty(qubits, "ghz")
     circuit.h(0)
@@ -39,7 +37,7 @@ def ghz_circuit(qubits: int) -> Any:
     return circuit
 
 
-def w_circuit(qubits: int) -> Any:
+def w_circuit(qubits: int) -> QuantumCircuit:
     """One excitation, handed down a chain of controlled rotations and shared equally."""
     circuit = _empty(qubits, "w")
     circuit.x(0)
@@ -49,7 +47,7 @@ def w_circuit(qubits: int) -> Any:
     return circuit
 
 
-def gaussian_circuit(qubits: int, sigma: float = 3.5) -> Any:
+def gaussian_circuit(qubits: int, sigma: float = 3.5) -> QuantumCircuit:
     """Basis states distributed as a normal variable around 2^(n-1), floored and clipped."""
     from scipy.special import ndtr
 
@@ -63,7 +61,7 @@ def gaussian_circuit(qubits: int, sigma: float = 3.5) -> Any:
     return circuit
 
 
-def load_circuit(location: Location) -> Any:
+def load_circuit(location: Location) -> QuantumCircuit:
     """The circuit in an OpenQASM 2, OpenQASM 3 or QPY file."""
     path = locate(location)[0]
     with located(path):
@@ -91,7 +89,7 @@ def load_circuit(location: Location) -> Any:
         return circuits[0]
 
 
-def with_measurements(circuit: Any) -> Any:
+def with_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
     """The circuit itself if it measures, else a copy that reads qubit i into bit i."""
     if not isinstance(circuit, QuantumCircuit):
         raise QunfoldError(f"Expected a QuantumCircuit; got {type(circuit).__name__}.")
@@ -111,7 +109,7 @@ def with_measurements(circuit: Any) -> Any:
     return measuring
 
 
-def read_bits(circuit: Any) -> dict[int, int]:
+def read_bits(circuit: QuantumCircuit) -> dict[int, int]:
     """For each classical bit that is written, in order, the qubit last measured into it."""
     found = {
         circuit.find_bit(item.clbits[0]).index: circuit.find_bit(item.qubits[0]).index
@@ -121,7 +119,7 @@ def read_bits(circuit: Any) -> dict[int, int]:
     return dict(sorted(found.items()))
 
 
-def measured_qubits(circuit: Any) -> list[int]:
+def measured_qubits(circuit: QuantumCircuit) -> list[int]:
     """The qubit on which each bit of a transpiled circuit is read, for `Response.select`."""
     found = read_bits(circuit)
     if list(found) != list(range(circuit.num_clbits)) or not found:
@@ -132,7 +130,7 @@ def measured_qubits(circuit: Any) -> list[int]:
     return list(found.values())
 
 
-def ideal_probabilities(circuit: Any) -> dict[str, float] | None:
+def ideal_probabilities(circuit: QuantumCircuit) -> dict[str, float] | None:
     """What a perfect device would read; None if the circuit is too wide or not unitary."""
     measuring = with_measurements(circuit)
     bare = measuring.remove_final_measurements(inplace=False)
@@ -149,55 +147,7 @@ def ideal_probabilities(circuit: Any) -> dict[str, float] | None:
     ).to_dict()
 
 
-def calibration_circuits(qubits: int, design: str = "auto", *, repeats: int = 1) -> list[Any]:
-    """Circuits named "cal_<prepared string>".
-
-    Args:
-        design: "full" (all 2^n states), "two" (all zeros, all ones), "balanced" (2n to 4n, with
-            every pair of qubits equally often in each state), "pairs" (about log2(n)^2, enough
-            to find clusters), or "auto": full up to six qubits, and pairs beyond.
-        repeats: the odd number of X gates that prepare a 1; more of them amplify gate noise.
-    """
-    check_choice("design", design, DESIGNS)
-    whole_number(qubits, "The number of qubits", most=limits.KEY_BITS)
-    if whole_number(repeats, "repeats", most=99) % 2 == 0:
-        raise QunfoldError(f"repeats must be odd, or the X gates cancel; got {repeats}.")
-    if design == "auto":
-        design = "full" if qubits <= _FULL_UP_TO else "pairs"
-    circuits = []
-    for prepared in calibration_states(qubits, design):
-        circuit = QuantumCircuit(
-            qubits, qubits, name=f"cal_{prepared}", metadata={"prepared": prepared}
-        )
-        ones = [qubit for qubit, digit in enumerate(reversed(prepared)) if digit == "1"]
-        for _ in range(repeats if ones else 0):
-            circuit.x(ones)
-            circuit.barrier()
-        circuit.measure(range(qubits), range(qubits))
-        circuits.append(circuit)
-    return circuits
-
-
-def calibration_counts(circuits: Sequence[Any], results: Any) -> dict[str, dict[str, float]]:
-    """{prepared: {measured: count}} from calibration circuits and what running them gave."""
-    if hasattr(results, "results"):
-        results = [results.get_counts(place) for place in range(len(results.results))]
-    outcomes = [to_counts(result) for result in results]
-    if len(outcomes) != len(circuits) or None in outcomes:
-        raise QunfoldError(
-            f"Expected the counts of {len(circuits)} circuits; got {len(outcomes)} results."
-        )
-    merged: dict[str, Counter[str]] = {}
-    for circuit, counts in zip(circuits, outcomes, strict=True):
-        if "prepared" not in circuit.metadata:
-            raise QunfoldError(f"The circuit {circuit.name!r} is not from calibration_circuits().")
-        prepared = circuit.metadata["prepared"]
-        clean = bits.parse_counts(counts, len(prepared), trust_width=True).to_dict()
-        merged.setdefault(prepared, Counter()).update(clean)
-    return {prepared: dict(counts) for prepared, counts in merged.items()}
-
-
-def export_circuits(circuits: Iterable[Any], path: Location) -> None:
+def export_circuits(circuits: Iterable[QuantumCircuit], path: Location) -> None:
     """Write circuits to one QPY file, to be run elsewhere."""
     if Path(path).suffix.lower() != ".qpy":
         raise QunfoldError(f"{path}: circuits are exported as QPY, so the name must end in .qpy.")

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -12,10 +11,11 @@ from qiskit_aer.noise import NoiseModel, thermal_relaxation_error
 
 from qunfold.core.arrays import Array, real_number, whole_number
 from qunfold.core.errors import QunfoldError
-from qunfold.response.facade import Response, check_response
-from qunfold.response.product import ProductModel
-from qunfold.response.readout import as_product, simplest
-from qunfold.uncertainty.inputs import Variation
+from qunfold.readout.model import Readout
+from qunfold.response.binned import BinnedResponse
+from qunfold.response.product import simplest_model
+from qunfold.response.response import Response, to_response
+from qunfold.uncertainty.variations import Variation
 
 GATES = ("x", "u", "cx")
 
@@ -35,19 +35,21 @@ class Relaxation:
         if self.t2_us > 2 * self.t1_us:
             raise QunfoldError(f"T2 = {self.t2_us} us cannot exceed twice T1 = {self.t1_us} us.")
 
-    def _noise_model(self) -> Any:
-        short, long = (
-            thermal_relaxation_error(1e3 * self.t1_us, 1e3 * self.t2_us, time)
-            for time in (self.gate_ns, self.two_qubit_gate_ns)
-        )
-        model = NoiseModel(basis_gates=list(GATES))
-        model.add_all_qubit_quantum_error(short, ["x", "u"])
-        model.add_all_qubit_quantum_error(long.expand(long), ["cx"])
-        return model
+
+def noise_model(relaxation: Relaxation) -> NoiseModel:
+    """Aer's model of that relaxation, after each of the GATES."""
+    t1, t2 = 1e3 * relaxation.t1_us, 1e3 * relaxation.t2_us
+    short = thermal_relaxation_error(t1, t2, relaxation.gate_ns)
+    long = thermal_relaxation_error(t1, t2, relaxation.two_qubit_gate_ns)
+    model = NoiseModel(basis_gates=list(GATES))
+    model.add_all_qubit_quantum_error(short, ["x", "u"])
+    model.add_all_qubit_quantum_error(long.expand(long), ["cx"])
+    return model
 
 
-def _like(response: Response, model: ProductModel) -> Response:
-    return Response._of_readout(simplest(model), response._qubits)
+def _like(response: Response, readout: Readout) -> Response:
+    qubits = to_response(response).named_qubits
+    return Response(BinnedResponse.of_qubits(simplest_model(readout), qubits))
 
 
 def relaxation_variation(
@@ -60,20 +62,18 @@ def relaxation_variation(
     circuit = QuantumCircuit(1)
     circuit.x(0)
     circuit.save_probabilities()
-    aer = AerSimulator(
-        method="density_matrix", noise_model=(relaxation or Relaxation())._noise_model()
-    )
+    aer = AerSimulator(method="density_matrix", noise_model=noise_model(relaxation or Relaxation()))
     prepared_one = aer.run(circuit, shots=1).result().data()["probabilities"]
     preparation = np.column_stack([[1.0, 0.0], prepared_one])
-    product = as_product(check_response(response)._model)
-    impure = [f.matrix @ reduce(np.kron, [preparation] * len(f.bits)) for f in product.factors]
-    return Variation(name, _like(response, product.mapped(impure)))
+    readout = to_response(response).readout
+    impure = [f.matrix @ reduce(np.kron, [preparation] * len(f.bits)) for f in readout.factors]
+    return Variation(name, _like(response, readout.mapped(impure)))
 
 
 def zero_noise_variation(responses: Mapping[int, Response], name: str = "gate_noise") -> Variation:
     """The response extrapolated linearly to no gates, from {X gates a qubit: response}."""
     repeats = np.array([whole_number(count, "A number of gates") for count in responses])
-    products = [as_product(check_response(response)._model) for response in responses.values()]
+    readouts = [to_response(response).readout for response in responses.values()]
     layouts = {(r.qubits, r.clusters) for r in responses.values()}
     if len(repeats) < 2 or len(layouts) > 1:
         raise QunfoldError(
@@ -86,6 +86,6 @@ def zero_noise_variation(responses: Mapping[int, Response], name: str = "gate_no
         matrix = np.maximum(np.tensordot(weights, matrices, 1), 0.0)
         return np.asarray(matrix / matrix.sum(axis=0))
 
-    factors = zip(*(product.factors for product in products), strict=True)
-    pure = products[0].mapped([intercept([factor.matrix for factor in same]) for same in factors])
+    factors = zip(*(readout.factors for readout in readouts), strict=True)
+    pure = readouts[0].mapped([intercept([factor.matrix for factor in same]) for same in factors])
     return Variation(name, _like(next(iter(responses.values())), pure))

@@ -1,37 +1,36 @@
 """Calibrating and measuring on any BackendV2 or SamplerV2."""
 
+from __future__ import annotations
+
 import hashlib
 from collections import Counter
 from collections.abc import MutableMapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import Qubit
 from qiskit.exceptions import QiskitError
+from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
-from qunfold.core import bits
 from qunfold.core.arrays import whole_number
 from qunfold.core.errors import QunfoldError
-from qunfold.core.histograms import to_counts
 from qunfold.core.tasks import track
-from qunfold.device.circuits import (
-    calibration_circuits,
-    calibration_counts,
-    read_bits,
-    with_measurements,
-)
-from qunfold.response.readout import qubit_list
+from qunfold.device.calibration import calibration_circuits, calibration_counts
+from qunfold.device.circuits import read_bits, with_measurements
+from qunfold.readout import bits
+from qunfold.readout.counts import CountsLike, to_counts
+from qunfold.readout.keys import qubit_list
 
-Counts = dict[str, int]
+RawCounts = dict[str, int]
 
 
 @dataclass(frozen=True)
 class Measurement:
     """Counts, and the qubit on which each bit was read: unfold with `response.select(qubits)`."""
 
-    counts: Counts
+    counts: RawCounts
     qubits: tuple[int, ...]
 
 
@@ -50,14 +49,14 @@ class Device:
 
     def __init__(
         self,
-        runner: Any,
+        runner: BackendV2 | BaseSamplerV2,
         *,
-        backend: Any = None,
+        backend: BackendV2 | None = None,
         symmetrize: bool = False,
         seed: int = 0,
         max_shots: int | None = None,
         max_circuits: int | None = None,
-        store: MutableMapping[str, Counts] | None = None,
+        store: MutableMapping[str, RawCounts] | None = None,
     ) -> None:
         if not hasattr(runner, "run"):
             raise QunfoldError(f"Expected a BackendV2 or a SamplerV2; got {type(runner).__name__}.")
@@ -67,12 +66,12 @@ class Device:
         self._symmetrize, self._seed = symmetrize, whole_number(seed, "seed", least=0)
         self._max_shots = self._limit("max_shots", max_shots)
         self._max_circuits = self._limit("max_circuits", max_circuits)
-        self._store: MutableMapping[str, Counts] | None = store
+        self._store: MutableMapping[str, RawCounts] | None = store
         self._runs: Counter[str] = Counter()
 
     def _limit(self, name: str, given: int | None) -> int:
         backend = self._backend
-        configuration = backend.configuration() if hasattr(backend, "configuration") else None
+        configuration = getattr(backend, "configuration", lambda: None)()
         found = [getattr(backend, name, None), getattr(configuration, name, None)]
         if name == "max_shots" and backend is not None:
             allowed = getattr(backend.options, "validator", {}).get("shots")
@@ -90,7 +89,7 @@ class Device:
         return calibration_counts(circuits, self._counts(placed, shots, "Calibrating"))
 
     def measure(
-        self, circuit: Any, shots: int = 8192, qubits: Sequence[int] | None = None
+        self, circuit: QuantumCircuit, shots: int = 8192, qubits: Sequence[int] | None = None
     ) -> Measurement:
         """Run a circuit, starting on `qubits` if given. One that is transpiled is run as it is."""
         circuit = with_measurements(circuit)
@@ -106,8 +105,8 @@ class Device:
         )
 
     def _place(
-        self, circuits: list[Any], qubits: Sequence[int] | None, optimization_level: int
-    ) -> list[Any]:
+        self, circuits: list[QuantumCircuit], qubits: Sequence[int] | None, optimization_level: int
+    ) -> list[QuantumCircuit]:
         """Circuits whose qubit numbers are the device's."""
         if qubits is not None and len(qubits) != circuits[0].num_qubits:
             raise QunfoldError(
@@ -119,8 +118,8 @@ class Device:
         return self._translate(circuits, qubits, optimization_level)
 
     def _translate(
-        self, circuits: list[Any], layout: Sequence[int] | None, level: int
-    ) -> list[Any]:
+        self, circuits: list[QuantumCircuit], layout: Sequence[int] | None, level: int
+    ) -> list[QuantumCircuit]:
         if self._backend is None:
             return circuits
         options = {
@@ -140,7 +139,7 @@ class Device:
                 f"gates: {error}"
             ) from None
 
-    def _counts(self, circuits: list[Any], shots: int, label: str) -> list[Counts]:
+    def _counts(self, circuits: list[QuantumCircuit], shots: int, label: str) -> list[RawCounts]:
         """The counts of each circuit, from as many jobs as the limits ask for."""
         whole_number(shots, "shots", most=10**9)
         variants = [(False, circuits, shots - shots // 2 * self._symmetrize)]
@@ -163,7 +162,7 @@ class Device:
                 )
         return [dict(sorted(total.items())) for total in totals]
 
-    def _job(self, circuits: list[Any], shots: int) -> list[Counts]:
+    def _job(self, circuits: list[QuantumCircuit], shots: int) -> list[RawCounts]:
         """One job, unless the store has it. Its name also gives its seed, far from any other."""
         described = repr((self._seed, shots, [_instructions(circuit) for circuit in circuits]))
         content = hashlib.sha256(described.encode()).hexdigest()
@@ -181,7 +180,7 @@ class Device:
             store.update(zip(keys, counts, strict=True))
         return counts
 
-    def _execute(self, circuits: list[Any], shots: int, seed: int) -> list[Any]:
+    def _execute(self, circuits: list[QuantumCircuit], shots: int, seed: int) -> list[CountsLike]:
         if not isinstance(self._runner, BackendV2):
             return list(self._runner.run(circuits, shots=shots).result())
         seeded = {"seed_simulator": seed} if hasattr(self._runner.options, "seed_simulator") else {}
@@ -189,10 +188,10 @@ class Device:
         return [result.get_counts(place) for place in range(len(circuits))]
 
 
-def _instructions(circuit: Any) -> list[Any]:
+def _instructions(circuit: QuantumCircuit) -> list[object]:
     """All that decides a circuit's counts, in a form that is the same in every process."""
 
-    def plain(parameter: Any) -> Any:
+    def plain(parameter: object) -> object:
         is_block = isinstance(parameter, QuantumCircuit)
         return _instructions(parameter) if is_block else np.asarray(parameter).tolist()
 
@@ -206,14 +205,21 @@ def _instructions(circuit: Any) -> list[Any]:
     ]
 
 
-def _written_bits(circuit: Any, result: Any) -> Counts:
+def classical_bits(circuit: QuantumCircuit, result: CountsLike) -> bits.BitCounts:
+    """What a runner returned for one circuit, as counts of all its classical bits."""
+    counts = to_counts(result)
+    if counts is None:
+        raise QunfoldError(f"The runner returned a {type(result).__name__}, not counts.")
+    return counts.at_width(circuit.num_clbits, trust_width=True)
+
+
+def _written_bits(circuit: QuantumCircuit, result: CountsLike) -> RawCounts:
     """Clean counts without the classical bits that nothing was measured into."""
-    parsed = bits.parse_counts(to_counts(result), circuit.num_clbits, trust_width=True)
-    kept = bits.tally(parsed.bits[:, list(read_bits(circuit))], parsed.counts)
+    kept = classical_bits(circuit, result).marginal(list(read_bits(circuit)))
     return {key: int(count) for key, count in kept.to_dict().items()}
 
 
-def _moved(circuit: Any, qubits: Sequence[int]) -> Any:
+def _moved(circuit: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
     moved = QuantumCircuit(max(qubits) + 1, name=circuit.name, metadata=circuit.metadata)
     moved.add_bits(circuit.clbits)
     for register in circuit.cregs:
@@ -221,10 +227,10 @@ def _moved(circuit: Any, qubits: Sequence[int]) -> Any:
     return moved.compose(circuit, list(qubits), circuit.clbits)
 
 
-def _flipped(circuit: Any) -> Any:
+def _flipped(circuit: QuantumCircuit) -> QuantumCircuit:
     if circuit.has_control_flow_op():
         raise QunfoldError("A circuit that acts on its own measurements cannot be symmetrised.")
-    flipped, measured = circuit.copy_empty_like(), set[Any]()
+    flipped, measured = circuit.copy_empty_like(), set[Qubit]()
     for item in circuit.data:
         if item.operation.name != "barrier" and measured & set(item.qubits):
             raise QunfoldError("Only measurements at the end of a circuit can be symmetrised.")

@@ -1,21 +1,24 @@
 """A simulated device: circuits and gate noise in Aer, then any readout response."""
 
-from collections.abc import MutableMapping, Sequence
-from typing import Any
+from __future__ import annotations
 
-from qiskit import transpile
+from collections.abc import MutableMapping, Sequence
+
+from qiskit import QuantumCircuit, transpile
 from qiskit.exceptions import QiskitError
 from qiskit_aer import AerSimulator
 
-from qunfold.core import bits
 from qunfold.core.errors import QunfoldError
-from qunfold.core.histograms import to_counts
 from qunfold.device.circuits import read_bits
-from qunfold.device.gate_noise import GATES, Relaxation
-from qunfold.device.running import Counts, Device
-from qunfold.response.facade import Response, check_response
-from qunfold.studies import apply_readout
+from qunfold.device.gate_noise import GATES, Relaxation, noise_model
+from qunfold.device.running import Device, RawCounts, classical_bits
+from qunfold.qubits.simulated_readout import apply_readout
+from qunfold.readout import bits
+from qunfold.readout.counts import CountsLike
+from qunfold.readout.keys import parse_keys
+from qunfold.response.response import Response, to_response
 
+# Past these widths, where the state passes a few megabytes, matrix product states take over.
 _DENSITY_MATRIX_UP_TO = 8
 _STATEVECTOR_UP_TO = 18
 
@@ -34,17 +37,17 @@ class Simulator(Device):
         *,
         symmetrize: bool = False,
         seed: int = 0,
-        store: MutableMapping[str, Counts] | None = None,
+        store: MutableMapping[str, RawCounts] | None = None,
     ) -> None:
-        self._readout, self._relaxation = check_response(readout), relaxation
-        noise = None if relaxation is None else relaxation._noise_model()
+        self._readout, self._relaxation = Response(to_response(readout)), relaxation
+        noise = None if relaxation is None else noise_model(relaxation)
         # One circuit a job: within a job Aer's seeds lie so close that circuits share shots.
         aer = AerSimulator(noise_model=noise)
         super().__init__(aer, symmetrize=symmetrize, seed=seed, max_circuits=1, store=store)
 
     def _place(
-        self, circuits: list[Any], qubits: Sequence[int] | None, optimization_level: int
-    ) -> list[Any]:
+        self, circuits: list[QuantumCircuit], qubits: Sequence[int] | None, optimization_level: int
+    ) -> list[QuantumCircuit]:
         known = self._readout.qubits
         if circuits[0].num_qubits > len(known):
             raise QunfoldError(
@@ -54,8 +57,8 @@ class Simulator(Device):
         return super()._place(circuits, qubits or known[: circuits[0].num_qubits], 0)
 
     def _translate(
-        self, circuits: list[Any], layout: Sequence[int] | None, level: int
-    ) -> list[Any]:
+        self, circuits: list[QuantumCircuit], layout: Sequence[int] | None, level: int
+    ) -> list[QuantumCircuit]:
         basis = [*GATES, "reset", "if_else"]
         try:
             return list(
@@ -64,7 +67,7 @@ class Simulator(Device):
         except QiskitError as error:
             raise QunfoldError(f"The circuit cannot be simulated: {error}") from None
 
-    def _execute(self, circuits: list[Any], shots: int, seed: int) -> list[Any]:
+    def _execute(self, circuits: list[QuantumCircuit], shots: int, seed: int) -> list[CountsLike]:
         (circuit,) = circuits
         used = {q for item in circuit.data if item.operation.name != "barrier" for q in item.qubits}
         method, most = "statevector", _STATEVECTOR_UP_TO
@@ -72,10 +75,10 @@ class Simulator(Device):
             method, most = "density_matrix", _DENSITY_MATRIX_UP_TO
         method = method if len(used) <= most else "matrix_product_state"
         job = self._runner.run(circuit, shots=shots, seed_simulator=seed, method=method)
-        true = bits.parse_counts(to_counts(job.result()), circuit.num_clbits, trust_width=True)
+        true = classical_bits(circuit, job.result())
         written = read_bits(circuit)
-        ideal = bits.tally(true.bits[:, list(written)], true.counts).to_dict()
+        ideal = true.marginal(list(written)).to_dict()
         read = apply_readout(ideal, self._readout.select(list(written.values())), seed)
         rows = true.bits[:1].repeat(len(read), axis=0)
-        rows[:, list(written)] = bits.parse_keys(list(read), len(written))
+        rows[:, list(written)] = parse_keys(list(read), len(written))
         return [dict(zip(bits.to_strings(rows), read.values(), strict=True))]

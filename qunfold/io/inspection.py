@@ -1,64 +1,80 @@
 """What is in a file, and what qunfold takes each thing for."""
 
+from __future__ import annotations
+
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qunfold.core import bits
 from qunfold.core.errors import QunfoldError, listing, located
-from qunfold.core.files import Location, decode, locate, read_bytes
-from qunfold.core.histograms import is_histogram, to_counts, to_grid
-from qunfold.io import json_forms, root_files, stored
-from qunfold.io.numpy_files import npz_names
-from qunfold.io.reading import container, is_calibration, load
-from qunfold.response.calibration import parse_calibration
-from qunfold.response.facade import Response
+from qunfold.core.files import Location, locate
+from qunfold.histograms.histogram import Histogram
+from qunfold.io.entry import Content, Entry, Wanted, container_of
+from qunfold.io.formats.npz import npz_names
+from qunfold.io.formats.root import convert, is_unfoldable
+from qunfold.io.parsers.root_objects import class_names, get_object, open_root
+from qunfold.io.recognition import read_content
+from qunfold.io.stored.inputs import read_input
+from qunfold.io.stored.meta import read_metas
+from qunfold.readout.calibration import Calibration
+from qunfold.readout.counts import Counts
+from qunfold.response.binned import BinnedResponse
+
+if TYPE_CHECKING:
+    from uproot import ReadOnlyDirectory
+
 
 Row = tuple[str, str, str]
 
 
-def describe(item: Any) -> str:
+def describe(content: Content) -> str:
     """What qunfold takes an input for, in one line."""
-    if isinstance(item, Response):
-        return f"a response: {repr(item).strip('<>').removeprefix('Response of ')}"
-    if is_calibration(item):
-        found = parse_calibration(item)
-        states, shots = len(found.prepared), found.shots.sum()
-        return f"a calibration of {found.width} qubits: {states} prepared states, {shots:.0f} shots"
-    counts = to_counts(item)
-    if counts:
-        width, stated = bits.key_width(list(counts))
-        qubits = f"{width} qubits" if stated else f"at least {width} qubits (the keys do not say)"
-        total = bits.count_values(counts).sum()
-        return f"counts of {qubits}: {len(counts)} strings, {total:.10g} shots"
-    grid = to_grid(item, "It")
-    inside = grid.values[tuple(grid.kept(side, False) for side in range(len(grid.sides)))]
-    shape = " x ".join(map(str, inside.shape))
-    kind = "a spectrum" if is_histogram(item) else "bare numbers, taken as Poisson counts"
-    if inside.ndim == 2:
+    match content:
+        case BinnedResponse():
+            return f"a response: {content}"
+        case Calibration():
+            size = f"{len(content.prepared)} prepared states, {content.shots.sum():.0f} shots"
+            return f"a calibration of {content.width} qubits: {size}"
+        case Counts():
+            content.check_filled()
+            qubits = f"{content.least_width} qubits"
+            if not content.states_width:
+                qubits = f"at least {qubits} (the keys do not say)"
+            size = f"{len(content.values)} strings, {content.values.sum():.10g} shots"
+            return f"counts of {qubits}: {size}"
+        case Histogram():
+            return _describe_histogram(content)
+
+
+def _describe_histogram(histogram: Histogram) -> str:
+    inside = histogram.in_range
+    if inside.ndim != 2:
+        kind = "bare numbers, taken as Poisson counts" if histogram.is_bare else "a spectrum"
+    elif all(side.width for side in histogram.sides):
+        kind = "a calibration [measured, prepared]"
+    else:
         kind = "a response [measured, true], a covariance or a 2-D spectrum"
-        kind = (
-            "a calibration [measured, prepared]" if all(side.width for side in grid.sides) else kind
-        )
-    weighted = "" if np.allclose(grid.variances, np.abs(grid.values)) else ", weighted"
+    shape = " x ".join(map(str, inside.shape))
+    weighted = "" if np.allclose(histogram.variances, np.abs(histogram.values)) else ", weighted"
     return f"{kind}: {shape} bins, sum {inside.sum():.6g}{weighted}"
 
 
-def _root_object(file: Any, key: str, name: str) -> str:
+def _root_object(file: ReadOnlyDirectory, key: str, name: str, entry: Entry) -> str:
     if name == "TTree" or "RNTuple" in name:
-        tree = root_files.get_object(file, key)
+        tree = get_object(file, key)
         return f"{tree.num_entries} events with {listing(tree.keys(), 30)}"
-    if not root_files.is_unfoldable(name):
+    if not is_unfoldable(name):
         return "not used"
-    return describe(root_files.convert(root_files.get_object(file, key)))
+    return describe(convert(get_object(file, key), entry))
 
 
 def _root_rows(path: Path, only: str) -> list[Row]:
-    with root_files.open_root(path) as file:
-        metas, rows = stored.read_metas(file), []
+    entry = Entry(path, only, Wanted("measured"))
+    with open_root(path) as file:
+        metas, rows = read_metas(file), []
         if only:
-            root_files.get_object(file, only)
+            get_object(file, only)
         if metas:
             merged = f", merged from {len(metas)} files" * (len(metas) > 1)
             own = [("meta", "TObjString", f"qunfold's format {metas[0]['format']}{merged}")]
@@ -68,14 +84,16 @@ def _root_rows(path: Path, only: str) -> list[Row]:
                 own.append((name, "folder", taken))
             own += [(name, "scan", "a blind scan") for name in metas[0].get("scans", {})]
             for name, meta in metas[0].get("inputs", {}).items():
-                own.append((name, meta["kind"], describe(stored.read_input(file, name, metas))))
+                own.append((name, meta["kind"], describe(read_input(file, name, metas))))
             if not only:
                 return own
-        for key, name in root_files.class_names(file).items():
+        for key, name in class_names(file).items():
             if name.startswith("TDirectory") or not key.startswith(only.partition(";")[0]):
                 continue
             try:
-                rows.append((key, name, _root_object(file, only if ";" in only else key, name)))
+                rows.append(
+                    (key, name, _root_object(file, only if ";" in only else key, name, entry))
+                )
             except QunfoldError as error:
                 rows.append((key, name, f"not usable: {error}"))
         return rows
@@ -83,10 +101,10 @@ def _root_rows(path: Path, only: str) -> list[Row]:
 
 def _other_row(path: Path, key: str, kind: str) -> Row:
     try:
-        return key or path.name, kind, describe(load(path, key, "measured"))
+        return key or path.name, kind, describe(read_content(path, key, Wanted("measured")))
     except QunfoldError as error:
         try:
-            return key or path.name, kind, describe(load(path, key, "response"))
+            return key or path.name, kind, describe(read_content(path, key, Wanted("response")))
         except QunfoldError:
             raise error from None
 
@@ -95,7 +113,7 @@ def inspect(location: Location) -> list[Row]:
     """(key, class, what it is taken for) of each thing in a file."""
     path, key = locate(location)
     with located(path):
-        kind = container(path)
+        kind = container_of(path)
         if kind == "root":
             return _root_rows(path, key)
         if kind == "npz" and not key:
@@ -106,7 +124,7 @@ def inspect(location: Location) -> list[Row]:
             if key or "FILE:KEY" not in str(error):
                 raise
         rows = []
-        for name in list(json_forms.parse_json(decode(read_bytes(path))))[:50]:
+        for name in list(Entry(path, "", Wanted("measured")).document)[:50]:
             try:
                 rows.append(_other_row(path, name, "JSON"))
             except QunfoldError:

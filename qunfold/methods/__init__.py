@@ -1,7 +1,7 @@
 """The unfolding methods: arrays in, arrays and derivatives out."""
 
+from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any
 
 from qunfold.core.errors import QunfoldError
 from qunfold.methods.base import Method
@@ -29,7 +29,7 @@ METHODS: dict[str, type[Method]] = {
 }
 
 
-def make_method(name: str, settings: dict[str, Any]) -> Method:
+def make_method(name: str, settings: Mapping[str, object]) -> Method:
     """A method by name; a setting of another method is refused."""
     for key in settings.keys() - {item.name for item in fields(METHODS[name])}:
         owners = [

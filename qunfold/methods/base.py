@@ -10,9 +10,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from qunfold.core.arrays import Array
-from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError, listing
-from qunfold.core.spectrum import Spectrum
+from qunfold.histograms.binning import Binning
+from qunfold.histograms.spectrum import Spectrum
 from qunfold.response.model import Derivative, Model
 
 

@@ -1,10 +1,11 @@
 """Iterative Bayesian unfolding (D'Agostini; Richardson and Lucy)."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -15,10 +16,19 @@ from qunfold.core.arrays import (
     whole_number,
 )
 from qunfold.core.errors import QunfoldError, check_choice
-from qunfold.core.spectrum import to_prior
+from qunfold.measured import MeasuredLike, to_prior
 from qunfold.methods.base import Method, Path, Problem, Solution, whole_steps
 from qunfold.methods.ibu_steps import SMALL, Step, by_data, by_response, is_alive, iterate, run
 from qunfold.response.model import Derivative, Model
+
+# Neighbouring points of a scan differ by 15 % in iterations. The total uncertainty is so flat
+# around its least value that a finer grid changes nothing.
+_SCAN_RATIO = 1.15
+# Up to this many iterations x bins (2 MB an array), every step is kept for the derivatives.
+_KEPT_STEPS = 2**18
+# Past this many iterations, bins near zero can bend the result within one standard deviation, so
+# the derivatives are checked against toys before they are used.
+_LINEAR_ITERATIONS = 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,7 +46,7 @@ class IBU(Method):
     """
 
     iterations: int | str = "auto"
-    prior: Any = None
+    prior: str | MeasuredLike | None = None
     support: str = field(default="auto", kw_only=True)
     sparsity: float | str = field(default="auto", kw_only=True)
 
@@ -81,10 +91,18 @@ def most_iterations(bins: int) -> int:
     return 1000 if bins <= 256 else 300
 
 
+def clipping_note(data: Array) -> str:
+    """The warning for data with negative bins."""
+    return (
+        "IBU cannot use negative contents, and took them as zero; that adds "
+        f"{-data[data < 0].sum():.4g} entries. A linear method keeps them."
+    )
+
+
 class _Path(Path):
     def __init__(self, response: Model, prior: Array) -> None:
         self.response, self.prior = response, prior
-        self.strengths = whole_steps(1, most_iterations(len(prior)), 1.15)
+        self.strengths = whole_steps(1, most_iterations(len(prior)), _SCAN_RATIO)
 
     def apply(self, data: Array) -> Iterator[Array]:
         wanted = set(self.strengths.tolist())
@@ -96,7 +114,7 @@ class _Iterated(Solution):
     def __init__(self, problem: Problem, prior: Array, iterations: int) -> None:
         self.problem, self.prior, self.iterations = problem, prior, iterations
         self.response, self.data = problem.response, np.maximum(problem.data.values, 0.0)
-        is_small = iterations * len(prior) <= 2**18
+        is_small = iterations * len(prior) <= _KEPT_STEPS
         self.values = self._steps[-1].after if is_small else self.apply(self.data)
 
     def apply(self, data: Array) -> Array:
@@ -109,10 +127,7 @@ class _Iterated(Solution):
     def notes(self) -> list[str]:
         data, notes = self.problem.data, []
         if (data.values < 0).any():
-            notes.append(
-                f"IBU cannot use negative contents, and took them as zero; that adds "
-                f"{-data.values[data.values < 0].sum():.4g} entries. A linear method keeps them."
-            )
+            notes.append(clipping_note(data.values))
         if (
             not self.prior.all()
             and (locked := (self.prior == 0) & (self.response.efficiency > 0)).any()
@@ -123,7 +138,7 @@ class _Iterated(Solution):
 
     @property
     def may_bend(self) -> bool:
-        return self.iterations > 100
+        return self.iterations > _LINEAR_ITERATIONS
 
     def costs(self, response: Model) -> tuple[float, float, float]:
         size = response.shape[1]

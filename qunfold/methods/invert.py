@@ -8,6 +8,7 @@ from qunfold.core.arrays import Array
 from qunfold.methods.base import Method, Problem, Solution, underdetermined
 from qunfold.methods.linear import LinearSolution
 
+# Past this condition number, under three of a double's sixteen digits survive an inversion.
 _WORST_CONDITION = 1e13
 
 

@@ -1,13 +1,18 @@
 """Smoothness penalties: differences along the flat index, along each axis, or across bit flips."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qunfold.core.arrays import Array
-from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError
+from qunfold.histograms.binning import Binning
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 NEIGHBOURS = ("index", "axes", "bits")
 ORDERS = {"size": 0, "derivative": 1, "curvature": 2}
@@ -22,7 +27,7 @@ def lattice(binning: Binning, neighbours: str) -> tuple[int, ...]:
     return (2,) * (binning.size.bit_length() - 1)
 
 
-def _differences(size: int, order: int, widths: Array | None) -> Any:
+def _differences(size: int, order: int, widths: Array | None) -> csr_array:
     """Rows of differences along one axis; with `widths`, divided as TUnfoldDensity does."""
     from scipy.sparse import csr_array, diags_array, eye_array
 
@@ -38,7 +43,9 @@ def _differences(size: int, order: int, widths: Array | None) -> Any:
     return rows
 
 
-def difference_rows(shape: tuple[int, ...], order: int, widths: list[Array] | None = None) -> Any:
+def difference_rows(
+    shape: tuple[int, ...], order: int, widths: list[Array] | None = None
+) -> csr_array:
     """The sparse differences along each axis of a grid, stacked."""
     from scipy.sparse import eye_array, kron, vstack
 

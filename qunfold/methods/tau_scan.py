@@ -1,7 +1,9 @@
 """Every strength of a Tikhonov penalty from one generalised eigendecomposition."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,8 +12,14 @@ from qunfold.core.errors import QunfoldError
 from qunfold.methods.base import OwnChoice, Path, Problem, Solution
 from qunfold.methods.linear import Weights, least_squares, normal_factor
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# Points of a scan over tau: a few to each decade of a usual range. The L-curve needs a second
+# derivative, and so takes a grid four times as fine.
 _POINTS = 41
 _FINE_POINTS = 161
+# A mode's share of chi2 or of the penalty below this is the eigensolver's rounding.
 _NEGLIGIBLE = 1e-13
 
 
@@ -22,7 +30,7 @@ class TauPath(Path):
         self,
         problem: Problem,
         weights: Weights,
-        rows: Any,
+        rows: csr_array,
         bias: Array,
         keep_area: bool,
         ends: tuple[float, float] | None,

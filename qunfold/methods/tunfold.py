@@ -1,17 +1,24 @@
 """Tikhonov regularisation with the conventions of Schmitt's TUnfold."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qunfold.core.arrays import Array, finite_array, real_number
 from qunfold.core.errors import QunfoldError, check_choice
-from qunfold.core.spectrum import on_bins, to_spectrum
+from qunfold.histograms.histogram import HistogramLike, to_histogram
+from qunfold.measured import on_bins
 from qunfold.methods.base import Method, Problem, Solution, underdetermined
 from qunfold.methods.linear import Weights, least_squares, normal_factor
 from qunfold.methods.penalties import NEIGHBOURS, ORDERS, difference_rows, lattice
 from qunfold.methods.tau_scan import TauPath
+from qunfold.readout.labels import in_state_order
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,7 +44,7 @@ class TUnfold(Method):
     density: bool = False
     empty_bin_variance: float = 1.0
     neighbours: str = field(default="axes", kw_only=True)
-    bias: Any = field(default=None, kw_only=True)
+    bias: HistogramLike | None = field(default=None, kw_only=True)
     tau_range: tuple[float, float] | None = field(default=None, kw_only=True)
 
     name = "tunfold"
@@ -58,7 +65,8 @@ class TUnfold(Method):
                 raise QunfoldError(f"{flag} must be True or False; got {getattr(self, flag)!r}.")
             self._set(flag, bool(getattr(self, flag)))
         if self.bias is not None:
-            self._set("bias", tuple(to_spectrum(self.bias, "The bias").values.tolist()))
+            bias = in_state_order(to_histogram(self.bias, "The bias")).flattened("The bias")
+            self._set("bias", tuple(bias.values.tolist()))
             if self.bias_scale == 0:
                 raise QunfoldError("A bias has no effect at bias_scale=0. Set bias_scale=1.")
         if self.tau_range is not None:
@@ -67,7 +75,7 @@ class TUnfold(Method):
                 raise QunfoldError(f"tau_range must be (low, high), above 0; got {self.tau_range}.")
             self._set("tau_range", tuple(ends.tolist()))
 
-    def _penalty_rows(self, problem: Problem) -> Any:
+    def _penalty_rows(self, problem: Problem) -> csr_array:
         from scipy.sparse import diags_array
 
         binning, order = problem.binning, ORDERS[self.regularization]

@@ -1,20 +1,21 @@
 """Figures that show why a result can be trusted: scans, the budget, coverage, universality."""
 
-from typing import Any
+from __future__ import annotations
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
-from qunfold.core.arrays import root
-from qunfold.core.binning import Binning
+from qunfold.core.arrays import Array, root
 from qunfold.core.errors import QunfoldError
+from qunfold.experiments.outcomes import Experiments, binning_of
+from qunfold.histograms.binning import Binning
 from qunfold.plot import styling
 from qunfold.plot.spectra import shown_bins
-from qunfold.result import Result
-from qunfold.studies import Experiments
-from qunfold.uncertainty.choice import NOT_SOURCES, Scan
-from qunfold.uncertainty.universality import Universality
+from qunfold.qubits.universality import Universality
+from qunfold.regularisation.scan import NOT_SOURCES, Scan
+from qunfold.result.result import Result
 
 _PARAMETERS = {"iterations": "Iterations", "k": "k", "tau": r"$\tau$"}
 _ONE_SIGMA = 0.6827
@@ -24,7 +25,7 @@ def _chosen(found: Scan) -> str:
     return f"chosen: {found.chosen:.3g}"
 
 
-def scan(found: Scan, *, ax: Any = None) -> Any:
+def scan(found: Scan, *, ax: Axes | None = None) -> Axes:
     """Each source of uncertainty, or the criterion's own curve, against the regularisation."""
     if not found.curves:
         raise QunfoldError(f"{found!r} has no curves to draw.")
@@ -38,7 +39,7 @@ def scan(found: Scan, *, ax: Any = None) -> Any:
             {"rho": "Mean global correlation", "curvature": "Curvature of the L-curve"}[key],
         )
     every, size = max(len(found.strengths) // 15, 1), 0.8 * mpl.rcParams["lines.markersize"]
-    drawn = [
+    drawn: list[styling.Handle] = [
         ax.plot(found.strengths, curve, markevery=every, markersize=size, **look)[0]
         for curve, look in zip(curves.values(), styling.line_looks(curves), strict=True)
     ]
@@ -57,7 +58,7 @@ def scan(found: Scan, *, ax: Any = None) -> Any:
     return ax
 
 
-def l_curve(found: Scan, *, ax: Any = None) -> Any:
+def l_curve(found: Scan, *, ax: Axes | None = None) -> Axes:
     """The penalty against chi2, with the chosen point."""
     if "log_chi2" not in found.curves:
         raise QunfoldError("There is an L-curve only for TUnfold(tau='lcurve').")
@@ -69,12 +70,12 @@ def l_curve(found: Scan, *, ax: Any = None) -> Any:
     return ax
 
 
-def d_vector(result: Result, *, ax: Any = None) -> Any:
+def d_vector(result: Result, *, ax: Axes | None = None) -> Axes:
     """SVD's |d|: k belongs where it falls to the level of noise, 1."""
     if "d" not in result.diagnostics:
         raise QunfoldError("There is a d vector only for SVD with its default uncertainties.")
     ax, d, k = styling.given_or_current(ax), result.diagnostics["d"], result.method.settings()["k"]
-    drawn = [ax.plot(np.arange(1, len(d) + 1), d, "o-", color="black")[0]]
+    drawn: list[styling.Handle] = [ax.plot(np.arange(1, len(d) + 1), d, "o-", color="black")[0]]
     drawn.append(ax.axhline(1, linestyle="--", color="#d62728"))
     ax.set(xlabel="i", ylabel="$|d_i|$", yscale="log")
     drawn.append(ax.vlines(k, *ax.get_ylim(), color="0.5", zorder=0))
@@ -82,7 +83,7 @@ def d_vector(result: Result, *, ax: Any = None) -> Any:
     return ax
 
 
-def budget(result: Result, *, ax: Any = None, relative: bool | None = None) -> Any:
+def budget(result: Result, *, ax: Axes | None = None, relative: bool | None = None) -> Axes:
     """Each source, bin by bin: by default relative for spectra and in counts for qubits."""
     ax, (bins, binning) = styling.given_or_current(ax), shown_bins(result)
     relative = binning.width is None if relative is None else relative
@@ -102,17 +103,21 @@ def budget(result: Result, *, ax: Any = None, relative: bool | None = None) -> A
     return ax
 
 
-def coverage(experiments: Experiments, *, ax: Any = None) -> Any:
+def coverage(experiments: Experiments, *, ax: Axes | None = None) -> Axes:
     """How often each bin's error bar covered the truth, and the 68 % that it should."""
     count, truth = len(experiments.values), experiments.truth
-    return draw_coverage(experiments.coverage, truth, count, experiments._binning, ax)
+    return draw_coverage(experiments.coverage, truth, count, binning_of(experiments), ax)
 
 
-def draw_coverage(covered: Any, truth: Any, count: int, binning: Binning, ax: Any) -> Any:
+def draw_coverage(
+    covered: Array, truth: Array, count: int, binning: Binning, ax: Axes | None
+) -> Axes:
     """The same from stored numbers."""
     ax, edges = styling.given_or_current(ax), styling.edges_of(binning)
     x, errors = (edges[1:] + edges[:-1]) / 2, np.sqrt(covered * (1 - covered) / count)
-    drawn = {"68 %": ax.axhline(100 * _ONE_SIGMA, linestyle="--", color="#d62728")}
+    drawn: dict[str, styling.Handle] = {
+        "68 %": ax.axhline(100 * _ONE_SIGMA, linestyle="--", color="#d62728")
+    }
     for name, chosen, face in (
         ("over 25 entries", truth > 25, "black"),
         ("fewer", truth <= 25, "white"),
@@ -128,9 +133,10 @@ def draw_coverage(covered: Any, truth: Any, count: int, binning: Binning, ax: An
     return ax
 
 
-def universality(fits: Universality, *, ax: Any = None) -> Any:
+def universality(fits: Universality, *, ax: Axes | None = None) -> Axes:
     """Each qubit's rates for each state of the others, with the per-qubit and the shared fit."""
-    ax, drawn = styling.given_or_current(ax), {}
+    ax = styling.given_or_current(ax)
+    drawn: dict[str, styling.Handle] = {}
     places, states = np.arange(len(fits.qubits)), fits.conditional.values.shape[1]
     size = mpl.rcParams["lines.markersize"]
     for side, (name, look) in enumerate(zip(("P(1|0)", "P(0|1)"), styling.looks(), strict=False)):

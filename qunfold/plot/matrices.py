@@ -1,44 +1,50 @@
 """The response and the correlations."""
 
+from __future__ import annotations
+
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
-from qunfold.core.arrays import Array
-from qunfold.core.binning import Binning
+from qunfold.core.arrays import Array, falling
+from qunfold.histograms.binning import Binning
 from qunfold.plot import styling
-from qunfold.response.facade import Response
 from qunfold.response.product import ProductModel
-from qunfold.result import Result
+from qunfold.response.response import Response, to_response
+from qunfold.result.result import Result, to_unfolded
 
+# Past 256 states a side, the cells of a heat map are about a pixel each.
 _MOST_MATRIX_QUBITS = 8
 
 
 def _heat_map(
-    ax: Any, matrix: Array, sides: tuple[Binning, Binning], title: str, **options: Any
+    ax: Axes, matrix: Array, sides: tuple[Binning, Binning], title: str, **options: Any
 ) -> None:
     """`matrix` is [x, y]."""
     mesh = ax.pcolormesh(*map(styling.edges_of, sides), matrix.T, rasterized=True, **options)
     ax.figure.colorbar(mesh, ax=ax, pad=0.02).set_label(title)
 
 
-def response(response: Response, *, ax: Any = None, log: bool = True) -> Any:
+def response(response: Response, *, ax: Axes | None = None, log: bool = True) -> Axes:
     """P(measured | true) as a heat map; for a product of many qubits, each one's flip rates."""
-    ax, model = styling.given_or_current(ax), response._model
+    ax, binned = styling.given_or_current(ax), to_response(response)
+    model = binned.model
     if isinstance(model, ProductModel) and model.width > _MOST_MATRIX_QUBITS:
-        rates, names = response._flip_rates, ("P(1|0)", "P(0|1)")
+        rates, names = binned.flip_rates, ("P(1|0)", "P(0|1)")
         assert rates is not None
         dots = [
-            ax.plot(response.qubits, 100 * column, **look | {"linestyle": "none"})[0]
+            ax.plot(response.qubits, 100 * column, look["marker"], color=look["color"])[0]
             for column, look in zip(rates.T[:2], styling.looks(), strict=False)
         ]
         ax.set(xlabel="Qubit", ylabel="Flip rate [%]", ylim=(0, None))
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         styling.legend(ax, dots, names)
         return ax
-    matrix, sides = response.matrix, (response._measured, response._true)
+    matrix, sides = response.matrix, (binned.measured, binned.true)
     norm = LogNorm(max(matrix[matrix > 0].min(), 1e-4), matrix.max()) if log else None
     shown = np.where(matrix > 0, matrix, np.nan) if log else matrix
     _heat_map(ax, shown, sides, "P(measured | true)", norm=norm, cmap="viridis_r")
@@ -47,13 +53,13 @@ def response(response: Response, *, ax: Any = None, log: bool = True) -> Any:
     return ax
 
 
-def correlation(result: Result, *, ax: Any = None) -> Any:
+def correlation(result: Result, *, ax: Axes | None = None) -> Axes:
     """The total correlation matrix; of many qubits, that of the leading strings."""
-    ax, binning, matrix = styling.given_or_current(ax), result._binning, result.correlation
-    if result._variances is not None:
-        order = np.argsort(-result.values[result.covariance_bins], kind="stable")[:16]
-        names = tuple(result._labels_of(result.covariance_bins[order]))
-        binning = Binning(len(names), width=binning.width, categories=names)
+    ax, bins = styling.given_or_current(ax), to_unfolded(result).bins
+    binning, matrix = bins.binning, result.correlation
+    if not bins.is_fully_covered:
+        order = falling(result.values[bins.covered])[: styling.LEADING_STRINGS]
+        binning = replace(bins.labelled(bins.covered[order]), width=bins.width)
         matrix = matrix[np.ix_(order, order)]
     _heat_map(ax, matrix, (binning, binning), "Correlation", cmap="RdBu_r", vmin=-1, vmax=1)
     styling.mark_bins(ax.xaxis, binning)
@@ -61,9 +67,9 @@ def correlation(result: Result, *, ax: Any = None) -> Any:
     return ax
 
 
-def efficiency(response: Response, *, ax: Any = None) -> Any:
+def efficiency(response: Response, *, ax: Axes | None = None) -> Axes:
     """Efficiency, purity and stability for each true bin."""
-    ax, edges = styling.given_or_current(ax), styling.edges_of(response._true)
+    ax, edges = styling.given_or_current(ax), styling.edges_of(to_response(response).true)
     curves = {
         "Efficiency": response.efficiency,
         "Purity": response.purity,
@@ -72,5 +78,5 @@ def efficiency(response: Response, *, ax: Any = None) -> Any:
     steps = styling.steps(ax, edges, curves)
     ax.set(ylabel="Fraction", ylim=(0, max(1.02, *(curve.max() for curve in curves.values()))))
     styling.legend(ax, steps, list(curves))
-    styling.mark_bins(ax.xaxis, response._true, "True")
+    styling.mark_bins(ax.xaxis, to_response(response).true, "True")
     return ax

@@ -1,24 +1,28 @@
 """Unfolded spectra, with the measurement, the truth and predictions."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import cast
 
 import matplotlib as mpl
 import mplhep
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from qunfold.core import bits
-from qunfold.core.arrays import Array, Indices, root
-from qunfold.core.binning import Binning
+from qunfold.core.arrays import Array, Indices, Mask, falling, root
 from qunfold.core.errors import QunfoldError
-from qunfold.core.histograms import is_histogram, to_counts
-from qunfold.core.spectrum import on_bins, to_spectrum
+from qunfold.histograms.binning import Binning
+from qunfold.histograms.histogram import Histogram
+from qunfold.measured import MeasuredLike, on_bins, on_strings, to_measured
 from qunfold.plot import styling
-from qunfold.result import Result
+from qunfold.readout.counts import Counts
+from qunfold.readout.keys import parse_keys
+from qunfold.result.result import Result, to_unfolded
 
-_LEADING = 16
 _TITLES = {
     "entries": "Entries",
     "cross section density": "Differential cross section",
@@ -35,13 +39,11 @@ class Points:
     total: Array | None
     stat: Array | None
 
-    def mapped(self, places: Any, scale: Any = 1.0) -> "Points":
+    def mapped(self, places: Indices | slice, scale: Array | Mask) -> Points:
         """Some of the bins, scaled."""
-        values, total, stat = (
-            None if a is None else a[places] * scale for a in vars(self).values()
-        )
-        assert values is not None
-        return Points(values, total, stat)
+        total = None if self.total is None else self.total[places] * scale
+        stat = None if self.stat is None else self.stat[places] * scale
+        return Points(self.values[places] * scale, total, stat)
 
 
 def points_of(result: Result) -> Points:
@@ -52,31 +54,35 @@ def points_of(result: Result) -> Points:
 
 def shown_bins(result: Result) -> tuple[Indices, Binning]:
     """All bins, or of a sparse result the leading strings."""
-    if result._variances is None:
-        return np.arange(len(result.values)), result._binning
-    leading = np.argsort(-result.values, kind="stable")[:_LEADING]
-    names = tuple(result._labels_of(leading))
-    return leading, Binning(len(names), width=result._binning.width, categories=names)
+    bins = to_unfolded(result).bins
+    if bins.is_fully_covered:
+        return bins.covered, bins.binning
+    leading = falling(result.values)[: styling.LEADING_STRINGS]
+    return leading, replace(bins.labelled(leading), width=bins.width)
 
 
-def _lookup(source: Any, binning: Binning, what: str) -> Array:
+def _lookup(source: MeasuredLike, binning: Binning, what: str) -> Array:
     if not (binning.width and binning.categories):
         return on_bins(source, binning, what).values
-    counts = bits.parse_counts(to_counts(source), binning.width, trust_width=True).to_dict()
-    return np.array([counts.get(name, 0.0) for name in binning.categories])
+    given = to_measured(source, what)
+    if isinstance(given, Counts):
+        counts = given.at_width(binning.width, trust_width=True)
+    else:
+        counts = on_strings(given, binning.width, what)
+    return counts.at(parse_keys(binning.categories, binning.width))
 
 
 def _aligned(result: Result, binning: Binning) -> Points:
     if not (binning.width and binning.categories):
-        result._binning.check_same(binning, "one result", "another")
+        to_unfolded(result).binning.check_same(binning, "one result", "another")
         return points_of(result)
     place = {name: index for index, name in enumerate(result.labels)}
     places = np.array([place.get(name, -1) for name in binning.categories])
     return points_of(result).mapped(places, places >= 0)
 
 
-def _bands(ax: Any, edges: Array, points: Points) -> dict[str, Any]:
-    drawn = {}
+def _bands(ax: Axes, edges: Array, points: Points) -> dict[str, styling.Handle]:
+    drawn: dict[str, styling.Handle] = {}
     for name, errors, colour in (
         ("Total", points.total, "#c6dbf7"),
         ("Stat.", points.stat, "#6f9fe0"),
@@ -90,10 +96,10 @@ def _bands(ax: Any, edges: Array, points: Points) -> dict[str, Any]:
 
 
 def _draw(
-    ax: Any, edges: Array, results: Mapping[str, Points], lines: Mapping[str, Array]
-) -> dict[str, Any]:
+    ax: Axes, edges: Array, results: Mapping[str, Points], lines: Mapping[str, Array]
+) -> dict[str, styling.Handle]:
     """Lines for what is compared with; markers for results, with bands if there is only one."""
-    drawn: dict[str, Any] = {}
+    drawn: dict[str, styling.Handle] = {}
     is_single, size = len(results) == 1, len(edges) - 1
     bands = _bands(ax, edges, next(iter(results.values()))) if is_single else {}
     line_looks = [
@@ -130,7 +136,7 @@ def _draw(
 
 
 def _ratio(
-    ax: Any,
+    ax: Axes,
     edges: Array,
     results: Mapping[str, Points],
     lines: Mapping[str, Array],
@@ -171,7 +177,7 @@ def _ratio(
     )
 
 
-def _set_range(ax: Any, log: bool, arrays: list[Array]) -> None:
+def _set_range(ax: Axes, log: bool, arrays: list[Array]) -> None:
     values = np.concatenate(arrays)
     if log and (values > 0).any():
         ax.set_yscale("log")
@@ -188,7 +194,7 @@ def _extremes(results: Mapping[str, Points]) -> list[Array]:
 
 
 def _comparisons(
-    truth: Any, predictions: Mapping[str, Any] | None, binning: Binning
+    truth: MeasuredLike | None, predictions: Mapping[str, MeasuredLike] | None, binning: Binning
 ) -> dict[str, Array]:
     given = ({} if truth is None else {"Truth": truth}) | dict(predictions or {})
     return {name: _lookup(source, binning, f"The curve {name!r}") for name, source in given.items()}
@@ -197,14 +203,14 @@ def _comparisons(
 def spectrum(
     results: Result | Mapping[str, Result],
     *,
-    measured: Any = None,
-    truth: Any = None,
-    predictions: Mapping[str, Any] | None = None,
-    ax: Any = None,
-    ratio_ax: Any = None,
+    measured: MeasuredLike | None = None,
+    truth: MeasuredLike | None = None,
+    predictions: Mapping[str, MeasuredLike] | None = None,
+    ax: Axes | None = None,
+    ratio_ax: Axes | None = None,
     log: bool = False,
     log_x: bool = False,
-) -> Any:
+) -> Axes:
     """One result with its statistical and total bands, or several with error bars.
 
     Curves are in the result's units. Entries in bins of unequal width are drawn over that
@@ -214,9 +220,9 @@ def spectrum(
     named = {repr(results.method): results} if isinstance(results, Result) else dict(results)
     first = next(iter(named.values()))
     binning = shown_bins(first)[1]
-    edges, title = styling.edges_of(binning), _TITLES[first._quantity]
+    edges, title = styling.edges_of(binning), _TITLES[to_unfolded(first).quantity]
     is_uneven = len(binning.axes) == 1 and bool(np.ptp(np.diff(edges)) > 1e-6 * np.ptp(edges))
-    per_width = is_uneven and not first._quantity.endswith("density")
+    per_width = is_uneven and not to_unfolded(first).is_density
     scale = 1 / np.diff(edges) if per_width else np.ones(binning.size)
     series = {
         name: _aligned(result, binning).mapped(slice(None), scale) for name, result in named.items()
@@ -224,13 +230,12 @@ def spectrum(
     lines = {
         name: values * scale for name, values in _comparisons(truth, predictions, binning).items()
     }
-    drawn, heights, seen = {}, [*_extremes(series), *lines.values()], None
+    drawn: dict[str, styling.Handle] = {}
+    heights, seen = [*_extremes(series), *lines.values()], None
     if measured is not None:
-        own = (
-            to_spectrum(measured, "The measurement", binning.flow)
-            if is_histogram(measured)
-            else None
-        )
+        measured, own = to_measured(measured, "The measurement"), None
+        if isinstance(measured, Histogram):
+            own = measured.flattened("The measurement", binning.flow)
         if (
             own is not None
             and len(own.binning.axes) == len(binning.axes) == 1
@@ -262,13 +267,13 @@ def spectrum(
 def slices(
     result: Result,
     *,
-    truth: Any = None,
-    predictions: Mapping[str, Any] | None = None,
-    axes: Sequence[Any] | None = None,
+    truth: MeasuredLike | None = None,
+    predictions: Mapping[str, MeasuredLike] | None = None,
+    axes: Sequence[Axes] | None = None,
     log: bool = False,
-) -> Any:
+) -> Sequence[Axes]:
     """A result of several axes along its first, with one panel for each bin of the others."""
-    binning = result._binning
+    binning = to_unfolded(result).binning
     if len(binning.axes) < 2:
         raise QunfoldError("Slices need a result with two or three axes.")
     along, across = (
@@ -286,7 +291,7 @@ def slices(
     if len(axes) < across.size:
         raise QunfoldError(f"There are {across.size} slices, but {len(axes)} axes.")
     edges, lines = styling.edges_of(along), _comparisons(truth, predictions, binning)
-    is_density = result._quantity.endswith("density")
+    is_density = to_unfolded(result).is_density
     scale = np.ones(along.size) if is_density else 1 / np.diff(edges)
     names = " x ".join(axis.label or axis.name or "value" for axis in across.axes)
     for place, ax in enumerate(axes[: across.size]):
@@ -296,10 +301,12 @@ def slices(
         drawn = _draw(ax, edges, series, own)
         _set_range(ax, log, [*_extremes(series), *own.values()])
         ax.set_title(styling.as_text(f"{names} in {across.label(place)}"))
-        ax.set_ylabel(_TITLES[result._quantity] + " / bin width" * (not is_density), size="small")
+        ax.set_ylabel(
+            _TITLES[to_unfolded(result).quantity] + " / bin width" * (not is_density), size="small"
+        )
         styling.mark_bins(ax.xaxis, along)
-    legend = (list(drawn.values()), [styling.as_text(name) for name in drawn])
-    axes[0].figure.legend(
-        *legend, loc="outside lower center", ncols=min(len(drawn), 2 * across.size, 4)
-    )
+    # matplotlib takes containers as handles too, though its stubs do not say so.
+    handles, labels = cast(list[Artist], list(drawn.values())), map(styling.as_text, drawn)
+    per_row = min(len(drawn), 2 * across.size, 4)
+    axes[0].figure.legend(handles, list(labels), loc="outside lower center", ncols=per_row)
     return axes

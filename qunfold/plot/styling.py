@@ -1,27 +1,39 @@
 """Styles, labels, and what all figures share."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import cycle, groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import matplotlib as mpl
 import mplhep
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import XAxis, YAxis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.container import Container
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from qunfold.core.arrays import Array
-from qunfold.core.binning import Binning
 from qunfold.core.errors import check_choice
 from qunfold.core.files import Location, replacing
+from qunfold.core.styles import STYLES
+from qunfold.histograms.binning import Binning
 
-STYLES = ("ROOT", "CMS", "ATLAS", "LHCb2", "ALICE", "DUNE", "plothist")
+# So many kets fit along an axis; of many qubits, figures show half as many leading strings.
 MOST_KETS = 32
+LEADING_STRINGS = 16
+
+# Keywords of matplotlib's drawing calls, and what those return for a legend.
+Look: TypeAlias = dict[str, Any]
+Handle: TypeAlias = Artist | Container
 
 # The styles differ widely in size. At these, text is 8 pt when a figure is one column wide.
 _SIZES = {
@@ -69,8 +81,8 @@ def style(name: str = "ROOT") -> Iterator[None]:
 
 
 def figure(
-    rows: int = 1, columns: int = 1, *, ratio: bool = False, size: Any = None
-) -> tuple[Any, Any]:
+    rows: int = 1, columns: int = 1, *, ratio: bool = False, size: tuple[float, float] | None = None
+) -> tuple[Figure, Any]:
     """A figure and its axes, outside pyplot. With `ratio`, a main panel above a small one."""
     made = Figure(layout="constrained", figsize=size)
     FigureCanvasAgg(made)  # mplhep measures text on the canvas
@@ -81,7 +93,7 @@ def figure(
     return made, made.subplots(2, 1, sharex=True, height_ratios=(3, 1))
 
 
-def save(made: Any, path: Location, formats: Sequence[str] = ("pdf", "png")) -> list[Path]:
+def save(made: Figure, path: Location, formats: Sequence[str] = ("pdf", "png")) -> list[Path]:
     """Write a figure atomically as `path`.pdf and `path`.png."""
     targets = [Path(f"{path}.{suffix}") for suffix in formats]
     for target in targets:
@@ -105,7 +117,7 @@ def as_text(text: str) -> str:
     return re.sub(r"(?<!\\)\$", r"\\$", text)
 
 
-def label(ax: Any, text: str = "", experiment: str = "", right: str = "") -> Any:
+def label(ax: Axes, text: str = "", experiment: str = "", right: str = "") -> Axes:
     """The line above a plot: the experiment in bold, `text` in italics, and `right`."""
     size = mpl.rcParams["font.size"]
     room = 56 / max(len(experiment) * 1.3 + len(text) + len(right) + 2, 56)
@@ -115,7 +127,7 @@ def label(ax: Any, text: str = "", experiment: str = "", right: str = "") -> Any
     return ax
 
 
-def given_or_current(ax: Any) -> Any:
+def given_or_current(ax: Axes | None) -> Axes:
     """The axes to draw on."""
     if ax is not None:
         return ax
@@ -124,21 +136,24 @@ def given_or_current(ax: Any) -> Any:
     return plt.gca()
 
 
-def looks() -> Iterator[dict[str, Any]]:
+def figure_of(ax: Axes) -> Figure:
+    """The whole figure that the axes are in, also where they lie in a subfigure."""
+    return ax.figure.figure
+
+
+def looks() -> Iterator[Look]:
     """Colour, marker and dashes that change together, so that series differ without colour too."""
     for colour, marker, dashes in zip(cycle(_COLOURS), cycle(_MARKERS), cycle(_DASHES)):
         yield {"color": colour, "marker": marker, "linestyle": dashes}
 
 
-def legend(ax: Any, handles: Sequence[Any], names: Sequence[str], **options: Any) -> None:
+def legend(ax: Axes, handles: Sequence[Handle], names: Sequence[str]) -> None:
     """A legend along the top, with room made for it above the data."""
     longest = max(map(len, names), default=1)
     columns = max(1, min(len(names), 4, 50 // (longest + 6)))
-    rows = -(-len(names) // columns) + bool(options.get("title"))
-    ax.legend(
-        handles, [as_text(name) for name in names], loc="upper center", ncols=columns, **options
-    )
-    inches = ax.get_position().height * ax.figure.get_figheight()
+    rows = -(-len(names) // columns)
+    ax.legend(handles, [as_text(name) for name in names], loc="upper center", ncols=columns)
+    inches = ax.get_position().height * figure_of(ax).get_figheight()
     share = min((rows * 1.1 + 0.9) * mpl.rcParams["font.size"] / 72 / inches, 0.6)
     is_log = ax.get_yscale() == "log"
     low, high = np.log(ax.get_ylim()) if is_log else ax.get_ylim()
@@ -167,7 +182,7 @@ def _ket(string: str) -> str:
     return f"0x{digits}" if len(digits) <= 12 else f"0x{digits[:5]}…{digits[-5:]}"
 
 
-def mark_bins(axis: Any, binning: Binning, prefix: str = "") -> None:
+def mark_bins(axis: XAxis | YAxis, binning: Binning, prefix: str = "") -> None:
     """Name an axis, and label its states as kets while they fit."""
     is_states = binning.width is not None
     name = "state" if is_states else "bin"
@@ -195,9 +210,9 @@ def mark_bins(axis: Any, binning: Binning, prefix: str = "") -> None:
     )
 
 
-def steps(ax: Any, edges: Array, curves: Mapping[str, Array]) -> list[Any]:
+def steps(ax: Axes, edges: Array, curves: Mapping[str, Array]) -> list[Handle]:
     """One stepped line a curve; a total is drawn in black."""
-    drawn = []
+    drawn: list[Handle] = []
     for (name, values), look in zip(curves.items(), line_looks(curves), strict=True):
         width = mpl.rcParams["lines.linewidth"] * (1.4 if name == "total" else 1.0)
         options = {"color": look["color"], "linestyle": look["linestyle"], "linewidth": width}
@@ -206,7 +221,7 @@ def steps(ax: Any, edges: Array, curves: Mapping[str, Array]) -> list[Any]:
     return drawn
 
 
-def line_looks(names: Iterable[str]) -> list[dict[str, Any]]:
+def line_looks(names: Iterable[str]) -> list[Look]:
     """A look for each name; where there is a total, it alone is solid and black."""
     listed, others = list(names), looks()
     if "total" in listed:

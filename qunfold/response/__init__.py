@@ -1,1 +1,1 @@
-"""Responses: a full matrix, or a product of qubit clusters. Both fold, back-fold and fluctuate."""
+"""The response: its models, the ways to build one, and the public class."""

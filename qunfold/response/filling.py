@@ -1,49 +1,23 @@
 """Filling spectra and responses from arrays of events."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from qunfold.core import limits
-from qunfold.core.arrays import Array, finite_array
-from qunfold.core.binning import Axis, Binning
+from qunfold.core.arrays import Array, Mask
 from qunfold.core.errors import QunfoldError
-from qunfold.response.dense import DenseModel, Tally
-from qunfold.response.migration import Built
+from qunfold.histograms.binning import Axis, Binning
+from qunfold.response.binned import BinnedResponse
+from qunfold.response.matrix import MatrixModel, Tally
+
+# One number for each event, in whatever type the user or the tree has.
+Column: TypeAlias = NDArray[Any]
 
 
-def to_axis(edges: Any, label: str = "") -> Axis:
-    """A checked axis."""
-    array = finite_array(edges, "The bin edges")
-    if array.ndim != 1 or len(array) < 2 or (np.diff(array) <= 0).any():
-        raise QunfoldError(f"Bin edges must be two or more rising numbers; got {array.tolist()}.")
-    return Axis(tuple(array.tolist()), label)
-
-
-def to_axes(edges: Any) -> list[Axis]:
-    """Axes from one list of edges, or from a list of such lists."""
-    several = np.iterable(edges) and all(map(np.iterable, edges))
-    return [to_axis(one) for one in (edges if several else [edges])]
-
-
-def to_true_bins(measured: Binning, true: Binning) -> Array:
-    """The matrix that adds up measured bins by the true bin in which their centre lies."""
-    if not measured.axes or len(measured.axes) != len(true.axes):
-        if measured.size != true.size:
-            raise QunfoldError(
-                "Purity and stability need bin edges, or as many bins on both sides."
-            )
-        return np.eye(true.size)
-    merge = np.ones((1, 1))
-    for ours, theirs in zip(measured.axes, true.axes, strict=True):
-        centres = np.mean(ours.ranges(measured.flow), axis=1).clip(-1e300, 1e300)
-        low, high = np.array(theirs.ranges(true.flow)).T[:, :, None]
-        merge = np.kron((centres >= low) & (centres < high), merge)
-    return merge
-
-
-def _checked(values: Any, passes: Any, what: str, events: int) -> Any:
+def _checked(values: ArrayLike, passes: Mask | None, what: str, events: int) -> Column:
     array = np.asarray(values)
     if array.shape != (events,) or array.dtype.kind not in "biuf":
         raise QunfoldError(f"{what} must be one number for each of the {events} events.")
@@ -68,7 +42,9 @@ class SpectrumFiller:
         numeric = [bh.axis.Variable(axis.edges) for axis in axes]
         self.histogram = bh.Histogram(*numeric, status, storage=bh.storage.Weight())
 
-    def fill_columns(self, columns: Sequence[Any], weights: Any, status: Any) -> None:
+    def fill_columns(
+        self, columns: Sequence[Column], weights: ArrayLike | None, status: Column
+    ) -> None:
         """Add checked events."""
         if weights is not None:
             weights = _checked(weights, status > 0, "The weight", len(columns[0]))
@@ -80,7 +56,9 @@ class SpectrumFiller:
         return np.stack([view["value"], view["variance"]], axis=-1)
 
 
-def checked_side(values: Any, passes: Any, axes: int, side: str) -> tuple[list[Any], Any]:
+def checked_side(
+    values: Any, passes: ArrayLike | None, axes: int, side: str
+) -> tuple[list[Column], Mask]:
     """One array an axis, and whether each event passes."""
     columns = [values] if axes == 1 and not (len(values) and np.ndim(values[0])) else list(values)
     if len(columns) != axes:
@@ -88,8 +66,8 @@ def checked_side(values: Any, passes: Any, axes: int, side: str) -> tuple[list[A
     events = len(columns[0])
     if passes is None:
         passes = np.ones(events, dtype=bool)
-    passes = _checked(passes, None, f"The {side} selection", events).astype(bool, copy=False)
-    return [_checked(c, passes, f"The {side} value", events) for c in columns], passes
+    selected = _checked(passes, None, f"The {side} selection", events).astype(bool, copy=False)
+    return [_checked(c, selected, f"The {side} value", events) for c in columns], selected
 
 
 class ResponseFiller(SpectrumFiller):
@@ -101,17 +79,22 @@ class ResponseFiller(SpectrumFiller):
         super().__init__([*reco, *truth], states=4)
 
     def fill(
-        self, reco: Any, truth: Any, weights: Any, reco_passes: Any, truth_passes: Any
+        self,
+        reco: ArrayLike | Sequence[ArrayLike],
+        truth: ArrayLike | Sequence[ArrayLike],
+        weights: ArrayLike | None,
+        reco_passes: ArrayLike | None,
+        truth_passes: ArrayLike | None,
     ) -> None:
         """Add events. Values on a side that an event fails are not looked at."""
-        reco, is_reco = checked_side(reco, reco_passes, len(self.reco), "reco")
-        truth, is_true = checked_side(truth, truth_passes, len(self.truth), "truth")
+        reco_columns, is_reco = checked_side(reco, reco_passes, len(self.reco), "reco")
+        true_columns, is_true = checked_side(truth, truth_passes, len(self.truth), "truth")
         if len(is_reco) != len(is_true):
             raise QunfoldError(f"There are {len(is_reco)} reco but {len(is_true)} truth values.")
         status = is_reco.view(np.uint8) + 2 * is_true.view(np.uint8)
-        self.fill_columns([*reco, *truth], weights, status)
+        self.fill_columns([*reco_columns, *true_columns], weights, status)
 
-    def build(self, flow: bool) -> Built:
+    def build(self, flow: bool) -> BinnedResponse:
         """The response. Without `flow`, a value out of range counts as absent."""
         measured, true = Binning.of_axes(self.reco, flow), Binning.of_axes(self.truth, flow)
         rows, columns = _kept_bins(self.reco, flow), _kept_bins(self.truth, flow)
@@ -122,13 +105,13 @@ class ResponseFiller(SpectrumFiller):
             raise QunfoldError("No event passes on both sides. Check the selections and ranges.")
         misses = (truth_only.sum(axis=0) + both[~rows].sum(axis=0))[columns]
         fakes = (reco_only.sum(axis=1) + both[:, ~columns].sum(axis=1))[rows]
-        model = DenseModel.of_arrays(
+        model = MatrixModel.of_arrays(
             cells[..., 0], cells[..., 1], Tally(*misses.T), Tally(*fakes.T)
         )
-        return Built(model, measured, true)
+        return BinnedResponse(model, measured, true)
 
 
-def _kept_bins(axes: Sequence[Axis], flow: bool) -> Any:
+def _kept_bins(axes: Sequence[Axis], flow: bool) -> Mask:
     """Among the flat bins with flow, those that are ordinary bins."""
     inside = np.ones(Binning.of_axes(axes).shape, dtype=bool)
     return np.pad(inside, 1, constant_values=flow).ravel(order="F")

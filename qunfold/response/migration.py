@@ -1,44 +1,49 @@
-"""Building a dense response from simulated histograms or from probabilities, with checks."""
+"""Building a response from simulated histograms or from probabilities, with checks."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qunfold.core import limits
-from qunfold.core.arrays import Array, divide, finite_array
-from qunfold.core.binning import Axis, Binning
+from qunfold.core.arrays import Array, Mask, divide
 from qunfold.core.errors import QunfoldError, listing
-from qunfold.core.histograms import Grid, is_histogram, to_grid
-from qunfold.core.spectrum import Spectrum, to_spectrum
-from qunfold.response.dense import DenseModel, Tally
+from qunfold.histograms.binning import Axis, Binning
+from qunfold.histograms.histogram import Histogram, to_histogram
+from qunfold.histograms.probabilities import ROUNDING, check_probabilities, shots_per_column
+from qunfold.histograms.spectrum import Spectrum
+from qunfold.readout.labels import in_state_order
+from qunfold.response.binned import BinnedResponse
+from qunfold.response.matrix import MatrixModel, Tally
 
-# Sums kept in single precision, as in a TH2F, drift by this much.
-_ROUNDING = 1e-4
-
-
-@dataclass(frozen=True)
-class Built:
-    """A response with its bins, and what looked wrong about it."""
-
-    model: DenseModel
-    measured: Binning
-    true: Binning
-    notes: tuple[str, ...] = ()
+_TRANSPOSED = (
+    "It would fit if transposed: the matrix must be [measured, true], with measured on x. "
+    "Transpose it, or for a file state that truth is on x."
+)
+# The totals that go with each axis of a migration matrix.
+_TOTALS = ("reco", "truth")
 
 
-def _matrix_grid(source: Any, what: str) -> Grid:
+def to_matrix(source: object, what: str) -> Histogram:
+    """A histogram, an array or a scipy sparse matrix with two axes, [measured, true]."""
     shape = getattr(source, "shape", ())
     if len(shape) == 2:
         limits.check_matrix(*shape)
-    grid = to_grid(source.toarray() if hasattr(source, "toarray") else source, what)
-    if grid.values.ndim != 2 or grid.values.size == 0:
+    if hasattr(source, "toarray"):
+        source = source.toarray()
+    matrix = in_state_order(to_histogram(source, what))
+    if matrix.values.ndim != 2 or matrix.values.size == 0:
         raise QunfoldError(
-            f"{what} must have two axes, [measured, true], but has shape {grid.values.shape}. "
+            f"{what} must have two axes, [measured, true], but has shape {matrix.values.shape}. "
             "For several observables, fill it on their flat indices."
         )
-    limits.check_matrix(*(side.size for side in grid.sides))
-    return grid
+    limits.check_matrix(*(side.size for side in matrix.sides))
+    return matrix
+
+
+def to_total(source: object, name: str) -> Histogram | None:
+    """All generated ("truth") or all reconstructed ("reco") entries, if they were given."""
+    return None if source is None else in_state_order(to_histogram(source, f"The {name} histogram"))
 
 
 def _is_index_axis(side: Binning) -> bool:
@@ -67,12 +72,12 @@ def _remainder(total: Spectrum, matched: Tally, has_variances: bool) -> Tally:
         return Tally(values, guessed)
     variances = total.variances - matched.variances
     return Tally(
-        values, np.where(variances >= -_ROUNDING * total.variances, variances, guessed).clip(0)
+        values, np.where(variances >= -ROUNDING * total.variances, variances, guessed).clip(0)
     )
 
 
-def _excess(projection: Array, total: Array) -> Any:
-    return projection - total > _ROUNDING * np.abs(total)
+def _excess(projection: Array, total: Array) -> Mask:
+    return projection - total > ROUNDING * np.abs(total)
 
 
 def _fits_transposed(counts: Array, totals: list[Spectrum | None]) -> bool:
@@ -86,100 +91,85 @@ def _fits_transposed(counts: Array, totals: list[Spectrum | None]) -> bool:
     )
 
 
-_TRANSPOSED = (
-    "It would fit if transposed: the matrix must be [measured, true], with measured on x. "
-    "Transpose it, or for a file state that truth is on x."
-)
-
-
-def from_migration(migration: Any, truth: Any, reco: Any, flow: bool) -> Built:
-    """Cells, misses and fakes. Entries in unused flow bins count as misses and fakes."""
-    grid = _matrix_grid(migration, "The migration matrix")
-    sources, names = (reco, truth), ("reco", "truth")
-    totals = [
-        None if source is None else to_spectrum(source, f"The {name} histogram", flow)
-        for source, name in zip(sources, names, strict=True)
-    ]
-    if totals[1] is not None and not is_histogram(truth) and np.ndim(truth) > 1:
+def _flat_totals(
+    reco: Histogram | None, truth: Histogram | None, flow: bool
+) -> list[Spectrum | None]:
+    flat_reco = None if reco is None else reco.flattened("The reco histogram", flow)
+    if truth is None:
+        return [flat_reco, None]
+    flat_truth = truth.flattened("The truth histogram", flow)
+    if truth.is_bare and truth.values.ndim > 1:
         # An array of several dimensions has no edges, but its bins still have neighbours.
-        axes = (Axis(tuple(map(float, range(size + 1)))) for size in np.shape(truth))
-        totals[1] = replace(totals[1], binning=Binning.of_axes(axes))
-    sides = [_side(side, total, flow) for side, total in zip(grid.sides, totals, strict=True)]
-    kept = tuple(grid.kept(place, uses_flow) for place, (_, uses_flow) in enumerate(sides))
-    counts, variances = grid.values[kept], grid.variances[kept]
+        axes = (Axis(tuple(map(float, range(size + 1)))) for size in truth.values.shape)
+        flat_truth = replace(flat_truth, binning=Binning.of_axes(axes))
+    return [flat_reco, flat_truth]
+
+
+def _check_cells(counts: Array, is_bare: bool) -> None:
     if not counts.any():
         raise QunfoldError("The migration matrix is empty. Check its selection and its ranges.")
-    if not is_histogram(migration) and (counts < 0).any():
+    if is_bare and (counts < 0).any():
         raise QunfoldError(
             f"The migration matrix is negative at {listing(np.argwhere(counts < 0).tolist())}. "
             "For negative weights, give a histogram with variances."
         )
+
+
+def _check_total(
+    counts: Array, totals: list[Spectrum | None], place: int, binning: Binning
+) -> list[str]:
+    """Refuse a total on other bins than its axis, and name bins where it holds too little."""
+    total, name = totals[place], _TOTALS[place]
+    assert total is not None
+    try:
+        total.binning.check_same(binning, f"the {name} histogram", "the migration matrix")
+    except QunfoldError as error:
+        hint = _TRANSPOSED if _fits_transposed(counts, totals) else ""
+        raise QunfoldError(f"{error} {hint}".strip()) from None
+    excess = _excess(counts.sum(axis=1 - place), total.values)
+    if not excess.any():
+        return []
+    cause = "Unless negative weights explain it, they are not from the same events."
+    return [
+        f"The migration matrix holds more than the {name} histogram in bins "
+        f"{binning.name_bins(excess)}. "
+        + (_TRANSPOSED if _fits_transposed(counts, totals) else cause)
+    ]
+
+
+def from_migration(
+    migration: Histogram, truth: Histogram | None, reco: Histogram | None, flow: bool
+) -> BinnedResponse:
+    """Cells, misses and fakes. Entries in unused flow bins count as misses and fakes."""
+    totals = _flat_totals(reco, truth, flow)
+    sides = [_side(side, total, flow) for side, total in zip(migration.sides, totals, strict=True)]
+    kept = tuple(migration.kept(place, uses_flow) for place, (_, uses_flow) in enumerate(sides))
+    counts, variances = migration.values[kept], migration.variances[kept]
+    _check_cells(counts, migration.is_bare)
     remainders, notes = [], []
-    for place, (total, name) in enumerate(zip(totals, names, strict=True)):
+    for place, (given, total) in enumerate(zip((reco, truth), totals, strict=True)):
         binning, other = sides[place][0], 1 - place
         matched = Tally(counts.sum(axis=other), variances.sum(axis=other))
-        if total is None:
-            values, spread = (
-                array.sum(axis=other)[kept[place]] for array in (grid.values, grid.variances)
-            )
-            remainders.append(_remainder(Spectrum(values, spread, binning), matched, True))
-            continue
-        try:
-            total.binning.check_same(binning, f"the {name} histogram", "the migration matrix")
-        except QunfoldError as error:
-            hint = _TRANSPOSED if _fits_transposed(counts, totals) else ""
-            raise QunfoldError(f"{error} {hint}".strip()) from None
-        has_variances = is_histogram(sources[place]) and is_histogram(migration)
+        if given is None or total is None:
+            projected = migration.values.sum(axis=other)[kept[place]]
+            spread = migration.variances.sum(axis=other)[kept[place]]
+            total, has_variances = Spectrum(projected, spread, binning), True
+        else:
+            notes += _check_total(counts, totals, place, binning)
+            has_variances = not given.is_bare and not migration.is_bare
         remainders.append(_remainder(total, matched, has_variances))
-        excess = _excess(matched.values, total.values)
-        if excess.any():
-            cause = "Unless negative weights explain it, they are not from the same events."
-            notes.append(
-                f"The migration matrix holds more than the {name} histogram in bins "
-                f"{binning.name_bins(excess)}. "
-                + (_TRANSPOSED if _fits_transposed(counts, totals) else cause)
-            )
     if truth is None and np.allclose(counts.sum(axis=0), 1) and np.allclose(counts, variances):
         notes.append(
             "Each column of the migration matrix sums to 1, and is taken as one simulated entry. "
             "If it holds probabilities, use Response.from_probabilities."
         )
-    model = DenseModel.of_arrays(counts, variances, misses=remainders[1], fakes=remainders[0])
-    return Built(model, sides[0][0], sides[1][0], tuple(notes))
+    model = MatrixModel.of_arrays(counts, variances, misses=remainders[1], fakes=remainders[0])
+    return BinnedResponse(model, sides[0][0], sides[1][0], notes=tuple(notes))
 
 
-def check_probabilities(matrix: Array, what: str, *, lossless: bool) -> None:
-    """Refuse a matrix whose columns are not probabilities."""
-    if (matrix < 0).any():
-        raise QunfoldError(f"{what} is negative at {listing(np.argwhere(matrix < 0).tolist())}.")
-    sums = matrix.sum(axis=0)
-    off = np.abs(sums - 1) > _ROUNDING
-    if off.any() and np.allclose(matrix.sum(axis=1), 1, atol=_ROUNDING):
-        raise QunfoldError(
-            f"{what}: the rows, not the columns, sum to 1. It must be [measured, true], "
-            "so transpose it."
-        )
-    wrong = np.flatnonzero(off if lossless else off & (sums > 1))
-    if len(wrong) or not matrix.any():
-        found = listing(f"column {i} sums to {sums[i]:.6g}" for i in wrong) or "it is empty"
-        raise QunfoldError(
-            f"{what} does not hold probabilities: {found}. Each column must sum to "
-            f"{'1' if lossless else 'at most 1'}; for counts, use Response or from_calibration."
-        )
-
-
-def shots_per_column(shots: Any, columns: int) -> Array:
-    """The shots behind each column, from one number or one a column."""
-    values = finite_array(shots, "shots")
-    if values.shape not in ((), (columns,)) or (values < 1).any():
-        raise QunfoldError(f"shots must be a number of at least 1, or {columns} such numbers.")
-    return np.broadcast_to(values, columns).copy()
-
-
-def from_probabilities(source: Any, shots: Any) -> Built:
+def from_probabilities(given: Histogram, shots: ArrayLike | None) -> BinnedResponse:
     """Columns that sum to less than 1 have misses."""
-    grid = _matrix_grid(source, "The matrix")
-    matrix = grid.values[grid.kept(0, False), grid.kept(1, False)]
+    matrix = given.in_range
     check_probabilities(matrix, "The matrix", lossless=False)
     generated = (
         np.ones(matrix.shape[1]) if shots is None else shots_per_column(shots, matrix.shape[1])
@@ -188,7 +178,7 @@ def from_probabilities(source: Any, shots: Any) -> Built:
     lossless = bool(np.abs(lost).max() < 1e-12)
     misses = np.zeros(len(lost)) if lossless else generated * lost
     noisy = float(shots is not None)
-    model = DenseModel.of_arrays(
+    model = MatrixModel.of_arrays(
         counts, counts * noisy, Tally(misses, np.abs(misses) * noisy), fixed_shots=lossless
     )
-    return Built(model, grid.sides[0], grid.sides[1])
+    return BinnedResponse(model, given.sides[0], given.sides[1])

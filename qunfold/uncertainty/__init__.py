@@ -1,1 +1,1 @@
-"""Uncertainties: propagation, toys, non-closure, variations, and the choice of regularisation."""
+"""The uncertainty budget: one list of sources, over an estimator that is dense or sparse."""

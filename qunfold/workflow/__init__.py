@@ -1,11 +1,12 @@
 """An analysis from one config: the stages fill, unfold and report."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
 
 from qunfold.core.errors import warn
 from qunfold.core.files import Location
-from qunfold.result import Result
+from qunfold.result.result import Result
 
 __all__ = ["run"]
 
@@ -15,13 +16,13 @@ def run(
     output: Location | None = None,
     *,
     only: str | None = None,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, object] | None = None,
 ) -> dict[str, Result]:
     """What `qunfold run` does. Returns the results by name: none if blind, or only filling.
 
     `overrides` replaces top-level keys of the config.
     """
-    from qunfold.workflow.stages import run_stages
+    from qunfold.workflow.running import run_stages
 
     findings = run_stages(config, output, only, (None, None), overrides, lambda _: None)
     warn(findings.warnings if findings else [])

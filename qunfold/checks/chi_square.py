@@ -1,0 +1,38 @@
+"""The chi-square test."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from qunfold.core.arrays import finite_array
+from qunfold.core.linalg import principal_axes
+from qunfold.histograms.binning import Binning
+from qunfold.histograms.covariance import to_covariance
+from qunfold.histograms.histogram import HistogramLike
+
+
+@dataclass(frozen=True)
+class Chi2:
+    """A chi-square test. After regularisation `ndf` is an effective number, and not whole."""
+
+    chi2: float
+    ndf: float
+
+    @property
+    def p_value(self) -> float:
+        """The chance of a chi2 this large or larger, with at least one degree of freedom."""
+        from scipy.special import chdtrc
+
+        return float(chdtrc(max(self.ndf, 1.0), self.chi2))
+
+    def __str__(self) -> str:
+        return f"chi2/ndf = {self.chi2:.1f}/{round(self.ndf, 1):g}, p = {self.p_value:.2g}"
+
+
+def chi2(residual: ArrayLike, covariance: HistogramLike) -> Chi2:
+    """Test a residual against its covariance. A singular one has fewer degrees of freedom."""
+    values = finite_array(residual, "The residual").ravel()
+    whitened = principal_axes(to_covariance(covariance, Binning(len(values)), "The covariance"))[1]
+    return Chi2(float(((whitened @ values) ** 2).sum()), len(whitened))

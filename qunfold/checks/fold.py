@@ -1,0 +1,87 @@
+"""Does the folded result describe the data?"""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from qunfold.checks.chi_square import Chi2
+from qunfold.core.arrays import SMALL_STEP, Array, along_rows, divide, root
+from qunfold.core.linalg import principal_axes
+from qunfold.histograms.spectrum import Spectrum
+from qunfold.methods.base import Problem, Solution
+
+# The share of sound analyses that may get the warning of a bad fold.
+_FALSE_ALARM = 1e-3
+# The degrees of freedom are a trace. Up to this many bins it is summed exactly; beyond, so many
+# random probes estimate it to under 2 %.
+_EXACT_TRACE_BINS = 256
+_PROBES = 32
+
+
+def whitener(data: Spectrum, folded: Array, added: Array | float = 0.0) -> Callable[[Array], Array]:
+    """Turns differences between data and a fold into independent pulls.
+
+    A variance of 1/3 observed and 2/3 expected follows the Poisson likelihood far into the tails.
+    """
+    if data.covariance is not None:
+        half = principal_axes(data.covariance + np.diag(np.broadcast_to(added, len(folded))))[1]
+        return lambda differences: half @ differences
+    size, weight = np.abs(data.values), data.mean_weight
+    # No bin's expected part may take away more than its variance holds.
+    shift = np.maximum(weight * (np.abs(folded) - size), -data.variances)
+    scale = divide(1.0, np.sqrt(data.variances + 2 / 3 * shift + added))
+    return lambda differences: along_rows(scale, differences) * differences
+
+
+def probes(data: Spectrum, added: Array | float, most: int) -> Array:
+    """Columns whose outer products add up to the data's covariance: exactly, or on average."""
+    errors = root(data.variances + added)
+    if data.covariance is None and len(errors) <= most:
+        return np.diag(errors)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(errors), most)) / np.sqrt(most)
+    if data.covariance is None:
+        return np.asarray(errors[:, None] * signs)
+    spread = principal_axes(data.covariance + np.diag(errors**2 - data.variances))[0]
+    return spread if spread.shape[1] <= most else spread @ signs[: spread.shape[1]]
+
+
+def goodness(problem: Problem, solution: Solution, folded: Array, use_jacobian: bool) -> Chi2:
+    """The fold against the data; ndf is the chi2 that fluctuations alone leave on average."""
+    data, response = problem.data, problem.response
+    added = response.fold_variance(solution.values)
+    whiten = whitener(data, folded, added)
+    noise = probes(data, added, _EXACT_TRACE_BINS if len(folded) <= _EXACT_TRACE_BINS else _PROBES)
+    if use_jacobian:
+        moved = solution.jacobian @ noise
+    else:
+        nudged = solution.apply(data.values[:, None] + SMALL_STEP * noise)
+        moved = (nudged - solution.values[:, None]) / SMALL_STEP
+    ndf = float((whiten(noise - response.fold(moved)) ** 2).sum())
+    terms = whiten(data.values - folded) ** 2
+    if data.covariance is None and not data.variances.all():
+        # An empty bin has no variance to probe, yet adds to chi2 what is expected in it.
+        ndf += float(np.minimum(terms[data.variances == 0], 1.0).sum())
+    return Chi2(float(terms.sum()), round(ndf, 9))
+
+
+@cache
+def chi2_allowance(bins: int) -> float:
+    """How far above its expectation the noise of so many bins can take a chi2."""
+    from scipy.special import chdtri
+
+    return float(chdtri(bins, _FALSE_ALARM)) - bins
+
+
+def fit_notes(problem: Problem, folded: Array, fit: Chi2 | None) -> list[str]:
+    """A warning if chi2 exceeds its expectation by more than the noise of all bins allows."""
+    bins = len(folded)
+    if fit is None:
+        whitened = whitener(problem.data, folded)(problem.data.values - folded)
+        fit = Chi2(float(whitened @ whitened), bins)
+    if fit.chi2 - fit.ndf <= chi2_allowance(bins):
+        return []
+    return [
+        f"The folded result does not describe the data ({fit}). Regularise less, or check the "
+        "response, the backgrounds and the fakes."
+    ]

@@ -1,0 +1,66 @@
+"""What the command prints: messages, tables and progress bars."""
+
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TypeVar
+
+import click
+
+from qunfold.core import tasks
+
+T = TypeVar("T")
+
+
+def say(message: str) -> None:
+    """Print to standard error."""
+    click.echo(message, err=True)
+
+
+@contextmanager
+def progress_bars() -> Iterator[None]:
+    """Bars on standard error, if that is a terminal."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    bars = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+
+    def track(items: Iterable[T], total: int, label: str) -> Iterator[T]:
+        bars.start()
+        task = bars.add_task(label, total=total)
+        try:
+            for item in items:
+                yield item
+                bars.advance(task)
+        finally:
+            bars.remove_task(task)
+            if not bars.tasks:
+                bars.stop()
+
+    token = tasks.reporter.set(track)
+    try:
+        yield
+    finally:
+        tasks.reporter.reset(token)
+        bars.stop()
+
+
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    """Print a table whose header comes first, unless it has no rows."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    if len(rows) > 1:
+        table = Table(
+            *(Column(Text(cell), overflow="fold") for cell in rows[0]),
+            box=box.SIMPLE_HEAD,
+            pad_edge=False,
+        )
+        for row in rows[1:]:
+            table.add_row(*map(Text, row))
+        Console(width=None if sys.stdout.isatty() else 200).print(table)

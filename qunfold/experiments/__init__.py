@@ -1,0 +1,1 @@
+"""Pseudo-experiments: bias, pulls and coverage for a truth that is known."""

@@ -1,0 +1,138 @@
+"""`pseudo_experiments`: from a truth to the outcomes of each method."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from qunfold.core import limits
+from qunfold.core.arrays import real_number, whole_number
+from qunfold.core.errors import QunfoldError
+from qunfold.core.tasks import chunks, map_tasks
+from qunfold.experiments.outcomes import Experiments
+from qunfold.experiments.simulation import Batch, OnAllBins, OnStrings, Simulation
+from qunfold.histograms.binning import Binning
+from qunfold.histograms.spectrum import Spectrum
+from qunfold.measured import MeasuredLike, on_bins, on_strings
+from qunfold.methods.base import Method
+from qunfold.readout import bits
+from qunfold.response.binned import BinnedResponse
+from qunfold.response.product import ProductModel, is_readout
+from qunfold.response.response import Response, to_response
+from qunfold.subtraction.fakes import check_fakes
+from qunfold.uncertainty.reported_bins import LISTED_QUBITS
+from qunfold.unfolding.plans import FULL_COVARIANCE_QUBITS
+from qunfold.unfolding.request import Options, to_method
+
+
+def pseudo_experiments(
+    truth: MeasuredLike,
+    response: Response,
+    methods: Method | Sequence[Method] | Mapping[str, Method] | None = None,
+    *,
+    count: int = 1000,
+    total: float | None = None,
+    vary_response: bool = False,
+    uncertainties: Iterable[str] = (),
+    seed: int = 0,
+    executor: Executor | None = None,
+    **options: Any,
+) -> Experiments | list[Experiments] | dict[str, Experiments]:
+    """Draw true samples, fold each entry by entry, and unfold them.
+
+    Args:
+        truth: expected contents. Bit strings have a fixed number of shots; spectra are Poisson.
+        methods: one method, or a list or dict of them. All see the same experiments.
+        count: the number of experiments.
+        total: scale the truth to this sum.
+        vary_response: unfold each experiment with its own replica of the response.
+        uncertainties: as in `unfold`; needed for pulls and coverage.
+        options: further options of `unfold`.
+
+    Returns:
+        `Experiments`; or a list or dict of them, like `methods`. Above 16 qubits their bins are
+        the strings that the truth fills, in numerical order.
+    """
+    binned = to_response(response)
+    if options.get("backgrounds"):
+        raise QunfoldError("Pseudo-experiments simulate no backgrounds. Add them to the fakes.")
+    expected, strings = _expected(truth, binned, total)
+    if (
+        whole_number(count, "count", least=2) * _columns(expected, binned, strings)
+        > limits.TOY_CELLS
+    ):
+        raise QunfoldError(f"Experiments x bins is over {limits.TOY_CELLS}. Run fewer at a time.")
+    listed = _listed(methods)
+    for method in listed:
+        check_fakes(options.get("fakes", "scaled"), method)
+    settings = cast(Options, options) | Options(uncertainties=uncertainties)
+    common = (expected, binned, listed, vary_response, whole_number(seed, "seed", 0), settings)
+    simulation = OnAllBins(*common) if strings is None else OnStrings(*common, strings)
+    tasks = chunks(count, simulation.chunk_size)
+    by_chunk = list(map_tasks(simulation.run, tasks, executor, "Pseudo-experiments"))
+    outcomes = [
+        _joined(simulation, method, [batches[place] for batches in by_chunk])
+        for place, method in enumerate(listed)
+    ]
+    if isinstance(methods, Mapping):
+        return dict(zip(methods, outcomes, strict=True))
+    return outcomes if isinstance(methods, list | tuple) else outcomes[0]
+
+
+def _listed(methods: object) -> list[Method]:
+    if isinstance(methods, Mapping):
+        methods = list(methods.values())
+    return [
+        to_method(each) for each in (methods if isinstance(methods, list | tuple) else [methods])
+    ]
+
+
+def _columns(expected: Spectrum, response: BinnedResponse, strings: bits.Bits | None) -> int:
+    return max(response.model.shape) if strings is None else len(expected.values)
+
+
+def _expected(
+    truth: MeasuredLike, response: BinnedResponse, total: float | None
+) -> tuple[Spectrum, bits.Bits | None]:
+    """The law of the true sample and, for many qubits, the strings that are its bins."""
+    model, strings = response.model, None
+    width = model.width if isinstance(model, ProductModel) else 0
+    if width > LISTED_QUBITS:
+        filled = on_strings(truth, width, "The truth")
+        strings, values = filled.bits, filled.counts
+        binning = Binning(len(values), width=width, categories=tuple(bits.to_strings(strings)))
+    else:
+        given = on_bins(truth, response.true, "The truth")
+        values, binning = given.values, given.binning
+        strings = bits.all_states(width) if width > FULL_COVARIANCE_QUBITS else None
+    if (values < 0).any() or not values.any():
+        raise QunfoldError("The truth must have no negative bin, and at least one above zero.")
+    if total is not None:
+        values = values * (real_number(total, "total", 1) / values.sum())
+    is_qubits = binning.width is not None and is_readout(model)
+    return Spectrum(values, values, binning, fixed_total=is_qubits), strings
+
+
+def _joined(simulation: Simulation, method: Method, batches: list[Batch]) -> Experiments:
+    """The chunks of one method as one."""
+    errors = [batch.errors for batch in batches if batch.errors is not None]
+    measured = np.concatenate([batch.measured for batch in batches])
+    if isinstance(simulation, OnAllBins):
+        samples = partial(simulation.samples, measured)
+    else:
+        drawn = [batch.samples for batch in batches if batch.samples is not None]
+        samples = partial(np.concatenate, drawn)
+    return Experiments(
+        method,
+        simulation.expected.values,
+        measured,
+        np.concatenate([batch.values for batch in batches]),
+        simulation.expected.binning,
+        samples,
+        np.concatenate(errors) if errors else None,
+        tuple(notes for batch in batches for notes in batch.warnings),
+    )

@@ -1,0 +1,148 @@
+"""Drawing pseudo-experiments and unfolding them, a chunk at a time."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qunfold.core.arrays import Array
+from qunfold.core.seeds import Stream, generator
+from qunfold.core.tasks import Chunk
+from qunfold.histograms.spectrum import Spectrum
+from qunfold.measured import MeasuredLike
+from qunfold.methods.base import Method
+from qunfold.readout import bits
+from qunfold.readout.counts import Counts
+from qunfold.response.binned import BinnedResponse
+from qunfold.response.response import Response
+from qunfold.result.result import to_unfolded
+from qunfold.result.unfolded import Unfolded
+from qunfold.subtraction.dataset import Dataset
+from qunfold.unfolding.many_measurements import unfold_quietly
+from qunfold.unfolding.request import Options
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """One method on some experiments. Arrays have one row an experiment."""
+
+    measured: Array
+    values: Array
+    errors: Array | None = None
+    warnings: Sequence[tuple[str, ...]] = ()
+    samples: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation(ABC):
+    """What a worker needs to run a chunk of experiments."""
+
+    expected: Spectrum
+    response: BinnedResponse
+    methods: Sequence[Method]
+    vary_response: bool
+    seed: int
+    options: Options
+
+    @property
+    def chunk_size(self) -> int:
+        """Whole analyses take long, so small chunks keep all workers busy."""
+        return 25
+
+    @abstractmethod
+    def run(self, chunk: Chunk) -> list[Batch]:
+        """One chunk, for each method."""
+
+    def _analyse(self, method: Method, measured: MeasuredLike, seed: int) -> Unfolded:
+        response = Response(self.response)
+        response = response.replica(seed) if self.vary_response else response
+        options = self.options | Options(seed=seed)
+        return to_unfolded(unfold_quietly(measured, response, method, options))
+
+
+class OnAllBins(Simulation):
+    """The measured histogram is drawn whole, and its true sample only if it is asked for."""
+
+    @property
+    def _is_batched(self) -> bool:
+        """Whether all experiments of a chunk can go through one solution together."""
+        is_plain = set(self.options) <= {"fakes", "uncertainties"}
+        is_fixed = not self.vary_response and not any(m.is_open for m in self.methods)
+        return is_plain and is_fixed and not self.options["uncertainties"]
+
+    @property
+    def chunk_size(self) -> int:
+        return 500 if self._is_batched else super().chunk_size
+
+    def _dataset(self, data: Array) -> Dataset:
+        measured = Spectrum(data, data, self.response.measured)
+        fakes = self.options.get("fakes", "scaled")
+        return Dataset(measured, self.response.model, self.expected.binning, fakes)
+
+    @cached_property
+    def _parent(self) -> Spectrum:
+        """The law of the measured counts, fakes included."""
+        empty = self._dataset(np.zeros(self.response.measured.size))
+        mean = empty.expected(self.expected.values).clip(0)
+        return Spectrum(mean, mean, self.response.measured, self.expected.fixed_total)
+
+    def samples(self, measured: Array) -> Array:
+        """True samples to go with the measured counts; their joint law is that of folding."""
+        model, truth = self.response.model, self.expected.values
+        fakes = (self._parent.values - model.fold(truth)).clip(0)
+        return model.origins(measured.T, truth, fakes, generator(self.seed, Stream.TRUE_SAMPLES)).T
+
+    def run(self, chunk: Chunk) -> list[Batch]:
+        rng = generator(self.seed, Stream.PSEUDO_EXPERIMENTS, chunk.number)
+        drawn = self._parent.draw(rng, chunk.size)[0]
+        if self._is_batched:
+            dataset = self._dataset(self._parent.values)
+            return [Batch(drawn.T, dataset.unfold_others(m, drawn, drawn).T) for m in self.methods]
+        seeds = rng.integers(2**62, size=chunk.size).tolist()
+        return [self._one_by_one(method, drawn.T, seeds) for method in self.methods]
+
+    def _one_by_one(self, method: Method, measured: Array, seeds: list[int]) -> Batch:
+        values, errors, notes = [], [], []
+        for data, seed in zip(measured, seeds, strict=True):
+            counts = (
+                Counts.of_bits(bits.BitCounts.of_vector(data))
+                if self.expected.fixed_total
+                else None
+            )
+            unfolded = self._analyse(method, data if counts is None else counts, seed)
+            values.append(unfolded.values)
+            errors += [unfolded.errors] if unfolded.budget else []
+            notes.append(unfolded.warnings)
+        return Batch(measured, np.array(values), np.array(errors) if errors else None, notes)
+
+
+@dataclass(frozen=True, eq=False)
+class OnStrings(Simulation):
+    """Many qubits are read shot by shot, and only `strings` are recorded."""
+
+    strings: bits.Bits
+
+    def run(self, chunk: Chunk) -> list[Batch]:
+        rng = generator(self.seed, Stream.PSEUDO_EXPERIMENTS, chunk.number)
+        samples = np.rint(self.expected.draw(rng, chunk.size)[0].T)
+        readout = self.response.readout
+        read = [readout.read_counts(bits.BitCounts(self.strings, true), rng) for true in samples]
+        measured = np.array([counts.at(self.strings) for counts in read])
+        seeds = rng.integers(2**62, size=chunk.size).tolist()
+        batches = []
+        for method in self.methods:
+            values, errors, notes = [], [], []
+            for counts, seed in zip(read, seeds, strict=True):
+                unfolded = self._analyse(method, Counts.of_bits(counts), seed)
+                rows = unfolded.bins.rows
+                values.append(bits.BitCounts(rows, unfolded.values).at(self.strings))
+                if unfolded.budget:
+                    errors.append(bits.BitCounts(rows, unfolded.errors).at(self.strings))
+                notes.append(unfolded.warnings)
+            spread = np.array(errors) if errors else None
+            batches.append(Batch(measured, np.array(values), spread, notes, samples))
+        return batches

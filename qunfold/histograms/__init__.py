@@ -1,0 +1,1 @@
+"""Histograms as typed values: their bins, their contents, and how those fluctuate."""

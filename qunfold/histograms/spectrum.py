@@ -1,0 +1,98 @@
+"""A flat histogram with the law of its fluctuations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from qunfold.core.arrays import Array, Rng, divide, root
+from qunfold.core.linalg import principal_axes
+from qunfold.histograms.binning import Binning
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """Bin contents: independent, or with a fixed total (multinomial), or with a covariance."""
+
+    values: Array
+    variances: Array
+    binning: Binning
+    fixed_total: bool = False
+    covariance: Array | None = None
+
+    @cached_property
+    def mean_weight(self) -> float:
+        """The variance that one unit of content brings: 1 for plain counts."""
+        total = np.abs(self.values).sum()
+        return float(self.variances.sum() / total) if total else 1.0
+
+    def propagate(self, jacobian: Array) -> Array:
+        """The covariance of `jacobian @ values`."""
+        if self.covariance is not None:
+            scaled = jacobian @ principal_axes(self.covariance)[0]
+        elif self.fixed_total:
+            mean = jacobian @ self.values / self.values.sum()
+            scaled = (jacobian - mean[:, None]) * root(self.variances)
+        else:
+            scaled = jacobian * root(self.variances)
+        return scaled @ scaled.T
+
+    def draw(self, rng: Rng, count: int) -> tuple[Array, Array]:
+        """Values and variances of `count` repetitions of the experiment, one in each column."""
+        if self.covariance is not None:
+            spread = principal_axes(self.covariance)[0]
+            noise = spread @ rng.standard_normal((spread.shape[1], count))
+            return self.values[:, None] + noise, np.repeat(self.variances[:, None], count, axis=1)
+        if self.fixed_total:
+            total = self.values.sum()
+            shots = max(round(total), 1)
+            drawn = rng.multinomial(shots, self.values / total, count).T * (total / shots)
+            return np.ascontiguousarray(drawn), drawn
+        return draw_weighted(self.values, self.variances, rng, count)
+
+    def expecting(self, values: Array) -> Spectrum:
+        """The same kind of experiment, with other expected contents."""
+        if self.covariance is not None:
+            return replace(self, values=values)
+        values = np.maximum(values, 0.0)
+        weights = np.where(self.values > 0, divide(self.variances, self.values), self.mean_weight)
+        return replace(self, values=values, variances=weights * values)
+
+    def with_covariance(self, matrix: Array) -> Spectrum:
+        """The same contents with a covariance that the user gave."""
+        return Spectrum(self.values, np.diagonal(matrix).copy(), self.binning, covariance=matrix)
+
+    def modes(self, most: int) -> Iterator[Array]:
+        """Independent one-sigma shifts that add up to the covariance, `most` columns at a time."""
+        if self.covariance is not None:
+            spread = principal_axes(self.covariance)[0]
+            for start in range(0, spread.shape[1], most):
+                yield spread[:, start : start + most]
+            return
+        fluctuating = np.flatnonzero(self.variances)
+        for start in range(0, len(fluctuating), most):
+            bins = fluctuating[start : start + most]
+            shifts = np.zeros((len(self.values), len(bins)))
+            shifts[bins, np.arange(len(bins))] = 1.0
+            if self.fixed_total:
+                shifts -= self.values[:, None] / self.values.sum()
+            yield shifts * root(self.variances[bins])
+
+
+def draw_weighted(values: Array, variances: Array, rng: Rng, count: int) -> tuple[Array, Array]:
+    """Independent bins as scaled Poisson counts, which have the given means and variances."""
+    entries = divide(values**2, variances)
+    # Weights of both signs can cancel to almost no effective entry, and numpy cannot draw huge
+    # Poisson means. Both are drawn as normal variables.
+    countable = (entries >= 0.01) & (entries < 1e12)
+    weights = np.where(countable, divide(variances, values), 0.0)[:, None]
+    drawn: Array = weights * rng.poisson(np.where(countable, entries, 0.0), (count, len(values))).T
+    drawn_variances = np.abs(drawn * weights)
+    rest = ~countable
+    noise = rng.standard_normal((int(rest.sum()), count))
+    drawn[rest] = values[rest, None] + root(variances[rest, None]) * noise
+    drawn_variances[rest] = variances[rest, None]
+    return drawn, drawn_variances

@@ -1,0 +1,125 @@
+"""One thing in a file, as every format sees it, and the typed values that it can become."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import IO, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qunfold.core import limits
+from qunfold.core.errors import QunfoldError
+from qunfold.core.files import decode, read_bytes
+from qunfold.histograms.histogram import Histogram, is_uhi, to_histogram
+from qunfold.io.parsers.json_tree import Node, child, inner, json_in, parse_json, plain
+from qunfold.measured import to_measured
+from qunfold.readout.calibration import Calibration, to_calibration
+from qunfold.readout.counts import Counts
+from qunfold.response.binned import BinnedResponse
+
+Content: TypeAlias = Counts | Histogram | Calibration | BinnedResponse
+
+_NPY = b"\x93NUMPY"
+_FIRST_BYTES = {b"root\x00": "root", _NPY: "npy", b"PK\x03\x04": "npz"}
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What the user said of a file, which settles what the file leaves open.
+
+    Attributes:
+        role: "measured", "response" or "covariance".
+        flow: whether flow bins are to be ordinary bins.
+        shots: those behind each column of a file of probabilities.
+        qubits: the qubit on which each bit of a calibration was read.
+    """
+
+    role: str
+    flow: bool | None = None
+    shots: ArrayLike | None = None
+    qubits: Sequence[int] | None = None
+
+
+def container_of(path: Path) -> str:
+    """By the file's first bytes, "root", "npy", "npz" or else "text"."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(6)
+    except OSError as error:
+        raise QunfoldError(f"The file cannot be read: {error.strerror}.") from None
+    kind = next((name for mark, name in _FIRST_BYTES.items() if head.startswith(mark)), "text")
+    if head[:1] == b"\x80" and head[1:2] in (b"\x02", b"\x03", b"\x04", b"\x05"):
+        raise QunfoldError(
+            "This is a pickle, which can run code and is never read. Save it as JSON."
+        )
+    if kind == "text" and path.suffix.lower() in (".root", ".npy", ".npz"):
+        raise QunfoldError(f"This is not a {path.suffix} file, or it is empty or truncated.")
+    return kind
+
+
+class Entry:
+    """A file and a key in it. It is read, decoded and parsed only as far as a format asks."""
+
+    def __init__(self, path: Path, key: str, wanted: Wanted) -> None:
+        self.path, self.key, self.wanted = path, key, wanted
+        self.container = container_of(path)
+
+    @cached_property
+    def _data(self) -> bytes:
+        return read_bytes(self.path)
+
+    @property
+    def is_npy(self) -> bool:
+        """Whether this is a numpy array, gzipped or not."""
+        return self.container == "npy" or (self.container == "text" and self._data.startswith(_NPY))
+
+    def open(self) -> IO[bytes]:
+        """The contents, decompressed."""
+        return io.BytesIO(self._data) if self.container == "text" else self.path.open("rb")
+
+    @cached_property
+    def text(self) -> str:
+        """The contents as text."""
+        return decode(self._data)
+
+    @cached_property
+    def _json_text(self) -> str | None:
+        return json_in(self.text) if self.container == "text" and not self.is_npy else None
+
+    @property
+    def is_json(self) -> bool:
+        """Whether the file is JSON."""
+        return self._json_text is not None
+
+    @cached_property
+    def document(self) -> Node:
+        """The whole JSON document; None for any other file."""
+        return None if self._json_text is None else plain(parse_json(self._json_text))
+
+    @cached_property
+    def node(self) -> Node:
+        """The part of that document which the key names."""
+        node = self.document
+        for step in filter(None, self.key.split("/")) if self.is_json else ():
+            node = plain(child(node, step))
+        return node
+
+    def unwrap(self) -> None:
+        """Step into a JSON node that only wraps the thing to read."""
+        self.node = plain(inner(self.node))
+
+    def typed(self, item: object) -> Content:
+        """A mapping, a histogram or numbers from this entry, as a typed value."""
+        if self.wanted.role == "covariance":
+            # Such a histogram has negative contents, and no variances to go with them.
+            return to_histogram(item.values() if is_uhi(item) else item, "The matrix")
+        if isinstance(item, dict) and any(isinstance(value, Mapping) for value in item.values()):
+            return to_calibration(item, self.wanted.qubits)
+        if self.wanted.role == "response" and isinstance(item, np.ndarray) and item.ndim == 2:
+            limits.check_matrix(*item.shape)
+        return to_measured(item, "The histogram" if is_uhi(item) else "The array")

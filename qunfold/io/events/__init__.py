@@ -1,0 +1,1 @@
+"""Filling histograms and responses from TTrees and RNTuples, a chunk at a time."""

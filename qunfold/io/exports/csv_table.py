@@ -1,0 +1,32 @@
+"""A result as CSV."""
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+
+from qunfold.core.arrays import root
+from qunfold.io.exports.columns import bin_columns
+from qunfold.result.result import Result, to_unfolded
+
+
+def _as_text(cell: str) -> str:
+    """Spreadsheets run a cell that starts like a formula."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def write_csv(path: Path, result: Result) -> None:
+    """One row a bin, with all digits."""
+    columns: dict[str, Sequence[object]] = {}
+    bins = bin_columns(result)
+    for name, cells in bins.items():
+        if to_unfolded(result).binning.axes:
+            prefix = f"{name} " if len(bins) > 1 else ""
+            columns[f"{prefix}low"], columns[f"{prefix}high"] = zip(*cells, strict=True)
+        else:
+            columns[name] = [_as_text(str(cell)) for cell in cells]
+    columns["value"] = result.values.tolist()
+    if result.variances:
+        columns["error"] = result.errors.tolist()
+    columns |= {f"error_{source}": root(v).tolist() for source, v in result.variances.items()}
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([map(_as_text, columns), *zip(*columns.values(), strict=True)])

@@ -1,0 +1,84 @@
+"""Results as a HEPData submission."""
+
+import contextlib
+import tarfile
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from qunfold.core.arrays import root
+from qunfold.core.errors import QunfoldError, import_extra
+from qunfold.io.exports.columns import bin_columns
+from qunfold.io.stored.objects import safe_names
+from qunfold.result.result import Result, to_unfolded
+
+# A covariance of more bins passes the 10 MiB that HEPData allows for one table.
+_MOST_HEPDATA_BINS = 256
+
+
+def _hepdata_tables(library: ModuleType, name: str, result: Result) -> list[Any]:
+    def variable(title: str, values: list[Any], independent: bool) -> Any:
+        is_binned = isinstance(values[0], tuple)
+        if is_binned and not np.isfinite(values).all():
+            is_binned, values = False, [f"[{low:g}, {high:g})" for low, high in values]
+        made = library.Variable(
+            title, is_independent=independent, is_binned=is_binned, zero_uncertainties_warning=False
+        )
+        made.values, made.digits = values, 17
+        return made
+
+    def table(title: str, description: str, variables: list[Any]) -> Any:
+        made = library.Table(title)
+        made.description = description
+        for item in variables:
+            made.add_variable(item)
+        return made
+
+    values = variable(to_unfolded(result).quantity, result.values.tolist(), independent=False)
+    for source, variances in result.variances.items():
+        if variances.any():
+            uncertainty = library.Uncertainty(source, is_symmetric=True)
+            uncertainty.values = root(variances).tolist()
+            values.add_uncertainty(uncertainty)
+    axes = [
+        variable(title, cells, independent=True) for title, cells in bin_columns(result).items()
+    ]
+    tables = [table(name, f"Unfolded with {result.method!r}.", [*axes, values])]
+    if result.covariances:
+        labels = to_unfolded(result).bins.labels(result.covariance_bins)
+        if len(labels) > _MOST_HEPDATA_BINS:
+            raise QunfoldError(
+                f"The covariance of {len(labels)} bins would pass HEPData's size limit for a "
+                f"table; at most {_MOST_HEPDATA_BINS} fit. Merge bins, or take a marginal."
+            )
+        pairs = [
+            variable("first bin", [a for a in labels for _ in labels], True),
+            variable("second bin", labels * len(labels), True),
+        ]
+        total = variable("covariance", result.covariance.ravel().tolist(), independent=False)
+        tables.append(
+            table(f"{name} covariance", f"The total covariance of {name}.", [*pairs, total])
+        )
+    return tables
+
+
+def write_hepdata(path: Path, results: Mapping[str, Result]) -> None:
+    """A submission archive, which has passed HEPData's validator."""
+    library = import_extra("hepdata_lib", "hepdata")
+    submission = library.Submission()
+    submission.comment = "Unfolded with qunfold."
+    # HEPData allows 64 characters, and the covariance's table adds to the name.
+    for name, safe in safe_names(list(results), longest=45).items():
+        for table in _hepdata_tables(library, safe, results[name]):
+            submission.add_table(table)
+    target = path.absolute()
+    # hepdata_lib leaves its own archive in the working directory.
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        submission.create_files("tables")
+        with tarfile.open(target, "w:gz") as archive:
+            for file in sorted(Path("tables").iterdir()):
+                archive.add(file, arcname=file.name)

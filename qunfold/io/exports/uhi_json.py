@@ -1,0 +1,16 @@
+"""A result as a histogram in the JSON of the Unified Histogram Interface."""
+
+import json
+from pathlib import Path
+
+from qunfold.core.errors import QunfoldError
+from qunfold.result.result import Result
+
+
+def write_uhi(path: Path, result: Result) -> None:
+    """The histogram with its total variances."""
+    import uhi.io.json
+
+    if not result.variances:
+        raise QunfoldError("A UHI histogram needs variances, and none were computed. Save as CSV.")
+    path.write_text(json.dumps(result.hist, default=uhi.io.json.default), encoding="utf-8")

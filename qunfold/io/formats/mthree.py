@@ -1,0 +1,31 @@
+"""mthree's saved calibrations: a 2 x 2 matrix for each physical qubit, or null."""
+
+from qunfold.io.entry import Content, Entry
+from qunfold.io.parsers.json_tree import lowered
+from qunfold.readout.matrices import readout_of_qubits
+from qunfold.response.binned import BinnedResponse
+from qunfold.response.product import ProductModel
+
+
+def recognises(entry: Entry) -> bool:
+    """By the entry "cals", or as the bare list of matrices that older versions wrote."""
+    node = entry.node
+    if not isinstance(node, list):
+        return "cals" in lowered(node)
+    first = next((item for item in node if item is not None), None)
+    return isinstance(first, list) and len(first) == 2 and isinstance(first[0], list)
+
+
+def read(entry: Entry) -> Content:
+    """The response of the qubits that were calibrated."""
+    named = lowered(entry.node)
+    matrices = named["cals"] if named else entry.node
+    shots = named.get("shots") if entry.wanted.shots is None else entry.wanted.shots
+    qubits = [qubit for qubit, matrix in enumerate(matrices) if matrix is not None]
+    readout = readout_of_qubits([matrices[qubit] for qubit in qubits], shots, qubits)
+    note = "The saved calibration does not give its shots, so its own statistics are left out."
+    return BinnedResponse.of_qubits(
+        ProductModel(readout),
+        None if len(qubits) == len(matrices) else qubits,
+        [note] if shots is None else [],
+    )

@@ -1,0 +1,92 @@
+"""ROOT files: histograms, matrices, vectors, RooUnfold's responses, and our own stored inputs."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qunfold.core.arrays import Array
+from qunfold.core.errors import QunfoldError, suggest
+from qunfold.io.entry import Content, Entry
+from qunfold.io.parsers.root_objects import class_names, get_object, open_root, unreadable_as_error
+from qunfold.io.stored.inputs import read_input
+from qunfold.io.stored.meta import read_metas
+from qunfold.response.binned import BinnedResponse
+from qunfold.response.migration import from_migration, to_matrix, to_total
+
+if TYPE_CHECKING:
+    from uproot import ReadOnlyDirectory
+
+
+def recognises(entry: Entry) -> bool:
+    """By its first bytes."""
+    return entry.container == "root"
+
+
+def read(entry: Entry) -> Content:
+    """The object at the key; without a key, the input of the wanted role or the only object."""
+    with open_root(entry.path) as file:
+        metas, own_key = read_metas(file), entry.key or entry.wanted.role
+        if metas and own_key in metas[0].get("inputs", {}):
+            content: Content = read_input(file, own_key, metas)
+        else:
+            content = convert(get_object(file, entry.key or _only_key(file)), entry)
+    if isinstance(content, BinnedResponse) and entry.wanted.shots is not None:
+        raise QunfoldError("This response holds its own statistics. Leave out shots.")
+    return content
+
+
+def _only_key(file: ReadOnlyDirectory) -> str:
+    found = [key for key, name in class_names(file).items() if is_unfoldable(name)]
+    if len(found) != 1:
+        raise QunfoldError(f"Name an object, as FILE:KEY. {suggest('', found)}")
+    return found[0]
+
+
+def convert(item: Any, entry: Entry) -> Content:
+    """One of uproot's objects as a typed value."""
+    name = getattr(item, "classname", "folder")
+    if not is_unfoldable(name):
+        mend = (
+            "Fill histograms from it with Events, or `events` in a config."
+            if name == "TTree" or "RNTuple" in name
+            else "Name a TH1, TH2, TH3, TMatrixD, TVectorD or RooUnfoldResponse."
+        )
+        raise QunfoldError(f"This is a {name}. {mend}")
+    if name.startswith("TH"):
+        return entry.typed(item)
+    if name.startswith("RooUnfoldResponse"):
+        return _roounfold_response(item, entry.wanted.flow)
+    with unreadable_as_error():
+        array = _array(item)
+    return entry.typed(array)
+
+
+def _roounfold_response(item: Any, flow: bool | None) -> BinnedResponse:
+    # RooUnfold's own `_fak` leaves out events whose truth is out of range, so it is not used.
+    with unreadable_as_error():
+        cells, truth, reco, own_flow = map(item.member, ("_res", "_tru", "_mes", "_overflow"))
+    return from_migration(
+        to_matrix(cells, "The migration matrix"),
+        to_total(truth, "truth"),
+        to_total(reco, "reco"),
+        bool(own_flow) if flow is None else flow,
+    )
+
+
+def is_unfoldable(class_name: str) -> bool:
+    """Whether `convert` takes objects of this class."""
+    kinds = ("TH1", "TH2", "TH3", "TMatrixT", "TVectorT", "RooUnfoldResponse")
+    return class_name.startswith(kinds) and class_name != "TH2Poly"
+
+
+def _array(item: Any) -> Array:
+    elements, rows = np.array(item.member("fElements"), dtype=np.float64), item.member("fNrows")
+    if item.classname.startswith("TVectorT"):
+        return elements
+    if "Sym" not in item.classname or len(elements) == rows * rows:
+        return elements.reshape(rows, item.member("fNcols"))
+    matrix = np.zeros((rows, rows))
+    matrix[np.triu_indices(rows)] = elements
+    return matrix + np.triu(matrix, 1).T

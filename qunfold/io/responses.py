@@ -1,0 +1,222 @@
+"""Reading a response: a finished one, a calibration, probabilities or a migration matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+from numpy.typing import ArrayLike
+
+from qunfold.core import limits
+from qunfold.core.arrays import Array
+from qunfold.core.errors import QunfoldError, check_choice, located, warn
+from qunfold.core.files import Location, locate
+from qunfold.histograms.histogram import Histogram
+from qunfold.io.entry import Wanted
+from qunfold.io.measurements import BIT_ORDERS, load_measured
+from qunfold.io.recognition import read_content
+from qunfold.measured import Measured
+from qunfold.readout.calibration import PROBABILITY_SUM, Calibration, calibration_of_matrix
+from qunfold.readout.counts import Counts
+from qunfold.readout.fitting import ModelChoice
+from qunfold.readout.keys import qubit_list
+from qunfold.response.binned import BinnedResponse
+from qunfold.response.migration import from_migration, from_probabilities, to_matrix, to_total
+from qunfold.response.response import Response
+
+
+@dataclass(frozen=True)
+class _Stated:
+    """The arguments of `read_response` that say how to take what the file holds."""
+
+    truth: Measured | None
+    reco: Measured | None
+    truth_axis: str
+    model: ModelChoice | None
+    bit_order: str
+    wanted: Wanted
+
+    @property
+    def has_totals(self) -> bool:
+        return self.truth is not None or self.reco is not None
+
+    def check_whole(self) -> None:
+        """Refuse what applies to a matrix only."""
+        if self.has_totals or self.truth_axis != "y":
+            raise QunfoldError(
+                "This is a whole response, to which truth, reco and truth_axis do not apply."
+            )
+
+
+def read_response(
+    location: Location,
+    *,
+    truth: Location | None = None,
+    reco: Location | None = None,
+    truth_axis: str = "y",
+    flow: bool | None = None,
+    model: str | Sequence[Sequence[int]] | None = None,
+    qubits: Sequence[int] | None = None,
+    shots: ArrayLike | None = None,
+    bit_order: str = "right",
+) -> Response:
+    """Read a calibration, a migration matrix, a RooUnfoldResponse or an mthree calibration.
+
+    Args:
+        truth, reco: where all generated and all reconstructed entries are.
+        truth_axis: "y" (or columns), as in RooUnfold; "x" if the matrix is [true, measured].
+        flow: use flow bins as ordinary bins. Default: no, or what a RooUnfoldResponse says.
+        model: for calibration counts, as in `Response.from_calibration`. Default: "auto" for
+            counts by prepared state, and the full matrix for a matrix.
+        qubits: the qubit on which each bit of the calibration was read.
+        shots: those behind each column of a file of probabilities.
+        bit_order: the side of a string on which the file has bit 0.
+    """
+    check_choice("truth_axis", truth_axis, ("y", "x"))
+    check_choice("bit_order", bit_order, BIT_ORDERS)
+    path, key = locate(location)
+    stated = _Stated(
+        truth=load_measured(truth) if truth else None,
+        reco=load_measured(reco) if reco else None,
+        truth_axis=truth_axis,
+        model=model,
+        bit_order=bit_order,
+        wanted=Wanted("response", flow, shots, qubits),
+    )
+    with located(location):
+        match read_content(path, key, stated.wanted):
+            case BinnedResponse() as finished:
+                stated.check_whole()
+                response = _finished(finished, stated)
+            case Calibration() as calibration:
+                stated.check_whole()
+                response = _calibrated(calibration, stated)
+            case Histogram() as histogram:
+                matrix = _oriented(histogram, truth_axis)
+                response = _reading_of(matrix, stated)(matrix, stated)
+            case Counts():
+                raise QunfoldError(
+                    "These are the counts of one circuit, where {prepared: {measured: count}} "
+                    "was expected."
+                )
+        return Response(_on_qubits(response, qubits))
+
+
+def _oriented(histogram: Histogram, truth_axis: str) -> Histogram:
+    if len(histogram.sides) != 2 or not histogram.values.size:
+        raise QunfoldError(
+            "A response needs two axes with bins, but this has the shape "
+            f"{histogram.values.shape}. Is it a measurement?"
+        )
+    return to_matrix(histogram.transposed() if truth_axis == "x" else histogram, "The response")
+
+
+def _reading_of(
+    matrix: Histogram, stated: _Stated
+) -> Callable[[Histogram, _Stated], BinnedResponse]:
+    """A matrix is the one thing that does not say what it is, and this is where that is decided."""
+    if stated.has_totals or not matrix.is_unweighted:
+        return _as_migration
+    has_states = all(side.width for side in matrix.sides)
+    if has_states or stated.model is not None or stated.bit_order == "left":
+        return _as_calibration
+    return _as_probabilities if _holds_probabilities(matrix.in_range) else _as_migration
+
+
+def _holds_probabilities(matrix: Array) -> bool:
+    is_fractional = (matrix % 1).any() or (matrix.sum(axis=0) == 1).all()
+    # Either way round, so that a transposed matrix is told so.
+    largest_sum = min(matrix.sum(axis=0).max(), matrix.sum(axis=1).max())
+    return bool(is_fractional and matrix.max() <= 1 and largest_sum < PROBABILITY_SUM)
+
+
+def _as_probabilities(matrix: Histogram, stated: _Stated) -> BinnedResponse:
+    return from_probabilities(matrix, stated.wanted.shots)
+
+
+def _as_calibration(matrix: Histogram, stated: _Stated) -> BinnedResponse:
+    calibration = calibration_of_matrix(matrix.in_range, stated.wanted.qubits)
+    return _calibrated(calibration, replace(stated, model=stated.model or "full"))
+
+
+def _as_migration(matrix: Histogram, stated: _Stated) -> BinnedResponse:
+    if stated.model is not None or stated.wanted.shots is not None or stated.bit_order == "left":
+        raise QunfoldError(
+            "model, shots and bit_order do not apply to a simulated migration matrix."
+        )
+    truth, reco = to_total(stated.truth, "truth"), to_total(stated.reco, "reco")
+    response = from_migration(matrix, truth, reco, bool(stated.wanted.flow))
+    warn(response.notes)
+    return response
+
+
+def _finished(response: BinnedResponse, stated: _Stated) -> BinnedResponse:
+    if stated.model is not None or stated.bit_order != "right":
+        raise QunfoldError(
+            "This is a finished response, to which model and bit_order do not apply."
+        )
+    flow = stated.wanted.flow
+    if flow is not None and flow != response.true.flow:
+        raise QunfoldError(
+            f"This response was saved with flow={not flow}. Fill it again to change that."
+        )
+    warn(response.notes)
+    return response
+
+
+def _calibrated(calibration: Calibration, stated: _Stated) -> BinnedResponse:
+    if stated.bit_order == "left":
+        calibration = calibration.mirrored()
+    if not calibration.holds_probabilities:
+        if stated.wanted.shots is not None:
+            raise QunfoldError(
+                "The file holds counts, which give their own shots. Leave out shots."
+            )
+        return BinnedResponse.of_calibration(calibration, stated.model or "auto")
+    limits.check_matrix_qubits(calibration.width, "A table of probabilities")
+    if stated.model not in (None, "full") or not calibration.is_complete:
+        raise QunfoldError(
+            "The file holds probabilities, which must cover all states and take no model. Give "
+            "counts."
+        )
+    table = Histogram.of_array(calibration.table(range(calibration.width)))
+    model = from_probabilities(table, stated.wanted.shots).model
+    return BinnedResponse.of_qubits(model, calibration.qubits)
+
+
+def _on_qubits(response: BinnedResponse, qubits: Sequence[int] | None) -> BinnedResponse:
+    if qubits is None:
+        return response
+    if len(qubit_list(qubits)) != len(response.qubits):
+        raise QunfoldError(
+            f"{len(qubits)} qubits are listed, but the response has {len(response.qubits)}. To use "
+            "some of them, call select(), or in a config list them under `measured`."
+        )
+    return BinnedResponse.of_qubits(response.model, qubits, response.notes)
+
+
+def load_calibration(location: Location, bit_order: str = "right") -> Calibration:
+    """The typed value behind `read_calibration`."""
+    check_choice("bit_order", bit_order, BIT_ORDERS)
+    with located(location):
+        content = read_content(*locate(location), Wanted("response"))
+        if isinstance(content, Histogram):
+            content = calibration_of_matrix(_oriented(content, "y").in_range)
+        if not isinstance(content, Calibration):
+            raise QunfoldError("This does not hold counts for each prepared state.")
+        return content.mirrored() if bit_order == "left" else content
+
+
+def read_calibration(
+    location: Location, *, bit_order: str = "right"
+) -> dict[str, dict[str, float]]:
+    """Read {prepared: {measured: count}}, with clean keys in Qiskit's order."""
+    return load_calibration(location, bit_order).to_dict()
+
+
+def read_exact_readout(location: Location) -> Response:
+    """A response to simulate with: a calibration of all states is kept whole, not modelled."""
+    with located(location):
+        content = read_content(*locate(location), Wanted("response"))
+    is_complete = isinstance(content, Calibration) and content.is_complete
+    return read_response(location, model="full" if is_complete else None)

@@ -1,0 +1,57 @@
+"""`save`, which picks the format by the file's name."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from qunfold.core.errors import QunfoldError
+from qunfold.core.files import Location, replacing
+from qunfold.io.exports.csv_table import write_csv
+from qunfold.io.exports.hepdata import write_hepdata
+from qunfold.io.exports.uhi_json import write_uhi
+from qunfold.io.stored.inputs import write_input
+from qunfold.io.stored.meta import creating
+from qunfold.io.stored.results import write_results
+from qunfold.response.response import Response, to_response
+from qunfold.result.result import Result
+
+
+def format_of(path: Location, results: int = 1) -> str:
+    """The ending that picks the format."""
+    endings = (".root", ".tar.gz", *((".csv", ".json") if results == 1 else ()))
+    for ending in endings:
+        if Path(path).name.lower().endswith(ending):
+            return ending
+    raise QunfoldError(
+        f"{path}: the name must end in .root or .tar.gz (HEPData), or for one result in .csv "
+        "or .json."
+    )
+
+
+def save(
+    what: Result | Mapping[str, Result] | Response,
+    path: Location,
+    *,
+    meta: Mapping[str, object] | None = None,
+) -> None:
+    """Write atomically, in the format that the file's name ends in.
+
+    ".root" keeps all of a result, a dict of them or a Response, and takes further `meta`. ".csv"
+    and ".json" (UHI) take one result, and ".tar.gz" makes a HEPData submission.
+    """
+    results, own = {what.method.name: what} if isinstance(what, Result) else what, dict(meta or {})
+    if isinstance(results, Response) and format_of(path) == ".root":
+        with replacing(path) as scratch, creating(scratch, own) as file:
+            own["inputs"] = {"response": write_input(file, "response", to_response(results))}
+        return
+    if not isinstance(results, Mapping) or {type(item) for item in results.values()} != {Result}:
+        raise QunfoldError(
+            "save() takes a Result or a dict of them, or for .root a Response, and then the path."
+        )
+    ending = format_of(path, len(results))
+    with replacing(path) as scratch:
+        if ending == ".root":
+            write_results(scratch, results, own)
+        elif ending == ".tar.gz":
+            write_hepdata(scratch, results)
+        else:
+            (write_csv if ending == ".csv" else write_uhi)(scratch, *results.values())

@@ -1,0 +1,146 @@
+"""Counts, histograms and responses, stored so that hadd adds them."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import asdict
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qunfold.core import limits
+from qunfold.histograms.binning import Binning
+from qunfold.histograms.histogram import Histogram, to_histogram
+from qunfold.io.parsers.root_objects import get_object
+from qunfold.io.stored.merging import merged_scale
+from qunfold.io.stored.meta import Meta, binning_from
+from qunfold.io.stored.objects import matrix_hist, read_flat, read_tree, write_tree
+from qunfold.measured import Measured
+from qunfold.readout import bits
+from qunfold.readout.counts import Counts
+from qunfold.readout.model import Factor, Readout
+from qunfold.response.binned import BinnedResponse
+from qunfold.response.matrix import MatrixModel
+from qunfold.response.product import ProductModel
+
+if TYPE_CHECKING:
+    from uproot import ReadOnlyDirectory, WritableDirectory
+
+
+StoredInput: TypeAlias = Measured | BinnedResponse
+
+_LARGEST_TH2 = 2**limits.MATRIX_QUBITS
+
+
+def _digest(*arrays: ArrayLike) -> str:
+    summary = hashlib.sha256()
+    for array in arrays:
+        summary.update(np.ascontiguousarray(array).tobytes())
+    return summary.hexdigest()
+
+
+def write_input(file: WritableDirectory, key: str, item: StoredInput) -> Meta:
+    """Store one input, and return what the file's meta must say of it."""
+    if isinstance(item, BinnedResponse):
+        return _write_response(file, key, item)
+    if isinstance(item, Counts):
+        return _write_counts(file, key, item.at_width(item.least_width))
+    if item.is_bare:
+        file[key] = Binning(item.values.size).to_hist(item.values.ravel(), item.variances.ravel())
+    else:
+        file[key] = item.to_hist()
+    return {
+        "kind": "array" if item.is_bare else "histogram",
+        "sides": [asdict(side) for side in item.sides],
+        "digest": _digest(item.values, item.variances),
+    }
+
+
+def _write_counts(file: WritableDirectory, key: str, counts: bits.BitCounts) -> Meta:
+    if counts.width <= limits.MATRIX_QUBITS:
+        # Every state is listed, in order, because hadd adds labelled bins by position.
+        file[key] = Binning.of_bits(counts.width).to_hist(counts.dense(), counts.dense())
+    else:
+        write_tree(file, key, {"words": bits.to_words(counts.bits), "count": counts.counts})
+    return {"kind": "counts", "width": counts.width, "digest": _digest(counts.bits, counts.counts)}
+
+
+def _write_response(file: WritableDirectory, key: str, response: BinnedResponse) -> Meta:
+    model = response.model
+    meta: Meta = {"qubits": response.named_qubits, "notes": response.notes}
+    if isinstance(model, ProductModel):
+        for place, factor in enumerate(model.readout.factors):
+            states = Binning.of_bits(len(factor.bits))
+            file[f"{key}/factor_{place}"] = matrix_hist(states, states, factor.counts)
+        factors = [{"bits": f.bits, "exact": f.shots is None} for f in model.readout.factors]
+        digest = _digest(*(factor.counts for factor in model.readout.factors))
+        return {"kind": "product", **meta, "factors": factors, "digest": digest}
+    assert isinstance(model, MatrixModel)
+    measured, true, cells = response.measured, response.true, model.cells
+    if max(model.shape) <= _LARGEST_TH2:
+        file[f"{key}/migration"] = matrix_hist(
+            measured, true, model.spread(cells.values), model.spread(cells.variances)
+        )
+    else:
+        write_tree(
+            file, f"{key}/cells", {"measured": model.rows, "true": model.columns, **asdict(cells)}
+        )
+    file[f"{key}/misses"] = true.to_hist(model.misses.values, model.misses.variances)
+    file[f"{key}/fakes"] = measured.to_hist(model.fakes, model.unmatched.variances)
+    meta |= {"measured": asdict(measured), "true": asdict(true), "fixed_shots": model.fixed_shots}
+    return {
+        "kind": "dense",
+        **meta,
+        "digest": _digest(model.rows, cells.values, model.misses.values, model.fakes),
+    }
+
+
+def read_input(file: ReadOnlyDirectory, key: str, metas: list[Meta]) -> StoredInput:
+    """What `write_input` stored, also after hadd."""
+    scale, meta = merged_scale(key, metas), metas[0]["inputs"][key]
+    if meta["kind"] in ("product", "dense"):
+        return _read_response(file, key, meta, scale)
+    if meta["kind"] == "counts":
+        return Counts.of_bits(_read_counts(file, key, meta["width"], scale))
+    sides = tuple(map(binning_from, meta["sides"]))
+    stored = to_histogram(get_object(file, key), key)
+    if meta["kind"] == "array":
+        return Histogram.of_array(scale * stored.in_range.reshape([side.size for side in sides]))
+    return Histogram(scale * stored.values, scale * stored.variances, sides)
+
+
+def _read_counts(file: ReadOnlyDirectory, key: str, width: int, scale: float) -> bits.BitCounts:
+    if width <= limits.MATRIX_QUBITS:
+        return bits.BitCounts.of_vector(scale * get_object(file, key).values())
+    tree = read_tree(file, key)
+    rows = bits.from_words(tree["words"].reshape(len(tree["count"]), -1), width)
+    return bits.tally(rows, scale * tree["count"])
+
+
+def _read_response(file: ReadOnlyDirectory, key: str, meta: Meta, scale: float) -> BinnedResponse:
+    if meta["kind"] == "product":
+        factors = []
+        for place, described in enumerate(meta["factors"]):
+            counts = scale * get_object(file, f"{key}/factor_{place}").values()
+            factor = Factor.of_counts(described["bits"], np.ascontiguousarray(counts))
+            factors.append(Factor(factor.bits, factor.matrix) if described["exact"] else factor)
+        return BinnedResponse.of_qubits(
+            ProductModel(Readout(factors)), meta["qubits"], meta["notes"]
+        )
+    measured, true = binning_from(meta["measured"]), binning_from(meta["true"])
+    if max(measured.size, true.size) <= _LARGEST_TH2:
+        migration = get_object(file, f"{key}/migration")
+        counts, variances = migration.values(), migration.variances()
+    else:
+        tree = read_tree(file, f"{key}/cells")
+        counts, variances = np.zeros((2, measured.size, true.size))
+        np.add.at(counts, (tree["measured"], tree["true"]), tree["values"])
+        np.add.at(variances, (tree["measured"], tree["true"]), tree["variances"])
+    misses = read_flat(file, f"{key}/misses", true, scale)
+    fakes = read_flat(file, f"{key}/fakes", measured, scale)
+    model = MatrixModel.of_arrays(
+        scale * counts, scale * variances, misses, fakes, meta["fixed_shots"]
+    )
+    qubits = None if meta["qubits"] is None else tuple(meta["qubits"])
+    return BinnedResponse(model, measured, true, qubits, tuple(meta["notes"]))

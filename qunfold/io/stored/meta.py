@@ -1,0 +1,71 @@
+"""The JSON string `meta`, which says what a file holds and in which version of the format."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qunfold.core.errors import QunfoldError
+from qunfold.core.version import __version__
+from qunfold.histograms.binning import Axis, Binning
+from qunfold.io.parsers.root_objects import get_object
+
+if TYPE_CHECKING:
+    from uproot import ReadOnlyDirectory, WritableDirectory
+
+
+FORMAT = 1
+
+Meta = dict[str, Any]
+
+
+@cache
+def versions() -> dict[str, str]:
+    """Those of qunfold and of the libraries that numbers depend on."""
+    names = ("numpy", "scipy", "numba", "hist", "boost-histogram", "uproot", "qiskit", "qiskit-aer")
+    installed = {name: next(iter(metadata.distributions(name=name)), None) for name in names}
+    return {"qunfold": __version__} | {
+        name: found.version for name, found in installed.items() if found
+    }
+
+
+@contextmanager
+def creating(path: Path, meta: Meta) -> Iterator[WritableDirectory]:
+    """A new ROOT file, which ends with `meta` as it then stands."""
+    import uproot
+
+    with path.open("w+b") as stream, uproot.recreate(stream) as file:
+        yield file
+        file["meta"] = json.dumps(
+            {**meta, "format": FORMAT, "program": "qunfold", "versions": versions()}
+        )
+
+
+def read_metas(file: ReadOnlyDirectory) -> list[Meta]:
+    """One meta for each file that hadd merged; none for a file that is not qunfold's."""
+    metas = []
+    for key in file.keys(recursive=False, filter_name="meta", filter_classname="TObjString"):
+        try:
+            meta = json.loads(str(get_object(file, key)))
+        except json.JSONDecodeError:
+            return []
+        if not isinstance(meta, dict) or meta.get("program") != "qunfold":
+            return []
+        if meta.get("format") != FORMAT:
+            raise QunfoldError(
+                f"The file has format version {meta.get('format')}, newer than the {FORMAT} that "
+                f"qunfold {__version__} reads. Upgrade qunfold."
+            )
+        metas.append(meta)
+    return metas
+
+
+def binning_from(described: Meta) -> Binning:
+    """The inverse of `asdict` on a Binning."""
+    axes = tuple(Axis(tuple(a["edges"]), a["label"], a["name"]) for a in described["axes"])
+    return Binning(**{**described, "axes": axes, "categories": tuple(described["categories"])})

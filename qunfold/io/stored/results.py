@@ -1,0 +1,200 @@
+"""Results and scans in ROOT files, laid out so that plain ROOT reads them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qunfold.checks.chi_square import Chi2
+from qunfold.checks.summary import Checks
+from qunfold.core.arrays import Array
+from qunfold.core.errors import QunfoldError, located, suggest
+from qunfold.core.files import Location, locate
+from qunfold.io.parsers.root_objects import get_object, open_root
+from qunfold.io.stored.meta import Meta, binning_from, creating, read_metas
+from qunfold.io.stored.objects import matrix_hist, read_flat, read_tree, safe_names, write_tree
+from qunfold.methods import METHODS, Method
+from qunfold.readout import bits
+from qunfold.regularisation.scan import Scan
+from qunfold.result.result import Result, to_unfolded
+from qunfold.result.unfolded import Unfolded
+from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
+
+if TYPE_CHECKING:
+    from uproot import ReadOnlyDirectory, WritableDirectory
+
+
+# A labelled axis is as long as that of the largest matrix at most; ROOT is slow on longer ones.
+_MOST_LABELLED = 4096
+
+
+def _describe_method(method: Method) -> Meta:
+    return {"name": method.name, "settings": method.settings()}
+
+
+def _method_from(meta: Meta) -> Method:
+    return METHODS[meta["name"]](**meta["settings"])
+
+
+def _lists(arrays: Mapping[str, Array]) -> Meta:
+    return {name: array.tolist() for name, array in arrays.items()}
+
+
+def _arrays(lists: Meta) -> dict[str, Array]:
+    return {name: np.array(numbers, dtype=np.float64) for name, numbers in lists.items()}
+
+
+def describe_scan(scan: Scan) -> Meta:
+    """A scan as JSON."""
+    return {
+        "method": _describe_method(scan.method),
+        "criterion": scan.criterion,
+        "strengths": scan.strengths.tolist(),
+        "curves": _lists(scan.curves),
+        "warnings": scan.warnings,
+    }
+
+
+def scan_from(meta: Meta) -> Scan:
+    """The inverse of `describe_scan`."""
+    method, strengths = _method_from(meta["method"]), np.array(meta["strengths"])
+    return Scan(
+        method, meta["criterion"], strengths, _arrays(meta["curves"]), tuple(meta["warnings"])
+    )
+
+
+def _write_states(
+    file: WritableDirectory, folder: str, unfolded: Unfolded, keys: dict[str, str]
+) -> None:
+    """Every string in a tree, and as a histogram all of them or, of many, the covered ones."""
+    bins, values = unfolded.bins, unfolded.values
+    columns = {f"variance_{keys[name]}": own.variances for name, own in unfolded.budget.items()}
+    write_tree(
+        file, f"{folder}/states", {"words": bits.to_words(bins.rows), "value": values, **columns}
+    )
+    shown = np.arange(len(values)) if len(values) <= _MOST_LABELLED else bins.covered
+    variances = unfolded.errors[shown] ** 2 if unfolded.budget else np.full(len(shown), np.nan)
+    file[f"{folder}/unfolded"] = bins.labelled(shown).to_hist(values[shown], variances)
+
+
+def write_result(file: WritableDirectory, folder: str, result: Result) -> Meta:
+    """Fill one folder, and return what the file's meta must say of it."""
+    unfolded = to_unfolded(result)
+    bins, checks, keys = unfolded.bins, unfolded.checks, safe_names(list(unfolded.budget))
+    if bins.is_fully_covered:
+        side = bins.binning
+        file[f"{folder}/unfolded"] = result.hist
+    else:
+        side = bins.labelled(bins.covered)
+        _write_states(file, folder, unfolded, keys)
+    if keys:
+        file[f"{folder}/covariance"] = matrix_hist(side, side, result.covariance)
+    for source, key in keys.items():
+        file[f"{folder}/covariance_{key}"] = matrix_hist(side, side, result.covariances[source])
+    return {
+        "folder": folder,
+        "method": _describe_method(unfolded.method),
+        "binning": asdict(bins.binning),
+        "quantity": unfolded.quantity,
+        "sources": keys,
+        "warnings": unfolded.warnings,
+        "propagation": result.propagation,
+        "diagnostics": _lists(checks.diagnostics),
+        "scan": unfolded.scan and describe_scan(unfolded.scan),
+        "fit": checks.fit and asdict(checks.fit),
+        # JSON has no infinity, which is the condition number of a singular response.
+        "condition_number": "inf" if checks.condition_number == np.inf else checks.condition_number,
+        "folded": None if checks.folded is None else checks.folded.tolist(),
+        "seed": unfolded.seed,
+        "covariance_bins": None if bins.is_fully_covered else bins.covered.tolist(),
+        "lists_all_states": bins.strings is None,
+    }
+
+
+def _read_values(
+    file: ReadOnlyDirectory, meta: Meta
+) -> tuple[Array, ReportedBins, dict[str, Array]]:
+    """The values, their bins, and any variances that are stored apart from the covariances."""
+    folder, binning = meta["folder"], binning_from(meta["binning"])
+    if meta["covariance_bins"] is None:
+        return read_flat(file, f"{folder}/unfolded", binning).values, ReportedBins(binning), {}
+    tree = read_tree(file, f"{folder}/states")
+    values, strings = tree["value"], None
+    if not meta["lists_all_states"]:
+        strings = bits.from_words(tree["words"].reshape(len(values), -1), binning.width or 0)
+    bins = ReportedBins(binning, strings, np.array(meta["covariance_bins"], dtype=np.intp))
+    return values, bins, {name: tree[f"variance_{key}"] for name, key in meta["sources"].items()}
+
+
+def result_from(file: ReadOnlyDirectory, meta: Meta) -> Result:
+    """The inverse of `write_result`."""
+    values, bins, variances = _read_values(file, meta)
+    budget = {}
+    for name, key in meta["sources"].items():
+        stored = get_object(file, f"{meta['folder']}/covariance_{key}")
+        covariance = np.array(stored.values(), np.float64, order="C")
+        own = variances.get(name, np.diagonal(covariance))
+        budget[name] = Uncertainty(own, covariance, meta["propagation"].get(name))
+    condition = meta["condition_number"]
+    checks = Checks(
+        fit=meta["fit"] and Chi2(**meta["fit"]),
+        folded=None if meta["folded"] is None else np.array(meta["folded"]),
+        condition_number=None if condition is None else float(condition),
+        diagnostics=_arrays(meta["diagnostics"]),
+    )
+    unfolded = Unfolded(
+        values=values,
+        bins=bins,
+        method=_method_from(meta["method"]),
+        budget=budget,
+        checks=checks,
+        scan=meta["scan"] and scan_from(meta["scan"]),
+        warnings=tuple(meta["warnings"]),
+        seed=meta["seed"],
+        quantity=meta["quantity"],
+    )
+    return Result(unfolded)
+
+
+def write_results(path: Path, results: Mapping[str, Result], extra: Meta | None = None) -> None:
+    """A ROOT file with a folder for each result."""
+    meta: Meta = {**(extra or {}), "unfoldings": {}}
+    with creating(path, meta) as file:
+        for name, folder in safe_names(list(results)).items():
+            meta["unfoldings"][name] = write_result(file, folder, results[name])
+
+
+def results_meta(file: ReadOnlyDirectory) -> Meta:
+    """The meta of a file of results."""
+    metas = read_metas(file)
+    if not metas or "unfoldings" not in metas[0]:
+        raise QunfoldError("It holds no result that qunfold saved. See `qunfold inspect`.")
+    if len(metas) > 1:
+        raise QunfoldError(
+            "These results were added with hadd, which is wrong. Merge the inputs, and unfold "
+            "again."
+        )
+    return metas[0]
+
+
+def read_result(location: Location) -> Result:
+    """A saved result: "out.root", or "unfolded.root:name" if the file holds several."""
+    path, name = locate(location)
+    with located(path), open_root(path) as file:
+        meta = results_meta(file)
+        known = meta["unfoldings"]
+        if not known:
+            raise QunfoldError("This run was blind, and holds no unfolded values.")
+        name = name.strip("/")
+        if name not in known and (name or len(known) > 1):
+            found = (
+                f"There is no result {name!r}."
+                if name
+                else "It holds several results; name one, as FILE:NAME."
+            )
+            raise QunfoldError(f"{found} {suggest(name, known)}")
+        return result_from(file, known[name] if name else next(iter(known.values())))

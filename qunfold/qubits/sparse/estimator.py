@@ -1,0 +1,168 @@
+"""What the sparse estimators share. Each has its data, and its values, on a list of strings."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from qunfold.checks.summary import Checks
+from qunfold.core import limits
+from qunfold.core.arrays import SMALL_STEP, Array, Indices, Rng, falling
+from qunfold.histograms.binning import Binning
+from qunfold.histograms.spectrum import Spectrum
+from qunfold.measured import on_strings
+from qunfold.methods.ibu import clipping_note
+from qunfold.readout import bits
+from qunfold.readout.model import Readout
+from qunfold.response.product import readout_of
+from qunfold.subtraction.dataset import Dataset
+from qunfold.uncertainty.closure_tests import ClosureTest, checked_truth
+from qunfold.uncertainty.estimator import Estimator
+from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
+
+# Covariances cover this many leading strings, besides the requested ones. With the default toys
+# such a matrix still has full rank.
+_LEADING = 64
+# Values below this many shots are rounding, and are not reported.
+NEGLIGIBLE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class SparseProblem:
+    """A dataset whose measured bins are a list of strings.
+
+    Attributes:
+        strings: those of the data and the backgrounds, by falling count after the subtraction.
+        requested: strings that the result must list, and give a covariance.
+        others: the results of the methods that the closure test compares with.
+    """
+
+    dataset: Dataset
+    strings: bits.Bits
+    requested: bits.Bits
+    others: Sequence[bits.BitCounts]
+    propagation: str
+    seed: int
+
+    @cached_property
+    def readout(self) -> Readout:
+        """That of the dataset."""
+        return readout_of(self.dataset.response)
+
+    @cached_property
+    def signal(self) -> bits.BitCounts:
+        """The counts less backgrounds."""
+        return bits.BitCounts(self.strings, self.dataset.subtract(self.dataset.measured.values))
+
+
+class SparseEstimator(Estimator):
+    """An estimator that never holds a matrix over all states."""
+
+    # A hundred toys give an error to 7 %. A chunk of them holds every reported value of each.
+    default_toys = 100
+    toys_per_chunk = 20
+
+    def __init__(self, problem: SparseProblem) -> None:
+        self.problem, self.dataset, self.readout = problem, problem.dataset, problem.readout
+
+    def _report(self, values: Array, strings: bits.Bits | None, requested: Indices) -> None:
+        """Set the values; `strings` is None where they are those of all states in order."""
+        self.values = values
+        leading = np.union1d(falling(values)[:_LEADING], requested)
+        self.bins = ReportedBins(Binning.of_bits(self.readout.width), strings, leading)
+
+    @abstractmethod
+    def unfold_counts(self, counts: Array) -> Array:
+        """The values for other subtracted counts of the measured strings, a set in each column."""
+
+    @abstractmethod
+    def unfold_with(self, readout: Readout, counts: Array) -> Array:
+        """The values under another readout."""
+
+    def unfold_replica(self, readout: Readout) -> Array:
+        """The same for a replica of the readout, of which only the spread matters."""
+        return self.unfold_with(readout, self.problem.signal.counts)
+
+    @abstractmethod
+    def unfold_fold_of(self, truth: bits.BitCounts) -> Array:
+        """Unfolded less true, for the fold of a truth."""
+
+    def with_measured(self, values: Array, variances: Array | None = None) -> Array:
+        return self.unfold_counts(self.dataset.subtract(values))
+
+    def with_dataset(self, dataset: Dataset) -> Array:
+        counts = dataset.subtract(dataset.measured.values)
+        return self.unfold_with(readout_of(dataset.response), counts)
+
+    def with_replica(self, rng: Rng) -> Array:
+        return self.unfold_replica(self.readout.replica(rng))
+
+    @property
+    def propagates_data(self) -> bool:
+        # Derivatives take two unfoldings for each measured string, so toys are the cheaper.
+        return self.problem.propagation == "exact"
+
+    @property
+    def propagates_response(self) -> bool:
+        return self.propagates_data
+
+    def propagate(self, noise: Spectrum) -> Uncertainty:
+        counts = self.problem.signal.counts[:, None]
+
+        def slopes() -> Iterator[Array]:
+            for modes in noise.modes(self.toys_per_chunk):
+                above = self.unfold_counts(counts + SMALL_STEP * modes)
+                below = self.unfold_counts(counts - SMALL_STEP * modes)
+                yield from (above - below).T / (2 * SMALL_STEP)
+
+        return replace(self.bins.of_shifts(slopes()), propagation="exact")
+
+    def propagate_response(self) -> Uncertainty:
+        steps = zip(
+            self.readout.shifted(SMALL_STEP), self.readout.shifted(-SMALL_STEP), strict=True
+        )
+        slopes = (
+            (self.unfold_replica(above) - self.unfold_replica(below)) / (2 * SMALL_STEP)
+            for above, below in steps
+        )
+        return replace(self.bins.of_shifts(slopes), propagation="exact")
+
+    def completed(self, sampled: Uncertainty) -> Uncertainty:
+        # Toys leave out strings with a small fraction of a shot. One step of IBU bounds their
+        # variance by their value.
+        unsampled = (sampled.variances < 1e-6 * self.values) & (self.values < 0.5)
+        unsampled[self.bins.covered] = False
+        return replace(sampled, variances=np.where(unsampled, self.values, sampled.variances))
+
+    def closure_shift(self, test: ClosureTest) -> Array:
+        if test.name == "published":
+            return self.unfold_fold_of(bits.BitCounts(self.bins.rows, self.values))
+        width = self.readout.width
+        if test.truth is None:
+            limits.check_vector_qubits(width, "A reweighting")
+            truth = bits.BitCounts.of_vector(test.shape(self.bins.binning, np.ones(2**width)))
+        else:
+            truth = on_strings(test.truth, width, "The alternative truth")
+        scale = self.problem.signal.counts.sum() / checked_truth(truth.counts).sum()
+        return self.unfold_fold_of(bits.BitCounts(truth.bits, scale * truth.counts))
+
+    def other_methods(self) -> list[Array]:
+        return [other.at(self.bins.rows) for other in self.problem.others]
+
+    def notes(self) -> list[str]:
+        """Reasons for doubt that only this kind of estimator knows of."""
+        return []
+
+    def check(self, budget: Mapping[str, Uncertainty]) -> tuple[Checks, list[str]]:
+        notes, counts = self.notes(), self.problem.signal.counts
+        if self.method.is_bounded and counts.min() < 0:
+            notes.append(clipping_note(counts))
+        if self.values.min() < -1e-12 * counts.sum():
+            notes.append(
+                "The result has negative entries. Nothing was clipped; see nearest_distribution()."
+            )
+        return Checks(condition_number=self.readout.condition_number if budget else None), notes

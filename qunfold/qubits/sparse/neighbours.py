@@ -1,0 +1,112 @@
+"""A readout, and its inverse, between two lists of bit strings."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from qunfold.core.arrays import Array
+from qunfold.qubits.sparse import kernels
+from qunfold.readout import bits
+from qunfold.readout.model import Factor, Readout, merge_factors
+
+# Clusters are multiplied out into tables of this many bits: 128 kB each, which stay in the cache.
+_BLOCK_BITS = 7
+# Pairs of strings between which fewer shots than this are expected to move are left out. The
+# tests hold the result to within 0.5 % of that with all pairs.
+_LEAST_FLOW = 0.003
+
+
+class Lookup:
+    """The entries of a product between some true and some read strings."""
+
+    def __init__(self, readout: Readout, true: bits.Bits, read: bits.Bits) -> None:
+        blocks = merge_factors(readout.factors, _BLOCK_BITS)
+        sizes = np.array([len(block.matrix) for block in blocks])
+        self.codes, true_codes = _codes(blocks, read), _codes(blocks, true)
+        self.starts = (np.cumsum(sizes**2) - sizes**2 + true_codes * sizes).astype(np.uint32)
+        self.staying = self.starts + true_codes
+
+    @staticmethod
+    def tables(readout: Readout, transposed: bool = False) -> Array:
+        """The blocks' matrices, column after column."""
+        blocks = merge_factors(readout.factors, _BLOCK_BITS)
+        return np.concatenate([block.matrix.ravel("C" if transposed else "F") for block in blocks])
+
+
+def _codes(blocks: list[Factor], strings: bits.Bits) -> NDArray[np.uint16]:
+    by_bit = np.ascontiguousarray(strings.T)
+    codes = np.zeros((len(blocks), len(strings)), dtype=np.uint16)
+    for code, block in zip(codes, blocks, strict=True):
+        for bit in reversed(block.bits):
+            code += code
+            code += by_bit[bit]
+    return np.ascontiguousarray(codes.T)
+
+
+def _flip_odds(readout: Readout) -> Array:
+    """For each distance, a bound on the odds of one such string against a correct reading."""
+    per_bit = []
+    for factor in readout.factors:
+        states = np.arange(len(factor.matrix))
+        distance = np.maximum(np.bitwise_count(states[:, None] ^ states), 1)
+        odds = factor.matrix / np.maximum(np.diagonal(factor.matrix), 1e-6)
+        np.fill_diagonal(odds, 0.0)
+        per_bit += [(odds ** (1.0 / distance)).max()] * len(factor.bits)
+    products = np.cumprod([1.0, *sorted(per_bit, reverse=True)])
+    return np.maximum.accumulate(products[::-1])[::-1].copy()
+
+
+class Neighbours:
+    """R[read, true] for the pairs that matter, as a sparse matrix.
+
+    `true` must come by falling `seen`, the shots in which each is expected to be read rightly.
+    """
+
+    def __init__(self, readout: Readout, true: bits.Bits, seen: Array, read: bits.Bits) -> None:
+        self.lookup = lookup = Lookup(readout, true, read)
+        tables, words, odds = Lookup.tables(readout), bits.to_words(read), _flip_odds(readout)
+        staying = tables[lookup.staying].prod(axis=1)
+        weights = seen / np.maximum(staying, 1e-300)
+        padded = np.pad(bits.to_words(true), [(0, -len(true) % kernels.CHUNK), (0, 0)], "edge")
+        chunked = padded.reshape(-1, kernels.CHUNK, words.shape[1]).transpose(0, 2, 1).copy()
+        shared = np.bitwise_and.reduce(chunked, axis=2).T.copy()
+        fixed = ~(np.bitwise_or.reduce(chunked, axis=2).T.copy() ^ shared)
+        truths = (chunked, shared, fixed, lookup.starts, tables, seen, weights, odds, _LEAST_FLOW)
+
+        def search(rows: slice) -> tuple[kernels.Integers, kernels.Integers]:
+            return kernels.find_pairs(words[rows], lookup.codes[rows], *truths)
+
+        lengths, trues = zip(*kernels.in_threads(search, len(read), 512), strict=True)
+        self.pointers = np.concatenate([[0], np.cumsum(np.concatenate(lengths))]).astype(np.int32)
+        self.trues, self.shape = np.concatenate(trues), (len(read), len(true))
+        self.matrix = self._filled(tables)
+
+    def _filled(self, tables: Array) -> csr_array:
+        lookup = self.lookup
+        chances = kernels.pair_chances(
+            tables, lookup.starts, lookup.codes, self.pointers, self.trues
+        )
+        return csr_array((chances, self.trues, self.pointers), shape=self.shape)
+
+    def replica(self, readout: Readout) -> csr_array:
+        """The same pairs under other matrices on the same clusters."""
+        return self._filled(Lookup.tables(readout))
+
+
+def inverse_rows(readout: Readout, true: bits.Bits, read: bits.Bits) -> Array:
+    """The entries [true, read] of the response's inverse."""
+    lookup, tables = Lookup(readout, true, read), Lookup.tables(readout.inverse(), transposed=True)
+
+    def rows(chosen: slice) -> Array:
+        return kernels.table_rows(tables, lookup.starts[chosen], lookup.codes)
+
+    return np.concatenate(kernels.in_threads(rows, len(true), 1 + 2**19 // len(read)))
+
+
+def inverse_values(readout: Readout, true: bits.Bits, measured: bits.BitCounts) -> Array:
+    """What the exact inverse gives to some strings. Its rows are held 128 MB at a time."""
+    step = 1 + 2**24 // len(measured.counts)
+    pieces = (true[start : start + step] for start in range(0, len(true), step))
+    return np.concatenate(
+        [inverse_rows(readout, piece, measured.bits) @ measured.counts for piece in pieces]
+    )

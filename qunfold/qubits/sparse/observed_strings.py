@@ -1,0 +1,148 @@
+"""IBU among the strings that were measured, at any width."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from qunfold.core.arrays import Array, falling
+from qunfold.core.errors import QunfoldError
+from qunfold.core.seeds import Stream, generator
+from qunfold.methods import IBU
+from qunfold.qubits.sparse.estimator import NEGLIGIBLE, SparseEstimator, SparseProblem
+from qunfold.qubits.sparse.iterations import sparse_ibu
+from qunfold.qubits.sparse.neighbours import Neighbours, inverse_values
+from qunfold.qubits.sparse.stopping_rule import StoppingRule
+from qunfold.readout import bits
+from qunfold.readout.model import Readout
+
+# (iterations, sparsity), from the mildest correction to the most decided. The sparsity doubles at
+# each step, and the iterations grow about as fast as it needs to take effect.
+_SCHEDULE = ((1, 0.0), (2, 0.25), (3, 0.5), (4, 1.0), (7, 2.0), (12, 4.0), (20, 8.0), (30, 16.0))
+# Pairs of strings for which the exact inverse is worked out; about a second.
+_INVERSE_PAIRS = 2e8
+# A string without its own inverse borrows from this many of its neighbours in the ranking.
+_NEIGHBOURS = 15
+# Simulated experiments in a closure test. A tenth of one experiment's variance is left as noise.
+_CLOSURE_EXPERIMENTS = 10
+
+
+def schedule(method: IBU) -> list[IBU]:
+    """The settings to choose from; those that the user fixed stay as they are."""
+    settings = dict.fromkeys(
+        (
+            iterations if isinstance(method.iterations, str) else method.iterations,
+            sparsity if isinstance(method.sparsity, str) else method.sparsity,
+        )
+        for iterations, sparsity in _SCHEDULE
+    )
+    return [replace(method, iterations=n, sparsity=s, support="observed") for n, s in settings]
+
+
+class ObservedStrings(SparseEstimator):
+    """The true states are limited to the measured strings."""
+
+    method: IBU
+
+    def __init__(self, problem: SparseProblem, method: IBU) -> None:
+        super().__init__(problem)
+        if isinstance(method.prior, tuple):
+            raise QunfoldError("On observed strings the prior must be None or 'flat'.")
+        self._measured = bits.BitCounts(problem.strings, np.maximum(problem.signal.counts, 0.0))
+        self._neighbours = self._neighbours_under(self.readout)
+        self.method, values = self._choose(schedule(method))
+        kept = falling(values)[: np.count_nonzero(values > NEGLIGIBLE)]
+        strings, wanted = problem.strings, np.empty(0, dtype=np.intp)
+        if len(problem.requested):
+            strings = np.concatenate([problem.strings, problem.requested])
+            places = bits.distinct(strings)[1]
+            first = np.unique(places, return_index=True)[1]
+            wanted = first[places[len(problem.strings) :]]
+            kept = np.concatenate([kept, np.setdiff1d(wanted, kept)])
+        # A requested string that was never measured reads the zero appended to the values.
+        self._kept = np.minimum(kept, len(values))
+        self._report(self._reported(values), strings[kept], np.flatnonzero(np.isin(kept, wanted)))
+
+    def _neighbours_under(self, readout: Readout) -> Neighbours:
+        strings = self._measured.bits
+        return Neighbours(readout, strings, self._measured.counts, strings)
+
+    def _reported(self, values: Array) -> Array:
+        return np.concatenate([values, np.zeros((1, *values.shape[1:]))])[self._kept]
+
+    def _choose(self, candidates: list[IBU]) -> tuple[IBU, Array]:
+        """The last setting before one that overshoots and fits worse, and its values."""
+        matrix, counts = self._neighbours.matrix, self._measured.counts
+        best, *stronger = candidates
+        values = _run(best, matrix, counts)
+        if stronger:
+            rule = StoppingRule(self.readout, self._measured)
+            for candidate in stronger:
+                tried = _run(candidate, matrix, counts)
+                if rule.misfit(tried) >= rule.misfit(values) and rule.has_overshot(tried):
+                    break
+                best, values = candidate, tried
+        return best, values
+
+    def unfold_counts(self, counts: Array) -> Array:
+        return self._reported(_run(self.method, self._neighbours.matrix, counts))
+
+    def unfold_with(self, readout: Readout, counts: Array) -> Array:
+        return self._reported(_run(self.method, self._neighbours_under(readout).matrix, counts))
+
+    def unfold_replica(self, readout: Readout) -> Array:
+        matrix = self._neighbours.replica(readout)
+        return self._reported(_run(self.method, matrix, self._measured.counts))
+
+    def unfold_fold_of(self, truth: bits.BitCounts) -> Array:
+        # The result depends on which strings were seen, so the fold is drawn shot by shot.
+        rng, rows = generator(self.problem.seed, Stream.CLOSURE), self.bins.rows
+        shots, chances = max(round(truth.counts.sum()), 1), truth.counts / truth.counts.sum()
+        shift = np.zeros(len(rows))
+        for _ in range(_CLOSURE_EXPERIMENTS):
+            sample = bits.BitCounts(truth.bits, rng.multinomial(shots, chances).astype(np.float64))
+            read = self.readout.read_counts(sample, rng)
+            order = falling(read.counts)
+            strings, counts = read.bits[order], read.counts[order]
+            matrix = Neighbours(self.readout, strings, counts, strings).matrix
+            unfolded = bits.BitCounts(strings, _run(self.method, matrix, counts))
+            shift += unfolded.at(rows) - sample.at(rows)
+        return shift / _CLOSURE_EXPERIMENTS
+
+    def bias(self) -> list[Array]:
+        """The distance from the exact inverse: what support, prior and stopping early all cost."""
+        measured, size = self.problem.signal, len(self.values)
+        affordable = int(_INVERSE_PAIRS / len(measured.counts)) + 1
+        sampled = np.arange(0, size, max(2 * size // affordable, 1))
+        first = np.arange(min(affordable // 2, size))
+        exact = np.union1d(np.union1d(self.bins.covered, sampled), first)
+        shift = self.values[exact] - inverse_values(self.readout, self.bins.rows[exact], measured)
+        # The others get the root mean square of their neighbours in the ranking.
+        window = np.ones(min(len(exact), _NEIGHBOURS))
+        squares = np.convolve(shift**2, window, "same")
+        nearby = squares / np.convolve(np.ones(len(exact)), window, "same")
+        shifts = np.sqrt(np.interp(np.arange(size), exact, nearby))
+        shifts[exact] = shift
+        return [shifts]
+
+    def notes(self) -> list[str]:
+        shots, factors = self._measured.counts.sum(), self.readout.factors
+        right = float(np.prod([np.diagonal(factor.matrix).mean() for factor in factors]))
+        unresolved = self.values[self.values < 2].sum() / shots
+        if right >= 0.25 and unresolved <= 0.1:
+            return []
+        return [
+            f"A whole distribution of {self.readout.width} qubits tells little: about "
+            f"{100 * right:.2g} % of shots are read without a flip, so a state rarer than "
+            f"{min(1 / (right * shots), 1):.1g} is probably never seen, and "
+            f"{100 * unresolved:.0f} % of the result lies in strings of under two shots, which may "
+            "as well be noise. Rely on the leading strings, on marginal() and on expectation()."
+        ]
+
+
+def _run(method: IBU, matrix: csr_array, counts: Array) -> Array:
+    counts = np.maximum(counts, 0.0)
+    prior = counts if method.prior is None else np.ones(counts.shape)
+    return sparse_ibu(matrix, counts, prior, int(method.iterations), float(method.sparsity))

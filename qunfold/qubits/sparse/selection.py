@@ -1,0 +1,80 @@
+"""Which sparse estimator a method gets, and the scan over its strength."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qunfold.core import limits
+from qunfold.core.arrays import root
+from qunfold.core.tasks import silenced
+from qunfold.methods import IBU
+from qunfold.methods.base import Method, whole_steps
+from qunfold.qubits.sparse.all_states_ibu import MOST_ITERATIONS, AllStatesIBU
+from qunfold.qubits.sparse.all_states_inverse import AllStatesInverse
+from qunfold.qubits.sparse.estimator import SparseEstimator, SparseProblem
+from qunfold.qubits.sparse.observed_strings import ObservedStrings, schedule
+from qunfold.qubits.sparse.weighted_sum import WeightedSum
+from qunfold.regularisation.choice import Choice, Point, coverage_point, is_well_filled
+from qunfold.regularisation.scan import Scan
+from qunfold.regularisation.target import Target
+from qunfold.uncertainty.budget import make_budget
+from qunfold.uncertainty.names import SELECTABLE
+from qunfold.uncertainty.source import Context, Settings, Varied
+
+# Each point of a scan has a budget of its own, so both are coarse: iterations in steps of 40 %,
+# and toys that give each error to 16 %. All points draw the same toys, so the curves are smooth.
+_SCAN_RATIO = 1.4
+_SCAN_TOYS = 20
+
+
+def _is_on_observed(method: IBU, width: int) -> bool:
+    if method.support == "auto":
+        return width > limits.VECTOR_QUBITS
+    return method.support == "observed"
+
+
+def make_estimator(problem: SparseProblem, method: Method) -> SparseEstimator:
+    """The estimator. An open strength is left to the stopping rule."""
+    if not isinstance(method, IBU):
+        return AllStatesInverse(problem, method)
+    if _is_on_observed(method, problem.readout.width):
+        return ObservedStrings(problem, method)
+    return AllStatesIBU(problem, method)
+
+
+def scan_budgets(
+    problem: SparseProblem,
+    method: IBU,
+    varied: Varied,
+    settings: Settings,
+    target: Target,
+    criterion: str,
+) -> Scan:
+    """Choose by the whole budget at each strength, as on all bins."""
+    method = replace(method, iterations="auto")
+    if _is_on_observed(method, problem.readout.width):
+        candidates = schedule(method)
+    else:
+        candidates = [method.at(n) for n in whole_steps(1, MOST_ITERATIONS, _SCAN_RATIO)]
+    problem = replace(problem, propagation="bootstrap")
+    settings = replace(settings, uncertainties=SELECTABLE, toys=_SCAN_TOYS)
+
+    def point(candidate: IBU) -> Point:
+        estimator = make_estimator(problem, candidate)
+        if target.is_sum:
+            estimator = WeightedSum(estimator, target)
+        with silenced():
+            budget = make_budget(Context(estimator, varied, settings))
+        # The strings that are reported change with the strength; the leading ones hardly do.
+        judged = estimator.bins.covered
+        variances = {name: own.variances[judged] for name, own in budget.items()}
+        variances["total"] = sum(variances.values(), np.zeros(len(judged)))
+        curves = {name: target.reduce(root(own)) for name, own in variances.items()}
+        if criterion == "coverage":
+            filled = is_well_filled(np.abs(estimator.values[judged]), 1.0)
+            errors = root(variances["stat"] + variances["response"])
+            curves |= coverage_point(root(variances["nonclosure"])[filled], errors[filled])
+        return curves
+
+    strengths = np.array([float(candidate.iterations) for candidate in candidates])
+    return Choice(criterion, strengths, candidates.__getitem__).make(map(point, candidates))

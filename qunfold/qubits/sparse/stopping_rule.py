@@ -1,0 +1,69 @@
+"""How far to unfold many qubits: until the leading strings hold what the exact inverse gives.
+
+The inverse is unbiased but noisy string by string; summed over the leading strings it is
+precise. Unfolding moves shots towards those strings, and past that sum it invents sparsity.
+"""
+
+import numpy as np
+
+from qunfold.core.arrays import Array
+from qunfold.qubits.sparse.neighbours import inverse_rows
+from qunfold.readout import bits
+from qunfold.readout.model import Readout
+
+# The inverse is worked out for so many leading strings, and so many pairs of strings, at most.
+# Both bound its time to a small part of that of the unfolding.
+_MOST_STRINGS = 400
+_MOST_PAIRS = 2e7
+# The very first strings are those that hold this share of the shots. Like the pulls in
+# `has_overshot`, it is a judgement, which the distances that `make bench` prints bear out.
+_PEAK_SHARE = 0.3
+
+
+class StoppingRule:
+    """The inverse's totals for two sets of strings: all that recur, and the very first."""
+
+    def __init__(self, readout: Readout, measured: bits.BitCounts) -> None:
+        """`measured` must come by falling count."""
+        self.counts = counts = measured.counts
+        most = int(min(_MOST_STRINGS, max(_MOST_PAIRS / len(counts), 20)))
+        size = min(int((counts >= 3).sum() or (counts >= 2).sum()), most)
+        self.totals: list[tuple[int, float, float]] = []
+        if not size:
+            return
+        rows = inverse_rows(readout, measured.bits[:size], measured.bits)
+        peaks = min(int(np.searchsorted(np.cumsum(counts), _PEAK_SHARE * counts.sum())) + 1, size)
+        self._add(size, rows.sum(axis=0) - self._own_part(rows))
+        self._add(peaks, rows[:peaks].sum(axis=0))
+
+    def _own_part(self, rows: Array) -> Array:
+        """Holds each shot out of the choice of the set.
+
+        A shot that alone lifted its string into the set does not count for that string.
+        """
+        counts, size = self.counts, len(rows)
+        least = counts[size - 1]
+        # Of the strings tied at the least count, only this share is in the set.
+        share = (counts[:size] == least).sum() / (counts == least).sum()
+        lifted = (counts[:size] == least) + (1 - share) * (counts[:size] == least + 1)
+        is_borderline = size < len(counts) and counts[size] >= least - 1
+        return np.pad(np.diagonal(rows) * lifted * is_borderline, (0, len(counts) - size))
+
+    def _add(self, size: int, per_shot: Array) -> None:
+        total = float(per_shot @ self.counts)
+        error = float(np.sqrt((per_shot - total / self.counts.sum()) ** 2 @ self.counts))
+        self.totals.append((size, total, max(error, 1e-9)))
+
+    def _pulls(self, values: Array) -> list[float]:
+        return [float((values[:size].sum() - total) / error) for size, total, error in self.totals]
+
+    def misfit(self, values: Array) -> float:
+        """How far values on the measured strings are from both totals."""
+        return sum(pull**2 for pull in self._pulls(values))
+
+    def has_overshot(self, values: Array) -> bool:
+        """Whether they give the leading strings too much."""
+        if not self.totals:
+            return True
+        recurring, peaks = self._pulls(values)
+        return (recurring > 0 and peaks > -1) or peaks > 4

@@ -1,0 +1,48 @@
+"""One weighted sum of a sparse result, as an estimator with a budget of its own."""
+
+from qunfold.core.arrays import Array
+from qunfold.histograms.binning import Binning
+from qunfold.qubits.expectation import corrected_mean
+from qunfold.qubits.sparse.estimator import SparseEstimator
+from qunfold.readout import bits
+from qunfold.readout.model import Readout
+from qunfold.regularisation.target import Target
+from qunfold.uncertainty.closure_tests import ClosureTest
+from qunfold.uncertainty.reported_bins import ReportedBins
+
+
+class WeightedSum(SparseEstimator):
+    """The target of a scan, where that is a Z string or has a weight for each state."""
+
+    def __init__(self, whole: SparseEstimator, target: Target) -> None:
+        super().__init__(whole.problem)
+        weights = target.weights_on(whole.bins, whole.problem.signal.counts.sum())
+        assert weights is not None
+        self._whole, self._target, self._row = whole, target, weights[None, :]
+        self.method, self.bins = whole.method, ReportedBins(Binning(1))
+        self.values = self._row @ whole.values
+
+    def unfold_counts(self, counts: Array) -> Array:
+        return self._row @ self._whole.unfold_counts(counts)
+
+    def unfold_with(self, readout: Readout, counts: Array) -> Array:
+        return self._row @ self._whole.unfold_with(readout, counts)
+
+    def unfold_replica(self, readout: Readout) -> Array:
+        return self._row @ self._whole.unfold_replica(readout)
+
+    def unfold_fold_of(self, truth: bits.BitCounts) -> Array:
+        return self._row @ self._whole.unfold_fold_of(truth)
+
+    def closure_shift(self, test: ClosureTest) -> Array:
+        return self._row @ self._whole.closure_shift(test)
+
+    def other_methods(self) -> list[Array]:
+        return [self._row @ values for values in self._whole.other_methods()]
+
+    def bias(self) -> list[Array]:
+        """The distance from the same sum of the exact inverse, over all states."""
+        signal, target = self.problem.signal, self._target
+        if target.weights is not None:
+            return [self.values - target.weights @ self.readout.inverse().fold(signal.dense())]
+        return [self.values - corrected_mean(signal, self.readout, target.terms).value]

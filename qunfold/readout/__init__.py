@@ -1,0 +1,1 @@
+"""How qubits are read: bit strings, counts, calibrations and the readout model."""

@@ -1,0 +1,155 @@
+"""Calibration counts as a typed value, and the tables that any group of their qubits makes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from qunfold.core.arrays import Array, Indices
+from qunfold.core.errors import QunfoldError, located
+from qunfold.histograms.binning import Binning
+from qunfold.readout import bits
+from qunfold.readout.counts import Counts, CountsLike, to_counts
+from qunfold.readout.keys import Key, key_width, parse_keys, qubit_list, repeated_keys
+
+# Columns of probabilities add up to 1, and those of counts to 2 or more. This lies halfway.
+PROBABILITY_SUM = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """Each circuit's prepared string, and one row for every string that a circuit gave."""
+
+    prepared: bits.Bits
+    circuit: Indices
+    measured: bits.Bits
+    counts: Array
+    # The qubit on which each bit was read, if that was said.
+    qubits: tuple[int, ...] | None = None
+
+    @property
+    def width(self) -> int:
+        """The number of qubits."""
+        return int(self.prepared.shape[1])
+
+    @cached_property
+    def shots(self) -> Array:
+        """The shots of each circuit."""
+        return np.bincount(self.circuit, self.counts).astype(np.float64)
+
+    @property
+    def holds_probabilities(self) -> bool:
+        """Whether each circuit's entries are fractions that add up to about 1."""
+        return bool(self.shots.max() <= PROBABILITY_SUM and (self.counts % 1).any())
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether all 2^n states were prepared."""
+        return len(self.prepared) == 1 << self.width
+
+    def mirrored(self) -> Calibration:
+        """A calibration whose keys had bit 0 on the left, with it on the right."""
+        return replace(self, prepared=self.prepared[:, ::-1], measured=self.measured[:, ::-1])
+
+    def missing(self, positions: Sequence[int]) -> list[str]:
+        """The states of some bits that no circuit prepared."""
+        seen = np.unique(bits.to_indices(self.prepared, positions))
+        absent = np.setdiff1d(np.arange(2 ** len(positions)), seen)
+        return bits.to_strings(bits.from_indices(absent, len(positions)))
+
+    def table(self, positions: Sequence[int]) -> Array:
+        """Counts [measured, prepared] of some bits, summed over all others."""
+        size = 2 ** len(positions)
+        prepared = bits.to_indices(self.prepared, positions)[self.circuit]
+        cells = bits.to_indices(self.measured, positions) * size + prepared
+        return np.bincount(cells, self.counts, size * size).reshape(size, size).astype(np.float64)
+
+    def to_dict(self) -> dict[str, dict[str, float]]:
+        """{prepared: {measured: count}}."""
+        names = bits.to_strings(self.prepared)
+        nested: dict[str, dict[str, float]] = {name: {} for name in names}
+        rows = zip(self.circuit, bits.to_strings(self.measured), self.counts.tolist(), strict=True)
+        for circuit, measured, count in rows:
+            nested[names[circuit]][measured] = count
+        return nested
+
+
+# {prepared: {measured: count}}
+CalibrationLike: TypeAlias = Mapping[str, CountsLike] | Mapping[int, CountsLike] | Calibration
+
+
+def _width(prepared: list[Key], outcomes: list[Counts]) -> int:
+    width, is_stated = key_width(prepared)
+    if is_stated:
+        return width
+    widest, is_stated = max((c.least_width, c.states_width) for c in outcomes if c.written)
+    if is_stated and widest >= width:
+        return widest
+    # Every qubit must be prepared as 1 somewhere, so a usable calibration spans its width.
+    if widest <= width and parse_keys(prepared, width, trust_width=True).any(axis=0).all():
+        return width
+    raise QunfoldError(
+        "The width of the calibration is unknown: its keys are numbers, or have lost their "
+        "leading zeros. Give the list of qubits, or write the keys at full width."
+    )
+
+
+def _outcomes(source: object) -> dict[Key, Counts]:
+    """The counts of each prepared state."""
+    nested = source if isinstance(source, Mapping) else {}
+    outcomes = {}
+    for prepared, outcome in nested.items():
+        with located(f"The calibration's state {prepared!r}"):
+            counts = to_counts(outcome)
+        if counts is not None:
+            outcomes[prepared] = counts
+    if len(outcomes) < len(nested) or not any(counts.written for counts in outcomes.values()):
+        raise QunfoldError(
+            "A calibration must be {prepared: {measured: count}}, with at least one count."
+        )
+    return outcomes
+
+
+def to_calibration(source: object, qubits: Sequence[int] | None = None) -> Calibration:
+    """The one way in for {prepared: {measured: count}}, whose bit i was read on `qubits[i]`."""
+    if isinstance(source, Calibration):
+        return (
+            source if qubits is None else replace(source, qubits=qubit_list(qubits, source.width))
+        )
+    names = None if qubits is None else qubit_list(qubits)
+    outcomes = _outcomes(source)
+    keys = list(outcomes)
+    with located("The calibration"):
+        width = len(names) if names else _width(keys, list(outcomes.values()))
+        prepared, places = bits.distinct(parse_keys(keys, width))
+    if len(prepared) < len(keys):
+        raise QunfoldError(
+            f"The calibration: one prepared state stands twice, as {repeated_keys(keys, places)}."
+        )
+    circuits = []
+    for index in np.argsort(places):
+        with located(f"The calibration's state {keys[index]!r}"):
+            circuits.append(outcomes[keys[index]].at_width(width, trust_width=True))
+    return Calibration(
+        prepared,
+        np.repeat(np.arange(len(circuits)), [len(circuit.counts) for circuit in circuits]),
+        np.concatenate([circuit.bits for circuit in circuits]),
+        np.concatenate([circuit.counts for circuit in circuits]),
+        names,
+    )
+
+
+def calibration_of_matrix(matrix: Array, qubits: Sequence[int] | None = None) -> Calibration:
+    """From counts [measured, prepared] over all states."""
+    states = Binning.of_bits(Binning(len(matrix)).bit_width())
+    if matrix.shape != (states.size, states.size):
+        raise QunfoldError(f"A readout model needs a square matrix; this one is {matrix.shape}.")
+    nested = {}
+    for prepared, column in enumerate(matrix.T):
+        if column.any():
+            nested[states.label(prepared)] = bits.BitCounts.of_vector(column).to_dict()
+    return to_calibration(nested, qubits)

@@ -1,0 +1,131 @@
+"""How people write bit strings ('0110', '01 10', '0x6', '|0110>' or 6) and lists of qubits."""
+
+import re
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+from typing import TypeAlias, cast
+
+import numpy as np
+
+from qunfold.core import limits
+from qunfold.core.arrays import Indices, whole_number
+from qunfold.core.errors import QunfoldError, listing
+from qunfold.readout.bits import Bits
+
+Key: TypeAlias = str | int
+
+
+_BINARY = re.compile(r"[01]+")
+_PREFIXED = re.compile(r"0x[0-9a-f]+|0b[01]+")
+_DECIMAL = re.compile(r"[0-9]{1,1200}")
+
+
+def is_bit_string(text: object) -> bool:
+    """Whether `text` is zeros and ones, perhaps with spaces between registers."""
+    return isinstance(text, str) and _BINARY.fullmatch(text.replace(" ", "")) is not None
+
+
+def _clean_rows(keys: Sequence[Key]) -> Bits | None:
+    """The rows of keys that are all zeros and ones of one length."""
+    texts = cast(Sequence[str], keys)  # join refuses any other key, much faster than a test would
+    try:
+        text = "".join(texts).encode("ascii")
+    except (TypeError, UnicodeError):
+        return None
+    if not text or len(set(map(len, texts))) != 1:
+        return None
+    rows = np.frombuffer(text, dtype=np.uint8).reshape(len(keys), -1)[:, ::-1] - np.uint8(48)
+    return rows if rows.max() <= 1 else None
+
+
+def _spell(key: object) -> str | int:
+    """A key as binary digits, or as a number where it has no length of its own."""
+    if isinstance(key, Integral) and not isinstance(key, bool) and int(key) >= 0:
+        return int(key)
+    if isinstance(key, str):
+        text = re.sub(r"[\s_|>⟩]", "", key).lower()
+        if _BINARY.fullmatch(text):
+            return text
+        if _PREFIXED.fullmatch(text):
+            return int(text, 0)
+        if _DECIMAL.fullmatch(text):
+            return int(text)
+    raise QunfoldError(
+        f"The key {str(key)[:60]!r} is not a bit string. Write keys as '0110', '0x6' or '0b0110'."
+    )
+
+
+def _spell_all(keys: Sequence[Key]) -> list[str | int]:
+    spelt = [_spell(key) for key in keys]
+    numbers = (key for key, own in zip(keys, spelt, strict=True) if isinstance(own, int))
+    decimal = next((str(key) for key in numbers if _is_digits(key)), None)
+    binary = next((s for s in spelt if isinstance(s, str) and len(s) > 1), None)
+    if decimal is not None and (binary is not None or decimal.strip().startswith("0")):
+        raise QunfoldError(
+            f"The key {decimal!r} is not a bit string, and beside keys like {binary or '10'!r} it "
+            "cannot be read as a decimal number. Write all keys as bit strings, or as '0x...'."
+        )
+    return spelt
+
+
+def _is_digits(key: object) -> bool:
+    return isinstance(key, str) and key.replace(" ", "").isdigit()
+
+
+def key_width(keys: Sequence[Key]) -> tuple[int, bool]:
+    """The least width that holds the keys, and whether they state that width themselves."""
+    rows = _clean_rows(keys)
+    if rows is not None:
+        return rows.shape[1], True
+    spelt = _spell_all(keys)
+    lengths = [len(s) if isinstance(s, str) else max(s.bit_length(), 1) for s in spelt]
+    written = [s for s in spelt if isinstance(s, str)]
+    width = max(lengths)
+    uniform = len(written) == len(spelt) and min(lengths) == width
+    return width, uniform or any(len(s) == width > 1 and s[0] == "0" for s in written)
+
+
+def parse_keys(keys: Sequence[Key], width: int, *, trust_width: bool = False) -> Bits:
+    """The rows of keys in any usual spelling.
+
+    Keys that are all too short by the same amount more likely come from fewer qubits than have
+    lost their leading zeros, so they pass only with `trust_width`.
+    """
+    if width > limits.KEY_BITS:
+        raise QunfoldError(f"Keys of {width} bits are over the limit of {limits.KEY_BITS}.")
+    rows = _clean_rows(keys)
+    if rows is not None and rows.shape[1] == width:
+        return rows
+    spelt = _spell_all(keys)
+    uniform = all(isinstance(s, str) for s in spelt) and len({len(str(s)) for s in spelt}) == 1
+    texts = []
+    for key, spelling in zip(keys, spelt, strict=True):
+        text = spelling if isinstance(spelling, str) else format(spelling, "b")
+        has_own_width = (len(text) > 1 and text[0] == "0") or (uniform and not trust_width)
+        if len(text) > width or (len(text) < width and has_own_width):
+            raise QunfoldError(
+                f"The key {str(key)[:140]!r} has {len(text)} bits, but the response covers {width} "
+                "qubits. Say which qubits were read, with response.select(qubits) or `qubits`."
+            )
+        texts.append(text.zfill(width))
+    rows = _clean_rows(texts)
+    assert rows is not None
+    return rows
+
+
+def qubit_list(qubits: object, width: int | None = None) -> tuple[int, ...]:
+    """Distinct qubit numbers, in the order given."""
+    if isinstance(qubits, str | set | frozenset) or not isinstance(qubits, Iterable):
+        raise QunfoldError(f"qubits must be an ordered list such as [4, 1]; got {qubits!r}.")
+    numbers = tuple(whole_number(qubit, "A qubit", least=0) for qubit in qubits)
+    if not numbers or len(set(numbers)) < len(numbers):
+        raise QunfoldError(f"List at least one qubit, and each once; got {list(numbers)}.")
+    if width is not None and len(numbers) != width:
+        raise QunfoldError(f"{len(numbers)} qubits are listed, but the response has {width}.")
+    return numbers
+
+
+def repeated_keys(keys: Sequence[Key], places: Indices) -> str:
+    """For a message, keys that spell one string. `places` numbers the string of each key."""
+    same = np.flatnonzero(places == np.bincount(places).argmax())
+    return listing(repr(keys[index]) for index in same.tolist())

@@ -1,0 +1,1 @@
+"""Choosing the strength of regularisation, from uncertainties alone and so blind."""

@@ -1,0 +1,113 @@
+"""From the uncertainties at each strength to the strength that is taken."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from qunfold.core.arrays import Array, Mask, divide
+from qunfold.core.errors import QunfoldError
+from qunfold.core.tasks import track
+from qunfold.methods.base import Method
+from qunfold.regularisation.scan import Scan
+from qunfold.uncertainty.names import SELECTABLE
+
+CRITERIA = ("uncertainty", "coverage")
+# The curves of a scan at one strength, by name.
+Point: TypeAlias = dict[str, float]
+
+# Among totals within 1 % of the least, the strongest regularisation is taken. The toys of a scan
+# cannot tell smaller differences apart.
+_TIE = 1.01
+# The coverage, out of 68 %, that choose="coverage" asks for on average and in the worst bin. They
+# allow biases of about 0.4 and of 0.8 standard deviations.
+_MEAN_COVERAGE = 0.65
+_WORST_COVERAGE = 0.55
+# A scan ends this many points after its least total, which for IBU is four times the iterations.
+_POINTS_PAST_BEST = 10
+
+
+def coverage_point(bias: Array, errors: Array) -> Point:
+    """How often these errors would cover in spite of these biases: on average, and at worst."""
+    from scipy.special import ndtr
+
+    pull = divide(bias, errors)
+    coverage = ndtr(1 - pull) - ndtr(-1 - pull)
+    return {"coverage": float(coverage.mean()), "worst_coverage": float(coverage.min())}
+
+
+def is_well_filled(truth: Array, mean_weight: float) -> Mask:
+    """The bins whose coverage counts. Below ten entries errors are not Gaussian."""
+    return np.asarray(truth >= min(10 * mean_weight, 0.1 * truth.max()))
+
+
+def _covers(point: Point) -> bool:
+    return point["coverage"] >= _MEAN_COVERAGE and point["worst_coverage"] >= _WORST_COVERAGE
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The rule for one scan.
+
+    Attributes:
+        strengths: those on offer, from the strongest regularisation.
+        method_at: the method at one of their places.
+        allowed_excess: how far "excess_chi2" may lie above its least, if the fold is tested.
+    """
+
+    criterion: str
+    strengths: Array
+    method_at: Callable[[int], Method]
+    allowed_excess: float | None = None
+
+    def _least_total(self, points: list[Point]) -> int:
+        """The place of the least total, among strengths whose fold describes the data."""
+        total = np.array([point["total"] for point in points])
+        if self.allowed_excess is not None:
+            excess = np.array([point["excess_chi2"] for point in points])
+            # A misfit that no strength cures is the response's, and is not held against any.
+            total[excess > max(excess.min(), 0.0) + self.allowed_excess] = np.inf
+        return int(np.argmax(total <= _TIE * total.min()))
+
+    def _is_finished(self, points: list[Point]) -> bool:
+        """Whether the bias is spent and the total has not fallen for a long stretch."""
+        last = points[-1]
+        is_past = len(points) > self._least_total(points) + _POINTS_PAST_BEST
+        is_unbiased = last["nonclosure"] < 0.5 * last["total"]
+        return is_past and is_unbiased and (self.criterion != "coverage" or _covers(last))
+
+    def _gather(self, offered: Iterable[Point]) -> list[Point]:
+        points: list[Point] = []
+        for point in track(offered, len(self.strengths), "Scan"):
+            if not np.isfinite(point["total"]):
+                method = self.method_at(len(points))
+                raise QunfoldError(
+                    f"The scan failed at {method!r}. Fix {method.parameter} yourself."
+                )
+            points.append(point)
+            if self._is_finished(points):
+                break
+        return points
+
+    def make(self, offered: Iterable[Point]) -> Scan:
+        """Take as many points as are needed, and choose."""
+        points, notes = self._gather(offered), []
+        best = self._least_total(points)
+        parameter = self.method_at(best).parameter
+        if self.criterion == "coverage":
+            covering = [place for place in range(best, len(points)) if _covers(points[place])]
+            best = covering[0] if covering else len(points) - 1
+            if not covering:
+                notes.append(f"No {parameter} is expected to cover by its statistical error alone.")
+        if best in (0, len(self.strengths) - 1):
+            notes.append(
+                f"The chosen {parameter} = {self.strengths[best]:.4g} is at the edge of its range: "
+                f"the {'weakest' if best else 'strongest'} regularisation that was scanned."
+            )
+        order = np.argsort(self.strengths[: len(points)])
+        # The sources come in the same order as on a result.
+        names = dict.fromkeys([*(name for name in SELECTABLE if name in points[0]), *points[0]])
+        curves = {name: np.array([points[place][name] for place in order]) for name in names}
+        strengths = self.strengths[order]
+        return Scan(self.method_at(best), self.criterion, strengths, curves, tuple(notes))

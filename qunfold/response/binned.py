@@ -1,0 +1,135 @@
+"""A response as a typed value: a model, with what its bins and qubits are."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from qunfold.core import limits
+from qunfold.core.arrays import Array
+from qunfold.core.errors import QunfoldError, listing
+from qunfold.histograms.binning import Binning
+from qunfold.histograms.histogram import Histogram
+from qunfold.measured import Measured, on_bins
+from qunfold.readout import bits
+from qunfold.readout.calibration import Calibration
+from qunfold.readout.counts import Counts
+from qunfold.readout.fitting import ModelChoice, fit_readout
+from qunfold.readout.flip_rates import check_qubit, flip_rates
+from qunfold.readout.keys import qubit_list
+from qunfold.readout.model import Readout
+from qunfold.response.model import Model
+from qunfold.response.product import ProductModel, is_readout, readout_of, simplest_model
+
+
+@dataclass(frozen=True, eq=False)
+class BinnedResponse:
+    """What the public `Response` holds, and what everything behind the door works with.
+
+    Attributes:
+        measured, true: the bins of both sides, with their axes and titles.
+        named_qubits: the qubit on which each bit is read, if that was said.
+        notes: what looked wrong when the response was built.
+    """
+
+    model: Model
+    measured: Binning
+    true: Binning
+    named_qubits: tuple[int, ...] | None = None
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of_qubits(
+        cls, model: Model, qubits: Sequence[int] | None, notes: Sequence[str] = ()
+    ) -> BinnedResponse:
+        """A response whose bins are bit strings."""
+        width = model.shape[0].bit_length() - 1
+        names = None if qubits is None else qubit_list(qubits, width)
+        return cls(model, Binning.of_bits(width), Binning.of_bits(width), names, tuple(notes))
+
+    @classmethod
+    def of_calibration(cls, calibration: Calibration, model: ModelChoice) -> BinnedResponse:
+        """The readout model of a calibration."""
+        readout, notes = fit_readout(calibration, model)
+        return cls.of_qubits(simplest_model(readout), calibration.qubits, notes)
+
+    @cached_property
+    def readout(self) -> Readout:
+        """The response as clusters of qubits. It is an error if it is not one of qubits."""
+        return readout_of(self.model)
+
+    @property
+    def qubits(self) -> tuple[int, ...]:
+        """The qubit on which each bit is read, bit 0 first."""
+        return self.named_qubits or tuple(range(self.readout.width))
+
+    @property
+    def clusters(self) -> tuple[tuple[int, ...], ...]:
+        """The groups of qubits that are modelled together."""
+        names = self.qubits
+        return tuple(tuple(names[bit] for bit in factor.bits) for factor in self.readout.factors)
+
+    def select(self, qubits: Sequence[int]) -> BinnedResponse:
+        """The response of counts whose bit i was read on `qubits[i]`; others are summed over."""
+        wanted, known = qubit_list(qubits), self.qubits
+        unknown = [qubit for qubit in wanted if qubit not in known]
+        if unknown:
+            raise QunfoldError(
+                f"Qubit {listing(unknown)} is not in the response, which covers qubits "
+                f"{listing(known, 30)}. Calibrate it, or check the list."
+            )
+        readout = self.readout.select([known.index(qubit) for qubit in wanted])
+        return self.of_qubits(simplest_model(readout), wanted, self.notes)
+
+    def matched_to(self, measured: Measured) -> BinnedResponse:
+        """The response of the qubits on which counts were read, if they say."""
+        if isinstance(measured, Counts) and measured.qubits not in (None, self.named_qubits):
+            return self.select(measured.qubits or ())
+        return self
+
+    @cached_property
+    def flip_rates(self) -> Array | None:
+        """For each bit P(1|0), P(0|1) and their uncertainty; None unless these can be qubits."""
+        return flip_rates(self.readout) if is_readout(self.model) else None
+
+    def check_qubits(self, positions: Sequence[int] | None = None) -> list[str]:
+        """Refuse a dead qubit among the given bits, and name those that are nearly dead."""
+        rates = self.flip_rates
+        if rates is None:
+            return []
+        names = self.qubits
+        used = range(len(rates)) if positions is None else positions
+        return [note for bit in used for note in check_qubit(names[bit], *rates[bit])]
+
+    def bit_counts(self, measured: Measured) -> tuple[bits.BitCounts, list[str]]:
+        """A measurement as strings of this response's width, and what had to be assumed."""
+        width, notes = self.measured.bit_width(), []
+        if isinstance(measured, Histogram):
+            limits.check_vector_qubits(width, "An array of counts")
+            vector = on_bins(measured, self.measured, "The measured histogram").values
+            measured = Counts.of_bits(bits.BitCounts.of_vector(vector))
+        counts = measured.at_width(width, trust_width=self.named_qubits is not None)
+        # One key shows whether all can be short, which saves reading the rest a second time.
+        may_be_short = len(str(next(iter(measured.written)))) < width
+        if may_be_short and measured.states_width and measured.least_width < width:
+            notes.append(
+                f"All keys have {measured.least_width} bits, and were padded with zeros to the "
+                f"{width} qubits listed. If fewer qubits were read, list those."
+            )
+        if measured.shots is None:
+            notes.append(
+                "The counts look like probabilities, and are taken as one shot in all. Errors and "
+                "automatic choices need true counts: multiply by the number of shots."
+            )
+        return counts, notes
+
+    def __str__(self) -> str:
+        known = ", known exactly" if self.model.is_exact else ""
+        if isinstance(self.model, ProductModel):
+            joint = listing(list(cluster) for cluster in self.clusters if len(cluster) > 1)
+            kind = f"clusters {joint}" if joint else "independent"
+            return f"{self.model.width} qubits, {kind}{known}"
+        if self.true.width is not None:
+            return f"{self.true.width} qubits, full matrix{known}"
+        return f"{self.measured.size} measured x {self.true.size} true bins{known}"

@@ -1,0 +1,269 @@
+"""A response given cell by cell."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qunfold.core.arrays import Array, Indices, Rng, divide, read_only, root
+from qunfold.histograms.spectrum import draw_weighted
+from qunfold.response.model import Derivative, Model
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# These four pick the faster of two ways to compute the same thing; `make bench` shows their effect.
+# A matrix of up to a megabyte stays in the cache, and is always multiplied whole.
+_CACHED_CELLS = 2**17
+# Variances are kept as a full array if a quarter of the cells are filled, or there are few.
+_DENSE_SHARE = 0.25
+_FEW_CELLS = 2**12
+# Past this many filled cells, the noise of a fold is drawn bin by bin instead of cell by cell.
+_MANY_CELLS = 2**15
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """Sums of weights and of their squares."""
+
+    values: Array
+    variances: Array
+
+    @classmethod
+    def empty(cls, size: int) -> Tally:
+        """No entries in any of `size` bins."""
+        return cls(np.zeros(size), np.zeros(size))
+
+    def draw(self, rng: Rng) -> Tally:
+        """Another sample of the same size."""
+        return Tally(draw_weighted(self.values, self.variances, rng, 1)[0][:, 0], self.variances)
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixModel(Model):
+    """Filled cells, misses and fakes, all independent; truth = column sums + misses.
+
+    Without misses this is, to first order, the same as columns with a fixed number of shots.
+    """
+
+    rows: Indices
+    columns: Indices
+    cells: Tally
+    misses: Tally
+    unmatched: Tally
+    fixed_shots: bool = False
+
+    @classmethod
+    def of_arrays(
+        cls,
+        counts: Array,
+        variances: Array,
+        misses: Tally | None = None,
+        fakes: Tally | None = None,
+        fixed_shots: bool = False,
+    ) -> MatrixModel:
+        """From full arrays [measured, true], of which only the filled cells are kept."""
+        rows, columns = np.nonzero((counts != 0) | (variances != 0))
+        cells = Tally(counts[rows, columns], variances[rows, columns])
+        misses, fakes = misses or Tally.empty(counts.shape[1]), fakes or Tally.empty(len(counts))
+        return cls(rows, columns, cells, misses, fakes, fixed_shots)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "shape", (len(self.unmatched.values), len(self.misses.values)))
+        tallies = (self.cells, self.misses, self.unmatched)
+        object.__setattr__(self, "is_exact", not any(t.variances.any() for t in tallies))
+
+    def spread(self, cells: Array) -> Array:
+        """One number a filled cell, as a full array."""
+        array = np.zeros(self.shape)
+        array[self.rows, self.columns] = cells
+        return array
+
+    def column_sums(self, cells: Array) -> Array:
+        """One number a filled cell, summed over measured bins."""
+        return np.bincount(self.columns, cells, self.shape[1]).astype(np.float64)
+
+    def row_sums(self, cells: Array) -> Array:
+        """One number a filled cell, summed over true bins."""
+        return np.bincount(self.rows, cells, self.shape[0]).astype(np.float64)
+
+    @cached_property
+    def truth(self) -> Array:
+        return read_only(self.column_sums(self.cells.values) + self.misses.values)
+
+    @property
+    def fakes(self) -> Array:
+        return self.unmatched.values
+
+    @cached_property
+    def _probabilities(self) -> Array:
+        return self.cells.values * divide(1.0, self.truth)[self.columns]
+
+    @cached_property
+    def matrix(self) -> Array:
+        return read_only(self.spread(self._probabilities))
+
+    @cached_property
+    def _sparse(self) -> csr_array:
+        from scipy.sparse import csr_array
+
+        return csr_array((self._probabilities, (self.rows, self.columns)), shape=self.shape)
+
+    @cached_property
+    def _sparse_transposed(self) -> csr_array:
+        return self._sparse.T.tocsr()
+
+    def _is_sparser(self, vectors: Array) -> bool:
+        """Whether the sparse product is the faster; BLAS gains more from a batch than it does."""
+        cells = self.shape[0] * self.shape[1]
+        if cells <= _CACHED_CELLS:
+            return False
+        batch = vectors.size // len(vectors)
+        # Rough times: a fixed cost for each cell, and another for each cell and vector.
+        sparse_time = len(self.rows) * (0.6 + 0.45 * batch)
+        dense_time = cells * (0.25 if batch == 1 else 1 + 0.03 * batch)
+        return sparse_time < dense_time
+
+    def fold(self, truth: Array) -> Array:
+        folded: Array = (self._sparse if self._is_sparser(truth) else self.matrix).dot(truth)
+        return folded
+
+    def backfold(self, measured: Array) -> Array:
+        operator = self._sparse_transposed if self._is_sparser(measured) else self.matrix.T
+        backfolded: Array = operator.dot(measured)
+        return backfolded
+
+    def _row(self, measured: int) -> tuple[Indices, Array]:
+        cells = slice(*self._sparse.indptr[measured : measured + 2])
+        return self._sparse.indices[cells], self._sparse.data[cells]
+
+    def with_fakes_bin(self) -> MatrixModel:
+        """The response with one more true bin, into which the fakes have moved."""
+        filled = np.flatnonzero((self.fakes != 0) | (self.unmatched.variances != 0))
+        return MatrixModel(
+            np.append(self.rows, filled),
+            np.append(self.columns, np.full(len(filled), self.shape[1])),
+            Tally(
+                np.append(self.cells.values, self.fakes[filled]),
+                np.append(self.cells.variances, self.unmatched.variances[filled]),
+            ),
+            Tally(np.append(self.misses.values, 0.0), np.append(self.misses.variances, 0.0)),
+            Tally.empty(self.shape[0]),
+        )
+
+    def replica(self, rng: Rng) -> MatrixModel:
+        if self.is_exact:
+            return self
+        if not self.fixed_shots:
+            tallies = (self.cells.draw(rng), self.misses.draw(rng), self.unmatched.draw(rng))
+            return MatrixModel(self.rows, self.columns, *tallies)
+        shots = np.maximum(np.rint(self.truth), 1).astype(np.int64)
+        slots, table = self._packed_columns
+        drawn = rng.multinomial(shots, table)[self.columns, slots].astype(np.float64)
+        return replace(self, cells=Tally(drawn, drawn))
+
+    @cached_property
+    def _packed_columns(self) -> tuple[Indices, Array]:
+        """Each column's probabilities without its empty cells, and where each cell went."""
+        order = np.argsort(self.columns, kind="stable")
+        ends = np.cumsum(np.bincount(self.columns, minlength=self.shape[1]))
+        slots = np.empty(len(order), dtype=np.intp)
+        slots[order] = np.arange(len(order)) - ends[self.columns[order]]
+        # Slots count from the end, because numpy gives any remainder to the last one.
+        table = np.zeros((self.shape[1], -slots.min()))
+        table[self.columns, slots] = self._probabilities
+        return slots, table
+
+    @property
+    def fold_cost(self) -> float:
+        # Rough: a pass over the filled cells, and the overhead of the calls.
+        return 60.0 * len(self.rows) + 3e5
+
+    def covariance_cost(self, terms: int) -> float:
+        return float(terms + 3) ** 2 * self.shape[0] * self.shape[1] ** 2
+
+    def covariance(self, derivative: Derivative) -> Array:
+        inverse_truth = divide(1.0, self.truth)
+        left: list[tuple[Array, Array]] = [(m, v * inverse_truth) for m, v in derivative.folded]
+        right: list[tuple[Array, Array]] = [
+            (m * inverse_truth, v) for m, v in derivative.backfolded
+        ]
+        # An entry anywhere in a column, or a miss, raises that bin's truth and dilutes R.
+        by_truth = np.zeros((len(left[0][0]), self.shape[1]))
+        for matrix, vector in left:
+            by_truth -= (matrix @ self.matrix) * vector
+        for matrix, vector in right:
+            by_truth -= matrix * self.backfold(vector)
+        if derivative.truth is not None and not self.fixed_shots:
+            by_truth += derivative.truth
+        right.append((by_truth, np.ones(self.shape[0])))
+        total = (by_truth * self.misses.variances) @ by_truth.T
+        by_fakes = derivative.fakes
+        if derivative.reco_total is not None:
+            everywhere = np.outer(derivative.reco_total, np.ones(self.shape[0]))
+            left.append((everywhere, np.ones(self.shape[1])))
+            by_fakes = everywhere if by_fakes is None else by_fakes + everywhere
+        if by_fakes is not None:
+            total += (by_fakes * self.unmatched.variances) @ by_fakes.T
+        total += _cell_covariance(left, right, self.spread(self.cells.variances))
+        symmetric: Array = (total + total.T) / 2
+        return symmetric
+
+    def fold_noise(self, truth: Array, rng: Rng, count: int) -> Array:
+        if len(self.rows) > _MANY_CELLS:
+            # Cell by cell would be slow, and with so many the bins are nearly independent.
+            return root(self.fold_variance(truth))[:, None] * rng.standard_normal(
+                (self.shape[0], count)
+            )
+        weights = truth * divide(1.0, self.truth)
+        cell_scale = weights[self.columns] * root(self.cells.variances)
+        miss_scale = weights * root(self.misses.variances)
+        gained = np.empty((self.shape[0], count))
+        generated = miss_scale[:, None] * rng.standard_normal((self.shape[1], count))
+        for sample in range(count):
+            noise = cell_scale * rng.standard_normal(len(cell_scale))
+            gained[:, sample] = self.row_sums(noise)
+            generated[:, sample] += self.column_sums(noise)
+        return gained - self.fold(generated)
+
+    @cached_property
+    def _variance_operator(self) -> Array | csr_array:
+        from scipy.sparse import csr_array
+
+        chance, variances = self._probabilities, self.cells.variances
+        generated = (self.column_sums(variances) + self.misses.variances)[self.columns]
+        cells = variances * (1 - 2 * chance) + chance**2 * generated
+        cells *= divide(1.0, self.truth**2)[self.columns]
+        if len(cells) > _DENSE_SHARE * self.shape[0] * self.shape[1] or len(cells) < _FEW_CELLS:
+            return self.spread(cells)
+        return csr_array((cells, (self.rows, self.columns)), shape=self.shape)
+
+    def fold_variance(self, truth: Array) -> Array:
+        if self.is_exact:
+            return np.zeros(self.shape[0])
+        return np.asarray(self._variance_operator @ truth**2).clip(0)
+
+
+def _cell_covariance(
+    left: list[tuple[Array, Array]], right: list[tuple[Array, Array]], variances: Array
+) -> Array:
+    """Sum of D[:, j, k] var[j, k] D[:, j, k].T, up to its antisymmetric part.
+
+    D[i, j, k] = sum(A[i, j] a[k] for left terms) + sum(B[i, k] b[j] for right terms).
+    """
+    left_matrices, left_vectors = (np.array(part) for part in zip(*left, strict=True))
+    right_matrices, right_vectors = (np.array(part) for part in zip(*right, strict=True))
+    total = np.zeros((left_matrices.shape[1],) * 2)
+    for matrix, vector in left:
+        weights = (left_vectors * vector) @ variances.T
+        total += np.einsum("pij,pj->ij", left_matrices, weights) @ matrix.T
+    for matrix, vector in right:
+        weights = (right_vectors * vector) @ variances
+        paired = np.einsum("pik,pk->ik", right_matrices, weights)
+        crossed = left_matrices @ (variances * vector[:, None])
+        paired += 2 * np.einsum("pik,pk->ik", crossed, left_vectors)
+        total += paired @ matrix.T
+    return total

@@ -1,0 +1,211 @@
+"""The public `Response`, and the one way in from it to the typed value that it holds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qunfold.core.arrays import Array, divide, whole_number
+from qunfold.core.errors import QunfoldError, warn
+from qunfold.core.seeds import generator
+from qunfold.histograms.binning import to_axes
+from qunfold.histograms.histogram import HistogramLike
+from qunfold.histograms.rebinning import to_true_bins
+from qunfold.measured import MeasuredLike, on_bins
+from qunfold.readout.calibration import CalibrationLike, to_calibration
+from qunfold.readout.matrices import readout_of_clusters, readout_of_qubits
+from qunfold.response.binned import BinnedResponse
+from qunfold.response.filling import ResponseFiller
+from qunfold.response.migration import from_migration, from_probabilities, to_matrix, to_total
+from qunfold.response.product import ProductModel, simplest_model
+
+
+class Response:
+    """P(measured | true), and how well it is known.
+
+    Args:
+        migration: simulated or calibration counts, a histogram or array [measured, true].
+        truth: all generated entries, misses included. Default: the projection of `migration`.
+        reco: all reconstructed entries, fakes included. Default: the projection of `migration`.
+            `truth` and `reco` may have several axes, with `migration` on their flat indices.
+        flow: unfold the flow bins as ordinary bins. Otherwise they count as misses and fakes.
+    """
+
+    def __init__(
+        self,
+        migration: HistogramLike | BinnedResponse,
+        *,
+        truth: HistogramLike | None = None,
+        reco: HistogramLike | None = None,
+        flow: bool = False,
+    ) -> None:
+        if isinstance(migration, BinnedResponse):
+            self._binned = migration
+            return
+        matrix = to_matrix(migration, "The migration matrix")
+        self._binned = from_migration(
+            matrix, to_total(truth, "truth"), to_total(reco, "reco"), flow
+        )
+        warn(self._binned.notes)
+
+    @classmethod
+    def from_probabilities(
+        cls, matrix: HistogramLike, *, shots: ArrayLike | None = None
+    ) -> Response:
+        """From P[measured, true], measured with `shots` a column, or with None known exactly."""
+        return cls(from_probabilities(to_matrix(matrix, "The matrix"), shots))
+
+    @classmethod
+    def from_calibration(
+        cls,
+        counts: CalibrationLike,
+        *,
+        model: str | Sequence[Sequence[int]] = "auto",
+        qubits: Sequence[int] | None = None,
+    ) -> Response:
+        """From {prepared: {measured: count}}, whose bit i was read on `qubits[i]`.
+
+        `model` is "full", "per_qubit", "clusters" (those that are significant), a list of
+        clusters of qubits, or "auto": whichever of the first three predicts held-out shots best.
+        """
+        return cls(BinnedResponse.of_calibration(to_calibration(counts, qubits), model))
+
+    @classmethod
+    def from_qubits(
+        cls,
+        matrices: ArrayLike,
+        *,
+        shots: ArrayLike | None = None,
+        qubits: Sequence[int] | None = None,
+    ) -> Response:
+        """From independent qubits: `matrices[i]` is the 2 x 2 [measured, true] of bit i."""
+        readout = readout_of_qubits(matrices, shots, qubits)
+        return cls(BinnedResponse.of_qubits(ProductModel(readout), qubits))
+
+    @classmethod
+    def from_clusters(
+        cls, matrices: Mapping[tuple[int, ...], ArrayLike], *, shots: ArrayLike | None = None
+    ) -> Response:
+        """From {qubits: matrix}, where a cluster's first qubit is its matrix's lowest bit.
+
+        The response's bits are all those qubits in rising order.
+        """
+        readout, qubits = readout_of_clusters(matrices, shots)
+        return cls(BinnedResponse.of_qubits(simplest_model(readout), qubits))
+
+    @classmethod
+    def from_events(
+        cls,
+        reco: ArrayLike | Sequence[ArrayLike],
+        truth: ArrayLike | Sequence[ArrayLike],
+        *,
+        reco_edges: ArrayLike | Sequence[ArrayLike],
+        truth_edges: ArrayLike | Sequence[ArrayLike],
+        weights: ArrayLike | None = None,
+        reco_passes: ArrayLike | None = None,
+        truth_passes: ArrayLike | None = None,
+        flow: bool = False,
+    ) -> Response:
+        """From simulated events: an array of values on each side, or a list of one an axis.
+
+        An event that passes on one side only is a miss or a fake.
+        """
+        filler = ResponseFiller(to_axes(reco_edges), to_axes(truth_edges))
+        filler.fill(reco, truth, weights, reco_passes, truth_passes)
+        return cls(filler.build(flow))
+
+    def select(self, qubits: Sequence[int]) -> Response:
+        """The response of counts whose bit i was read on `qubits[i]`; others are summed over."""
+        return type(self)(self._binned.select(qubits))
+
+    @property
+    def qubits(self) -> tuple[int, ...]:
+        """The qubit on which each bit is read, bit 0 first."""
+        return self._binned.qubits
+
+    @property
+    def clusters(self) -> tuple[tuple[int, ...], ...]:
+        """The groups of qubits that are modelled together."""
+        return self._binned.clusters
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of measured and of true bins."""
+        return self._binned.model.shape
+
+    @property
+    def matrix(self) -> Array:
+        """P[measured, true] as an array."""
+        return self._binned.model.matrix
+
+    @property
+    def truth(self) -> Array:
+        """All generated entries of each true bin."""
+        return self._binned.model.truth
+
+    @property
+    def reco(self) -> Array:
+        """All reconstructed entries of each measured bin."""
+        return self._binned.model.reco.copy()
+
+    @property
+    def fakes(self) -> Array:
+        """The reconstructed entries that have no true partner."""
+        return self._binned.model.fakes.copy()
+
+    @property
+    def efficiency(self) -> Array:
+        """The share of each true bin that is measured anywhere."""
+        return self._binned.model.efficiency.copy()
+
+    @property
+    def stability(self) -> Array:
+        """Of each true bin's measured entries, the share that stays within its range."""
+        return divide(self._staying()[0], self.truth * self.efficiency)
+
+    @property
+    def purity(self) -> Array:
+        """Of the matched entries measured within each true bin's range, the share born there."""
+        return divide(*self._staying())
+
+    def _staying(self) -> tuple[Array, Array]:
+        counts = to_true_bins(self._binned.measured, self._binned.true) @ (self.matrix * self.truth)
+        return np.diagonal(counts), counts.sum(axis=1)
+
+    @property
+    def condition_number(self) -> float:
+        """How much inversion can amplify a relative error."""
+        return self._binned.model.condition_number
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What looked wrong when the response was built."""
+        return self._binned.notes
+
+    def fold(self, truth: MeasuredLike) -> Array:
+        """The expected measurement of a truth, as a flat array and without fakes."""
+        if isinstance(truth, np.ndarray) and truth.shape == (self.shape[1],):
+            return self._binned.model.fold(np.asarray(truth, dtype=np.float64))
+        return self._binned.model.fold(on_bins(truth, self._binned.true, "The truth").values)
+
+    def replica(self, seed: int = 0) -> Response:
+        """The response that another calibration or simulation of the same size might give."""
+        model = self._binned.model.replica(generator(whole_number(seed, "seed", least=0)))
+        return type(self)(replace(self._binned, model=model))
+
+    def __repr__(self) -> str:
+        return f"<Response of {self._binned}>"
+
+
+def to_response(source: object) -> BinnedResponse:
+    """The one way in for a response."""
+    if isinstance(source, Response):
+        return source._binned  # noqa: SLF001 (the class is this module's own)
+    raise QunfoldError(
+        f"The response must be a Response, not {type(source).__name__}. Build one with "
+        "Response(...), Response.from_probabilities, Response.from_calibration or "
+        "read_response."
+    )

@@ -1,0 +1,90 @@
+"""Results that are derived from another, each with every source's covariance."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qunfold.core.arrays import Array, Indices, real_number
+from qunfold.core.errors import QunfoldError
+from qunfold.histograms.binning import Binning
+from qunfold.readout import bits
+from qunfold.result.unfolded import Unfolded
+from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
+
+
+def _mapped(unfolded: Unfolded, matrix: Array, values: Array) -> Unfolded:
+    """Other values, whose derivative by these is `matrix`."""
+    budget = {}
+    for name, own in unfolded.budget.items():
+        covariance = matrix @ own.covariance @ matrix.T
+        budget[name] = Uncertainty.of_covariance((covariance + covariance.T) / 2, own.propagation)
+    return replace(
+        unfolded, values=values, budget=budget, checks=replace(unfolded.checks, folded=None)
+    )
+
+
+def summed(unfolded: Unfolded, target: Indices, binning: Binning) -> Unfolded:
+    """Each bin added into the bin `target` of another binning."""
+    if unfolded.is_density:
+        raise QunfoldError(
+            "Densities do not add up. Project or merge first, then divide by widths."
+        )
+    matrix = (target == np.arange(binning.size)[:, None]).astype(np.float64)
+    return replace(_mapped(unfolded, matrix, matrix @ unfolded.values), bins=ReportedBins(binning))
+
+
+def marginal(unfolded: Unfolded, positions: Sequence[int]) -> Unfolded:
+    """The distribution of some bits."""
+    if not unfolded.bins.is_fully_covered:
+        raise QunfoldError(
+            "This needs the covariance of all bins, and a result of many qubits has it for the "
+            "leading strings only. Use qunfold.marginal() or expectation() on the counts."
+        )
+    positions = list(positions)
+    target = bits.marginal_bins(unfolded.bins.width, positions)
+    return summed(unfolded, target, Binning.of_bits(len(positions)))
+
+
+def _inverse_widths(unfolded: Unfolded) -> Array:
+    if not unfolded.binning.axes:
+        raise QunfoldError("There are no bin widths. Build the response from histograms.")
+    return 1 / unfolded.binning.volumes()
+
+
+def _check_entries(unfolded: Unfolded) -> None:
+    if unfolded.quantity != "entries":
+        raise QunfoldError(f"This is a {unfolded.quantity} already. Start from the bin contents.")
+
+
+def cross_section(unfolded: Unfolded, luminosity: float, luminosity_error: float) -> Unfolded:
+    """Contents over bin width and luminosity."""
+    _check_entries(unfolded)
+    if real_number(luminosity, "The luminosity") == 0:
+        raise QunfoldError("The luminosity must be above 0.")
+    scale = _inverse_widths(unfolded) / luminosity
+    divided = _mapped(unfolded, np.diag(scale), unfolded.values * scale)
+    budget = dict(divided.budget)
+    if real_number(luminosity_error, "luminosity_error") and budget:
+        shift = divided.values * luminosity_error / luminosity
+        budget["luminosity"] = divided.bins.of_shifts([shift])
+    return replace(divided, budget=budget, quantity="cross section density")
+
+
+def normalised(unfolded: Unfolded, density: bool) -> Unfolded:
+    """Contents over their sum, and with `density` also over bin width."""
+    _check_entries(unfolded)
+    values, total = unfolded.values, unfolded.values.sum()
+    if total <= 0:
+        raise QunfoldError(f"The total is {total:.4g}, which cannot be normalised.")
+    scale = (_inverse_widths(unfolded) if density else np.ones(len(values))) / total
+    quantity = "normalised density" if density else "normalised shape"
+    if unfolded.bins.is_fully_covered:
+        matrix = scale[:, None] * (np.eye(len(scale)) - values[:, None] / total)
+        return replace(_mapped(unfolded, matrix, values * scale), quantity=quantity)
+    # The number of shots is fixed, so this is a plain scaling.
+    budget = {
+        name: replace(own, variances=own.variances / total**2, covariance=own.covariance / total**2)
+        for name, own in unfolded.budget.items()
+    }
+    return replace(unfolded, values=values / total, budget=budget, quantity=quantity)

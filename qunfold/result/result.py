@@ -1,0 +1,225 @@
+"""The public `Result`, and the one way in from it to the typed value that it holds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qunfold.checks.chi_square import Chi2, chi2
+from qunfold.core.arrays import Array, Indices, divide, read_only, root
+from qunfold.core.errors import QunfoldError, suggest
+from qunfold.histograms.binning import Binning
+from qunfold.histograms.covariance import to_covariance
+from qunfold.histograms.histogram import HistogramLike
+from qunfold.histograms.rebinning import merging, projection
+from qunfold.measured import MeasuredLike
+from qunfold.methods.base import Method
+from qunfold.readout import bits
+from qunfold.readout.quasi_probabilities import nearest_distribution
+from qunfold.regularisation.scan import Scan
+from qunfold.result import derived
+from qunfold.result.table import summarise
+from qunfold.result.unfolded import Unfolded
+
+if TYPE_CHECKING:
+    import hist
+
+T = TypeVar("T")
+
+
+class _MissingSourceError(QunfoldError, KeyError):
+    __str__ = QunfoldError.__str__
+
+
+class Sources(Mapping[str, Array]):
+    """Read-only arrays by source of uncertainty."""
+
+    def __init__(self, arrays: Mapping[str, Array]) -> None:
+        self._arrays = {name: read_only(array) for name, array in arrays.items()}
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._arrays:
+            raise _MissingSourceError(
+                f"The source {name!r} was not computed. {suggest(name, self)}"
+            )
+        return self._arrays[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._arrays)
+
+    def __len__(self) -> int:
+        return len(self._arrays)
+
+    def __repr__(self) -> str:
+        return f"<Sources {list(self)}>"
+
+
+def _computed(value: T | None, what: str, mend: str) -> T:
+    if value is None:
+        raise QunfoldError(f"The {what} was not computed. {mend}")
+    return value
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """An unfolded histogram. Made by `unfold` and `read_result`; its constructor is not public."""
+
+    _unfolded: Unfolded
+
+    @property
+    def values(self) -> Array:
+        """The flat bin contents, with the first axis fastest."""
+        return self._unfolded.values
+
+    @property
+    def method(self) -> Method:
+        """The method, with "auto" resolved."""
+        return self._unfolded.method
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Why not to trust the result, if there is a reason."""
+        return self._unfolded.warnings
+
+    @cached_property
+    def variances(self) -> Mapping[str, Array]:
+        """For each source, the variance of every value."""
+        return Sources({name: own.variances for name, own in self._unfolded.budget.items()})
+
+    @cached_property
+    def covariances(self) -> Mapping[str, Array]:
+        """For each source, the covariance over `covariance_bins`."""
+        return Sources({name: own.covariance for name, own in self._unfolded.budget.items()})
+
+    @property
+    def propagation(self) -> Mapping[str, str]:
+        """How each statistical source was found: exactly, or by bootstrap."""
+        budget = self._unfolded.budget
+        return {name: own.propagation for name, own in budget.items() if own.propagation}
+
+    @property
+    def errors(self) -> Array:
+        """The total uncertainty of every value."""
+        return self._unfolded.errors
+
+    @property
+    def covariance(self) -> Array:
+        """The total covariance, over `covariance_bins`."""
+        return self._unfolded.covariance
+
+    @property
+    def correlation(self) -> Array:
+        """The total correlation; zero for bins with no uncertainty."""
+        scale = divide(1.0, root(np.diagonal(self.covariance)))
+        return self.covariance * np.outer(scale, scale)
+
+    @property
+    def covariance_bins(self) -> Indices:
+        """The bins that covariances cover: all, or the leading and requested strings."""
+        return self._unfolded.bins.covered
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """A name for every value: its bit string or its range."""
+        return tuple(self._unfolded.bins.labels(np.arange(len(self.values))))
+
+    @property
+    def counts(self) -> dict[str, float]:
+        """{bit string: value}."""
+        return bits.BitCounts(self._unfolded.bins.rows, self.values).to_dict()
+
+    @property
+    def hist(self) -> hist.Hist[Any]:
+        """A hist.Hist with Weight storage. Variances that were not computed are NaN."""
+        variances = self.errors**2 if self.variances else np.full(len(self.values), np.nan)
+        bins = self._unfolded.bins
+        binning = bins.binning if bins.strings is None else bins.labelled(np.arange(bins.size))
+        return binning.to_hist(self.values, variances)
+
+    @property
+    def scan(self) -> Scan:
+        """How the strength of regularisation was chosen."""
+        return _computed(
+            self._unfolded.scan, "scan", "There is one for 'auto' on all bins; see scan()."
+        )
+
+    @property
+    def fit(self) -> Chi2:
+        """The folded result against the data."""
+        fit = self._unfolded.checks.fit
+        return _computed(fit, "fit test", "It needs uncertainties, and all bins.")
+
+    @property
+    def folded(self) -> Array:
+        """The measurement that the result predicts, with fakes and backgrounds."""
+        folded = self._unfolded.checks.folded
+        return _computed(folded, "fold", "It needs a result on all bins, as unfolded.")
+
+    @property
+    def condition_number(self) -> float:
+        """That of the response."""
+        condition = self._unfolded.checks.condition_number
+        return _computed(condition, "condition", "See Response.condition_number.")
+
+    @property
+    def diagnostics(self) -> Mapping[str, Array]:
+        """The method's own checks, such as SVD's "d"."""
+        return self._unfolded.checks.diagnostics
+
+    def project(self, *axes: int | str) -> Result:
+        """The sum over all axes but these, which are given by place or by name."""
+        return Result(derived.summed(self._unfolded, *projection(self._unfolded.binning, axes)))
+
+    def merge(self, edges: ArrayLike, axis: int | str = 0) -> Result:
+        """Wider bins along one axis; `edges` must be among the present ones, with both ends."""
+        return Result(derived.summed(self._unfolded, *merging(self._unfolded.binning, edges, axis)))
+
+    def marginal(self, positions: Sequence[int]) -> Result:
+        """The distribution of some bits: bit i of the new result is bit `positions[i]` of this."""
+        return Result(derived.marginal(self._unfolded, positions))
+
+    def cross_section(self, luminosity: float = 1.0, luminosity_error: float = 0.0) -> Result:
+        """Contents over bin width and luminosity. `luminosity_error` is absolute.
+
+        A flow bin has no width of its own, and is given that of its neighbour.
+        """
+        return Result(derived.cross_section(self._unfolded, luminosity, luminosity_error))
+
+    def normalized(self, density: bool = False) -> Result:
+        """The shape: contents over their sum, and with `density` also over bin width."""
+        return Result(derived.normalised(self._unfolded, density))
+
+    def nearest_distribution(self) -> dict[str, float]:
+        """The probabilities nearest, in Euclidean distance, to the values over their sum."""
+        nearest = nearest_distribution(self.values / self.values.sum())
+        return {label: p for label, p in zip(self.labels, nearest.tolist(), strict=True) if p > 0}
+
+    def chi2(self, prediction: MeasuredLike, covariance: HistogramLike | None = None) -> Chi2:
+        """Test a prediction, in the same units, with its own covariance if it has one.
+
+        The test is over `covariance_bins`, and so is the prediction's covariance.
+        """
+        bins, total = self._unfolded.bins, self.covariance
+        residual = (self.values - bins.contents(prediction, "The prediction"))[bins.covered]
+        if covariance is not None:
+            covered = bins.binning if bins.is_fully_covered else Binning(len(residual))
+            total = total + to_covariance(covariance, covered, "Its covariance")
+        return chi2(residual, total)
+
+    def __repr__(self) -> str:
+        return summarise(self._unfolded).text()
+
+    def _repr_html_(self) -> str:
+        return summarise(self._unfolded).html()
+
+
+def to_unfolded(result: Result) -> Unfolded:
+    """The typed value in a result."""
+    if not isinstance(result, Result):
+        raise QunfoldError(f"Expected a Result, as unfold() gives; got {type(result).__name__}.")
+    return result._unfolded  # noqa: SLF001 (the class is this module's own)

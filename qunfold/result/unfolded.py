@@ -1,0 +1,67 @@
+"""A result as a typed value. It has the same parts at every width."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from qunfold.checks.summary import Checks
+from qunfold.core.arrays import Array, read_only, root
+from qunfold.core.errors import QunfoldError
+from qunfold.histograms.binning import Binning
+from qunfold.methods.base import Method
+from qunfold.regularisation.scan import Scan
+from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
+
+
+@dataclass(frozen=True, eq=False)
+class Unfolded:
+    """What the public `Result` holds, and what files and figures work with.
+
+    Attributes:
+        method: the method, with "auto" resolved.
+        budget: the uncertainties by source; empty if only values were asked for.
+        scan: how the strength of regularisation was chosen, if it was scanned.
+        quantity: "entries", or what was derived from them.
+    """
+
+    values: Array
+    bins: ReportedBins
+    method: Method
+    budget: Mapping[str, Uncertainty]
+    checks: Checks
+    scan: Scan | None
+    warnings: tuple[str, ...]
+    seed: int
+    quantity: str = "entries"
+
+    def __post_init__(self) -> None:
+        read_only(self.values)
+
+    @property
+    def binning(self) -> Binning:
+        """All bins that there are, reported or not."""
+        return self.bins.binning
+
+    @property
+    def is_density(self) -> bool:
+        """Whether the values are divided by their bins' widths."""
+        return self.quantity.endswith("density")
+
+    def _total(self, parts: list[Array]) -> Array:
+        if not parts:
+            raise QunfoldError(
+                "The uncertainty was not computed. Call unfold() with its default uncertainties."
+            )
+        return sum(parts[1:], parts[0])
+
+    @cached_property
+    def errors(self) -> Array:
+        """The total uncertainty of every value."""
+        return read_only(root(self._total([own.variances for own in self.budget.values()])))
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The total covariance of the covered values."""
+        return read_only(self._total([own.covariance for own in self.budget.values()]))

@@ -1,0 +1,1 @@
+"""What is taken off the data before they are unfolded: backgrounds and fakes."""

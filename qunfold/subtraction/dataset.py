@@ -1,0 +1,110 @@
+"""From what was measured to the problem that a method solves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from qunfold.core.arrays import Array, Rng, along_rows
+from qunfold.core.errors import QunfoldError
+from qunfold.histograms.binning import Binning
+from qunfold.histograms.spectrum import Spectrum
+from qunfold.methods.base import Method, Problem
+from qunfold.response.model import Model
+from qunfold.subtraction.backgrounds import BinnedBackground
+from qunfold.subtraction.fakes import Fakes, treatment
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """One measurement with its response. Toys and variations are changed copies of it.
+
+    Attributes:
+        measured: the data, on all measured bins or, of many qubits, on a list of strings.
+        binning: the true bins.
+        fakes_choice: the name of a treatment of fakes, or their fixed scale.
+        simulated: the simulated truth, where that is not this response's own.
+    """
+
+    measured: Spectrum
+    response: Model
+    binning: Binning
+    fakes_choice: str | float = "scaled"
+    backgrounds: tuple[BinnedBackground, ...] = ()
+    simulated: Array | None = None
+
+    @cached_property
+    def fakes(self) -> Fakes:
+        """How the fakes are dealt with."""
+        return treatment(self.fakes_choice, self.response)
+
+    @cached_property
+    def background(self) -> Array:
+        """The sum of the scaled backgrounds."""
+        scaled = (background.scaled.values for background in self.backgrounds)
+        return sum(scaled, np.zeros(len(self.measured.values)))
+
+    def subtract(self, data: Array) -> Array:
+        """Data less backgrounds and fakes."""
+        if self.backgrounds:
+            data = data - along_rows(self.background, data)
+        return self.fakes.subtract(data)
+
+    def expected(self, truth: Array) -> Array:
+        """The measurement that a truth gives on average, with fakes and backgrounds."""
+        folded = self.response.fold(truth)
+        return folded + self.fakes.expected(folded) + self.background
+
+    @cached_property
+    def signal(self) -> Spectrum:
+        """The subtracted data. As in TUnfold, the backgrounds' errors enter the fit weights."""
+        variances, covariance = self.measured.variances, self.measured.covariance
+        for background in self.backgrounds:
+            added = background.scaled.variances
+            variances = variances + added
+            covariance = None if covariance is None else covariance + np.diag(added)
+            if background.scale_error:
+                shift = background.normalisation_shift
+                covariance = np.diag(variances) if covariance is None else covariance
+                covariance = covariance + np.outer(shift, shift)
+                variances = variances + shift**2
+        values = self.subtract(self.measured.values)
+        return Spectrum(values, variances, self.measured.binning, covariance=covariance)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """What a method sees."""
+        response = self.fakes.response_to_unfold()
+        simulated = response.truth if self.simulated is None else self.simulated
+        return Problem(self.signal, response, self.binning, simulated[: response.shape[1]])
+
+    def replica(self, rng: Rng) -> Dataset:
+        """The same data with a replica of the response. The prior stays as it is."""
+        return replace(self, response=self.fakes.replica(rng), simulated=self.problem.simulated)
+
+    def check_something_left(self) -> None:
+        """Refuse data that the subtraction empties."""
+        if self.subtract(self.measured.values).sum() <= 0:
+            raise QunfoldError(
+                "Nothing is left of the data after backgrounds and fakes. Check their scales."
+            )
+
+    def unfold(self, method: Method) -> Array:
+        """The values alone, at a fixed strength."""
+        return method.solve(self.problem).values[: self.binning.size]
+
+    def unfold_others(self, method: Method, values: Array, variances: Array | None) -> Array:
+        """Unfold other measurements, one in each column.
+
+        With their variances, each is unfolded as it would be alone. Without, all keep the fit
+        weights of these data.
+        """
+        if variances is None or not method.weighs_data or self.measured.covariance is not None:
+            return method.solve(self.problem).apply(self.subtract(values))[: self.binning.size]
+        others = (
+            replace(self, measured=replace(self.measured, values=own, variances=spread))
+            for own, spread in zip(values.T, variances.T, strict=True)
+        )
+        return np.column_stack([other.unfold(method) for other in others])

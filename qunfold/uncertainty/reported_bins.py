@@ -1,0 +1,127 @@
+"""The bins that a result reports, and an uncertainty on them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from qunfold.core.arrays import Array, Indices
+from qunfold.core.errors import QunfoldError
+from qunfold.core.linalg import sample_covariance
+from qunfold.histograms.binning import Binning
+from qunfold.measured import MeasuredLike, on_bins, on_strings
+from qunfold.readout import bits
+
+# Up to here a result lists every state, in numerical order: 65,536 still make a usable table.
+LISTED_QUBITS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """One source: the variance of every value, and the covariance of the covered ones.
+
+    Attributes:
+        propagation: for statistics, how they were found: exactly, or by bootstrap.
+    """
+
+    variances: Array
+    covariance: Array
+    propagation: str | None = None
+
+    @classmethod
+    def of_covariance(cls, covariance: Array, propagation: str | None = None) -> Uncertainty:
+        """From a covariance that covers every value."""
+        return cls(np.diagonal(covariance), covariance, propagation)
+
+
+@dataclass(frozen=True, eq=False)
+class ReportedBins:
+    """Which bins have a value, and which of those also have a covariance.
+
+    Attributes:
+        binning: all bins that there are.
+        strings: the bit strings that are reported, if not all states are.
+        leading: the places of the values with a covariance, if there are too many to give all one.
+    """
+
+    binning: Binning
+    strings: bits.Bits | None = None
+    leading: Indices | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of values."""
+        return self.binning.size if self.strings is None else len(self.strings)
+
+    @property
+    def is_fully_covered(self) -> bool:
+        """Whether covariances are over all bins."""
+        return self.leading is None
+
+    @property
+    def covered(self) -> Indices:
+        """The places of the values that covariances cover."""
+        return np.arange(self.size) if self.leading is None else self.leading
+
+    @property
+    def width(self) -> int:
+        """The number of qubits. It is an error for a spectrum."""
+        if self.binning.width is None:
+            raise QunfoldError(
+                "This is for bit strings, and the result is a spectrum; see .values."
+            )
+        return self.binning.width
+
+    @property
+    def rows(self) -> bits.Bits:
+        """The bit string of every value."""
+        return bits.all_states(self.width) if self.strings is None else self.strings
+
+    def labels(self, places: Indices) -> list[str]:
+        """The names of some values."""
+        if self.strings is not None:
+            return bits.to_strings(self.strings[places])
+        return [self.binning.label(index) for index in places.tolist()]
+
+    def labelled(self, places: Indices) -> Binning:
+        """Some of the bins, as categories."""
+        return Binning(len(places), categories=tuple(self.labels(places)))
+
+    def contents(self, source: MeasuredLike, what: str) -> Array:
+        """What a truth or a prediction holds in the reported bins."""
+        if self.is_fully_covered:
+            return on_bins(source, self.binning, what).values
+        return on_strings(source, self.width, what).at(self.rows)
+
+    def of_shifts(self, shifts: Iterable[Array], divisor: float = 1.0) -> Uncertainty:
+        """The sum of the shifts' outer products, over a divisor. No shift is kept whole."""
+        variances, covered = np.zeros(self.size), self.covered
+        parts = []
+        for shift in shifts:
+            variances += shift**2
+            parts.append(shift[covered])
+        block = np.array(parts).reshape(len(parts), len(covered))
+        covariance = block.T @ block / divisor
+        if self.is_fully_covered:
+            return Uncertainty.of_covariance(covariance)
+        return Uncertainty(variances / divisor, covariance)
+
+    def of_toys(self, batches: Iterable[Array], nominal: Array) -> Uncertainty:
+        """The spread of toys that stand in columns. `nominal` only keeps the sums precise."""
+        sums, squares = np.zeros(self.size), np.zeros(self.size)
+        parts = []
+        for batch in batches:
+            parts.append(batch[self.covered])
+            for toy in batch.T:
+                shift = toy - nominal
+                sums += shift
+                squares += shift**2
+        toys = np.concatenate(parts, axis=1)
+        count = toys.shape[1]
+        covariance, how = sample_covariance(toys), f"bootstrap ({count} toys)"
+        if self.is_fully_covered:
+            return Uncertainty.of_covariance(covariance, how)
+        variances = np.maximum(squares - sums**2 / count, 0.0) / (count - 1)
+        return Uncertainty(variances, covariance, how)

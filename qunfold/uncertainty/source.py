@@ -1,0 +1,98 @@
+"""What a source of uncertainty is, and what it is given to work with."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from typing import ClassVar, TypeAlias
+
+from qunfold.core.arrays import Array, Rng
+from qunfold.core.tasks import Chunk, chunks, map_tasks
+from qunfold.subtraction.dataset import Dataset
+from qunfold.uncertainty.closure_tests import ClosureTest
+from qunfold.uncertainty.estimator import Estimator
+from qunfold.uncertainty.reported_bins import Uncertainty
+
+PROPAGATIONS = ("auto", "exact", "bootstrap")
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """How the user wants the budget made. The fields are the checked arguments of `unfold`."""
+
+    uncertainties: tuple[str, ...]
+    closure_test: ClosureTest
+    propagation: str
+    toys: int | None
+    seed: int
+    executor: Executor | None
+
+
+# By name, the dataset on each side of a variation.
+Varied: TypeAlias = Mapping[str, Sequence[Dataset]]
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """One unfolding, as a source sees it. A source may add warnings to `notes`."""
+
+    estimator: Estimator
+    varied: Varied
+    settings: Settings
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def toys(self) -> int:
+        """The number of toys of a bootstrap."""
+        return self.settings.toys or self.estimator.default_toys
+
+    def toy_batches(self, work: Callable[[Chunk], Array], name: str) -> Iterable[Array]:
+        """The values of all toys, a chunk at a time. `work` may run in another process."""
+        tasks = chunks(self.toys, self.estimator.toys_per_chunk)
+        return map_tasks(work, tasks, self.settings.executor, f"Toys for {name}")
+
+    def bootstrap(self, batches: Iterable[Array]) -> Uncertainty:
+        """The spread of such toys."""
+        return self.estimator.bins.of_toys(batches, self.estimator.values)
+
+
+@dataclass(frozen=True, eq=False)
+class ScanContext:
+    """What a source is given before the regularisation is chosen.
+
+    Attributes:
+        truth: a truth that describes the data.
+        toys: how many shifts a statistical source should draw.
+    """
+
+    dataset: Dataset
+    varied: Varied
+    truth: Array
+    rng: Rng
+    toys: int
+
+    def moved_by(self, shifts: Array) -> Array:
+        """How the subtracted data move with columns of shifts of the measured data."""
+        dataset = self.dataset
+        moved = dataset.subtract(dataset.measured.values[:, None] + shifts)
+        return moved - dataset.signal.values[:, None]
+
+
+class Source(ABC):
+    """A kind of uncertainty. It gives any number of named entries of the budget."""
+
+    # The word in `uncertainties` that asks for it. With None, any word does.
+    asked_by: ClassVar[str | None] = None
+
+    @abstractmethod
+    def uncertainties(self, context: Context) -> dict[str, Uncertainty]:
+        """The entries by name."""
+
+    def data_shifts(self, context: ScanContext) -> dict[str, Array]:
+        """For the automatic choice: by name, columns of equivalent shifts of the subtracted data.
+
+        One or two columns are taken as one-sigma shifts, and more as toys.
+        """
+        return {}

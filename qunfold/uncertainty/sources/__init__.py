@@ -1,0 +1,1 @@
+"""One file for each source of uncertainty. `uncertainty/budget.py` lists them."""

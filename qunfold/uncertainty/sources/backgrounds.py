@@ -1,0 +1,62 @@
+"""The sources "NAME_stat" and "NAME_norm": each background's statistics and its scale."""
+
+from functools import partial
+
+import numpy as np
+
+from qunfold.core.arrays import Array
+from qunfold.core.seeds import Stream, generator
+from qunfold.core.tasks import Chunk
+from qunfold.histograms.spectrum import Spectrum
+from qunfold.uncertainty.estimator import Estimator
+from qunfold.uncertainty.reported_bins import Uncertainty
+from qunfold.uncertainty.source import Context, ScanContext, Source
+
+
+class BackgroundUncertainties(Source):
+    """Both act as shifts of the data."""
+
+    def uncertainties(self, context: Context) -> dict[str, Uncertainty]:
+        estimator = context.estimator
+        entries: dict[str, Uncertainty] = {}
+        for background in estimator.dataset.backgrounds:
+            name = f"{background.name}_stat"
+            entries[name] = subtracted_statistics(
+                context, background.scaled, name, len(entries) + 1
+            )
+            if background.scale_error:
+                both_ways = np.outer(background.normalisation_shift, [-1.0, 1.0])
+                moved = estimator.with_measured(
+                    estimator.dataset.measured.values[:, None] + both_ways
+                )
+                shifts = moved.T - estimator.values
+                entries[f"{background.name}_norm"] = estimator.bins.of_shifts(shifts, 2)
+        return entries
+
+    def data_shifts(self, context: ScanContext) -> dict[str, Array]:
+        shifts = {}
+        for background in context.dataset.backgrounds:
+            scaled = background.scaled
+            noise = scaled.draw(context.rng, context.toys)[0] - scaled.values[:, None]
+            shifts[f"{background.name}_stat"] = context.moved_by(-noise)
+            if background.scale_error:
+                shift = background.normalisation_shift[:, None]
+                shifts[f"{background.name}_norm"] = context.moved_by(-shift)
+        return shifts
+
+
+def subtracted_statistics(
+    context: Context, subtracted: Spectrum, name: str, stream: int
+) -> Uncertainty:
+    """The uncertainty from the statistics of something that was subtracted."""
+    if context.estimator.propagates_data:
+        return context.estimator.propagate(subtracted)
+    work = partial(_toys, context.estimator, subtracted, context.settings.seed, stream)
+    return context.bootstrap(context.toy_batches(work, name))
+
+
+def _toys(estimator: Estimator, parent: Spectrum, seed: int, stream: int, chunk: Chunk) -> Array:
+    rng = generator(seed, Stream.SUBTRACTED_TOYS, stream, chunk.number)
+    drawn = parent.draw(rng, chunk.size)[0]
+    data = (estimator.dataset.measured.values + parent.values)[:, None] - drawn
+    return estimator.with_measured(data)

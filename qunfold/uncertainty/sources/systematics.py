@@ -1,0 +1,42 @@
+"""One source for each variation, which is unfolded again."""
+
+from itertools import islice
+
+import numpy as np
+
+from qunfold.core.arrays import Array
+from qunfold.core.tasks import map_tasks
+from qunfold.subtraction.dataset import Dataset
+from qunfold.uncertainty.reported_bins import Uncertainty
+from qunfold.uncertainty.source import Context, ScanContext, Source
+
+
+class Systematics(Source):
+    """The shift of one side counts whole; those of up and down count half each."""
+
+    def uncertainties(self, context: Context) -> dict[str, Uncertainty]:
+        if not context.varied:
+            return {}
+        estimator = context.estimator
+        datasets = [side for sides in context.varied.values() for side in sides]
+        unfolded = map_tasks(
+            estimator.with_dataset, datasets, context.settings.executor, "Variations"
+        )
+        shifts = (values - estimator.values for values in unfolded)
+        entries = {}
+        for name, sides in context.varied.items():
+            entries[name] = estimator.bins.of_shifts(islice(shifts, len(sides)), len(sides))
+        shifts.close()
+        return entries
+
+    def data_shifts(self, context: ScanContext) -> dict[str, Array]:
+        truth = context.truth[: context.dataset.binning.size]
+
+        def residual(dataset: Dataset) -> Array:
+            return dataset.signal.values - dataset.response.fold(truth)
+
+        nominal = residual(context.dataset)
+        return {
+            name: (np.array([residual(side) for side in sides]) - nominal).T
+            for name, sides in context.varied.items()
+        }

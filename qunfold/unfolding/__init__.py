@@ -1,0 +1,1 @@
+"""From the user's call to a result: its arguments are checked, and an estimator gets its budget."""

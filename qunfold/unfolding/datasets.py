@@ -1,0 +1,181 @@
+"""The data, backgrounds and variations of a call, all put on the same measured bins."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from qunfold.checks.bins import input_notes
+from qunfold.core.arrays import Array, falling
+from qunfold.core.errors import QunfoldError, located, suggest
+from qunfold.histograms.binning import Binning
+from qunfold.histograms.covariance import matrix_of, to_covariance
+from qunfold.histograms.spectrum import Spectrum
+from qunfold.measured import (
+    MeasuredLike,
+    at_fixed_shots,
+    on_bins,
+    on_strings,
+    strings_with_variances,
+)
+from qunfold.readout import bits
+from qunfold.readout.counts import Counts
+from qunfold.subtraction.backgrounds import BinnedBackground
+from qunfold.subtraction.dataset import Dataset
+from qunfold.uncertainty.source import Varied
+from qunfold.uncertainty.variations import Side
+from qunfold.unfolding.request import Request
+
+# Puts a histogram on those bins. Its second argument names the histogram in messages.
+Placing: TypeAlias = Callable[[MeasuredLike, str], Spectrum]
+
+
+@dataclass(frozen=True, eq=False)
+class Datasets:
+    """The nominal dataset, those of the variations, and the doubts about the inputs."""
+
+    nominal: Dataset
+    varied: Varied
+    notes: list[str]
+
+
+def on_all_bins(request: Request) -> Datasets:
+    """For the dense estimator."""
+    response, true = request.response, request.response.true
+    data, notes = _all_bins(request)
+    if request.measured_covariance is not None:
+        matrix = to_covariance(request.measured_covariance, data.binning, "measured_covariance")
+        data = data.with_covariance(matrix)
+    # The data can tell what bins are that the response only counts.
+    is_untold = true.is_plain and response.measured.is_plain
+    if true.size == data.binning.size and (is_untold or data.binning.width):
+        true = data.binning
+    if true.width is not None:
+        notes += response.check_qubits()
+
+    def place(histogram: MeasuredLike, what: str) -> Spectrum:
+        return on_bins(histogram, data.binning, what)
+
+    nominal, varied = _with_variations(request, data, true, data.binning, place)
+    return Datasets(nominal, varied, [*response.notes, *notes, *input_notes(nominal.problem)])
+
+
+def _all_bins(request: Request) -> tuple[Spectrum, list[str]]:
+    measured = request.measured
+    if isinstance(measured, Counts):
+        counts, notes = request.response.bit_counts(measured)
+        return at_fixed_shots(counts), notes
+    data = on_bins(measured, request.response.measured, "The measured histogram")
+    if not data.values.any():
+        raise QunfoldError("The measured histogram is empty. Check its file and its ranges.")
+    if measured.is_bare and request.measured_covariance is None and data.values.min() < 0:
+        raise QunfoldError(
+            f"The measured counts are negative in bins {data.binning.name_bins(data.values < 0)}, "
+            "and a bare array is Poisson. Give a histogram with variances, a measured_covariance, "
+            "or backgrounds."
+        )
+    return data, []
+
+
+def on_listed_strings(request: Request) -> tuple[Datasets, bits.Bits]:
+    """For a sparse estimator, with the strings that are its measured bins."""
+    response = request.response
+    states = Binning.of_bits(response.readout.width)
+    counts, notes = response.bit_counts(request.measured)
+    notes += response.check_qubits()
+    covariance = _covariance_of_strings(request, counts)
+    strings, values = _listed_strings(request, counts, covariance)
+    listed = Binning(len(strings))
+    data = Spectrum(values, values, listed, fixed_total=True)
+    if covariance is not None:
+        data = data.with_covariance(_matrix_on(strings, *covariance))
+
+    def place(histogram: MeasuredLike, what: str) -> Spectrum:
+        contents, variances = strings_with_variances(histogram, counts.width, what)
+        return Spectrum(contents.at(strings), variances.at(strings), listed)
+
+    nominal, varied = _with_variations(request, data, states, states, place)
+    return Datasets(nominal, varied, [*response.notes, *notes]), strings
+
+
+def _covariance_of_strings(
+    request: Request, counts: bits.BitCounts
+) -> tuple[bits.Bits, Array] | None:
+    """The user's covariance and its strings: all states, or the observed ones in rising order."""
+    if request.measured_covariance is None:
+        return None
+    states, what = Binning.of_bits(counts.width), "measured_covariance"
+    matrix = matrix_of(request.measured_covariance, states, what)
+    if matrix.shape == (len(counts.counts),) * 2:
+        return counts.bits, to_covariance(matrix, Binning(len(matrix)), what)
+    if matrix.shape != (states.size,) * 2:
+        raise QunfoldError(
+            f"{what} has shape {matrix.shape}. It must cover the {len(counts.counts)} observed "
+            f"strings in numerical order, or all 2^{counts.width} states."
+        )
+    used = np.flatnonzero(matrix.any(axis=0) | matrix.any(axis=1))
+    checked = to_covariance(matrix[np.ix_(used, used)], Binning(len(used)), what)
+    return bits.from_indices(used, counts.width), checked
+
+
+def _matrix_on(strings: bits.Bits, own: bits.Bits, matrix: Array) -> Array:
+    """A matrix over its `own` strings, on a longer list of them."""
+    # Counted from 1, a string that is not among them reads the row of zeros in front.
+    places = bits.BitCounts(own, np.arange(1.0, len(own) + 1)).at(strings).astype(np.intp)
+    return np.pad(matrix, (1, 0))[np.ix_(places, places)]
+
+
+def _listed_strings(
+    request: Request, counts: bits.BitCounts, covariance: tuple[bits.Bits, Array] | None
+) -> tuple[bits.Bits, Array]:
+    """Every string that any input fills, by falling count after the subtraction; and the data."""
+
+    def filled(name: str, histogram: MeasuredLike) -> bits.BitCounts:
+        return on_strings(histogram, counts.width, f"The background {name!r}")
+
+    subtracted = [(item.scale, filled(item.name, item.histogram)) for item in request.backgrounds]
+    more = [background.bits for _, background in subtracted]
+    for sides in request.variations.values():
+        more += [filled(*named).bits for side in sides for named in side.backgrounds.items()]
+    if covariance is not None:
+        more.append(covariance[0])
+    strings = bits.distinct(np.concatenate([counts.bits, *more]))[0] if more else counts.bits
+    values = counts.at(strings) if more else counts.counts
+    order = falling(values - sum(scale * own.at(strings) for scale, own in subtracted))
+    return strings[order], values[order]
+
+
+def _with_variations(
+    request: Request, data: Spectrum, true: Binning, measured: Binning, place: Placing
+) -> tuple[Dataset, Varied]:
+    backgrounds = tuple(
+        BinnedBackground(
+            item.name,
+            place(item.histogram, f"The background {item.name!r}"),
+            item.scale,
+            item.scale_error,
+        )
+        for item in request.backgrounds
+    )
+    nominal = Dataset(data, request.response.model, true, request.fakes, backgrounds)
+    nominal.check_something_left()
+    varied = {}
+    for name, sides in request.variations.items():
+        with located(f"The variation {name!r}"):
+            varied[name] = [_changed(nominal, side, measured, place) for side in sides]
+    return nominal, varied
+
+
+def _changed(nominal: Dataset, side: Side, measured: Binning, place: Placing) -> Dataset:
+    known = {background.name: background for background in nominal.backgrounds}
+    for name, histogram in side.backgrounds.items():
+        if name not in known:
+            raise QunfoldError(f"There is no background {name!r}. {suggest(name, known)}")
+        known[name] = replace(known[name], spectrum=place(histogram, f"The background {name!r}"))
+    changed = replace(nominal, backgrounds=tuple(known.values()))
+    if side.response is None:
+        return changed
+    side.response.true.check_same(nominal.binning, "its truth", "the nominal truth")
+    side.response.measured.check_same(measured, "its measured side", "the data")
+    return replace(changed, response=side.response.model)

@@ -1,0 +1,193 @@
+"""The estimator on all bins, which has a method's exact derivatives at hand."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from qunfold.checks.bins import negative_notes
+from qunfold.checks.fold import fit_notes, goodness
+from qunfold.checks.linearity import bends, weights_matter
+from qunfold.checks.summary import Checks
+from qunfold.core.arrays import Array, Rng, root
+from qunfold.histograms.spectrum import Spectrum
+from qunfold.methods.base import Method, Solution
+from qunfold.regularisation.bias import bound_shift, closure_shift, own_truth
+from qunfold.regularisation.reweighting import Reweighting
+from qunfold.subtraction.dataset import Dataset
+from qunfold.uncertainty.closure_tests import ClosureTest
+from qunfold.uncertainty.estimator import Estimator
+from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
+from qunfold.uncertainty.source import Settings
+
+# About three seconds of multiplications: below this, exact is taken whatever toys would cost.
+_AFFORDABLE = 2e11
+# Up to here checks that cost a decomposition take under a millisecond, and are always made.
+_CHEAP_BINS = 64
+# Unseen bias, in errors, past which the non-closure is doubted. In the validation study smooth
+# truths stay below it, and a one-bin spike does not.
+_UNSEEN = 0.25
+
+
+class DenseEstimator(Estimator):
+    """A method's solution of one dataset.
+
+    Args:
+        others: the values of the methods that the closure test compares with.
+        wants_coverage: take the bias from the sharper test truth.
+    """
+
+    # A batch of this many keeps BLAS busy, and a thousand toys still make work for four workers.
+    toys_per_chunk = 250
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        method: Method,
+        solution: Solution,
+        reweighting: Reweighting,
+        others: list[Array],
+        settings: Settings,
+        wants_coverage: bool,
+    ) -> None:
+        self.dataset, self.method = dataset, method
+        self.bins = ReportedBins(dataset.binning)
+        self._size = size = dataset.binning.size
+        self.values = solution.values[:size]
+        # A thousand toys give an error to 2 %. Large problems make do with 6 %, to stay in seconds.
+        self.default_toys = 1000 if size <= 128 else 300 if size <= 256 else 150
+        self._solution, self._reweighting, self._others = solution, reweighting, others
+        self._settings, self._wants_coverage = settings, wants_coverage
+        self._notes: list[str] = []
+
+    def __getstate__(self) -> dict[str, object]:
+        """Workers only unfold again, so they are sent neither the derivatives nor the executor."""
+        return {"dataset": self.dataset, "method": self.method, "values": self.values}
+
+    def with_measured(self, values: Array, variances: Array | None = None) -> Array:
+        return self.dataset.unfold_others(self.method, values, variances)
+
+    def with_dataset(self, dataset: Dataset) -> Array:
+        return dataset.unfold(self.method)
+
+    def with_replica(self, rng: Rng) -> Array:
+        return self.dataset.replica(rng).unfold(self.method)
+
+    def _prefers_exact(self, exact_cost: float, toy_cost: float) -> bool:
+        if self._settings.propagation != "auto":
+            return self._settings.propagation == "exact"
+        toys = self._settings.toys or self.default_toys
+        return self._solution.is_smooth and exact_cost <= max(_AFFORDABLE, toy_cost * toys)
+
+    @cached_property
+    def propagates_data(self) -> bool:
+        jacobian_cost, _, solving_cost = self._solution.costs(self.dataset.response)
+        if not self._prefers_exact(jacobian_cost, solving_cost):
+            return False
+        return self._settings.propagation == "exact" or self._is_linear()
+
+    def _is_linear(self) -> bool:
+        dataset, solution = self.dataset, self._solution
+        if solution.may_bend:
+            return not bends(dataset, solution, self._settings.seed)
+        has_own_weights = self.method.weighs_data and dataset.measured.covariance is None
+        if not has_own_weights or not weights_matter(dataset, solution):
+            return True
+        if dataset.measured.fixed_total:
+            return False
+        self._notes.append(
+            "The fit is far from the data in some bins, and the statistical errors hold the "
+            "fit weights fixed, as TUnfold's and TSVDUnfold's do. They may be off by 10 % or "
+            "more; propagation='bootstrap' does not assume that."
+        )
+        return True
+
+    @property
+    def propagates_response(self) -> bool:
+        response = self.dataset.problem.response
+        _, exact_cost, solving_cost = self._solution.costs(response)
+        # Drawing a replica costs about as much as a hundred folds.
+        return self._prefers_exact(exact_cost, solving_cost + 100 * response.fold_cost)
+
+    def propagate(self, noise: Spectrum) -> Uncertainty:
+        jacobian = self.dataset.fakes.jacobian(self._solution.jacobian[: self._size])
+        return Uncertainty.of_covariance(noise.propagate(jacobian), "exact")
+
+    def propagate_response(self) -> Uncertainty:
+        dataset, solution = self.dataset, self._solution
+        own, size = solution.derivative(), len(solution.values)
+        moving = np.arange(size) if own.bins is None else own.bins
+        data = dataset.measured.values - dataset.background
+        derivative = dataset.fakes.derivative(own, lambda: solution.jacobian[moving], data)
+        covariance = np.zeros((size, size))
+        covariance[np.ix_(moving, moving)] = dataset.problem.response.covariance(derivative)
+        return Uncertainty.of_covariance(covariance[: self._size, : self._size], "exact")
+
+    def data_to_propagate(self) -> Spectrum:
+        measured, added = self.dataset.measured, self._solution.added_variance
+        if added is None or measured.fixed_total:
+            return measured
+        covariance = None if measured.covariance is None else measured.covariance + np.diag(added)
+        return replace(measured, variances=measured.variances + added, covariance=covariance)
+
+    def data_to_redraw(self) -> Spectrum:
+        dataset = self.dataset
+        if not self.method.is_bounded or self._settings.propagation != "auto":
+            return dataset.measured
+        # Near a bound the data lie outside all that the fit can give, and toys around them would
+        # stay pinned to it; they start from the reweighted prior instead.
+        return dataset.measured.expecting(dataset.expected(self._reweighting.truth[: self._size]))
+
+    def _closure_shift(self, truth: Array) -> Array:
+        return closure_shift(self.dataset.problem, self._solution, truth)[: self._size]
+
+    def bias(self) -> list[Array]:
+        reweighting = self._reweighting
+        truth = reweighting.sharper if self._wants_coverage else reweighting.truth
+        shifts = [self._closure_shift(truth)]
+        if self.method.is_bounded:
+            from_bound = bound_shift(self.dataset.problem, self._solution)
+            shifts += [] if from_bound is None else [from_bound[: self._size]]
+        return shifts
+
+    def closure_shift(self, test: ClosureTest) -> Array:
+        if test.name == "published":
+            return self._closure_shift(self._solution.values)
+        return self._closure_shift(own_truth(test, self.dataset.problem))
+
+    def other_methods(self) -> list[Array]:
+        return self._others
+
+    def check(self, budget: Mapping[str, Uncertainty]) -> tuple[Checks, list[str]]:
+        dataset, problem, solution = self.dataset, self.dataset.problem, self._solution
+        folded, fit = problem.response.fold(solution.values), None
+        if budget:
+            use_jacobian = self.propagates_data or not solution.is_smooth
+            fit = goodness(problem, solution, folded, use_jacobian)
+        notes = self._notes + solution.notes() + negative_notes(self.values, dataset.binning)
+        notes += fit_notes(problem, folded, fit) + self._closure_notes(budget)
+        checks = Checks(fit, folded + dataset.measured.values - problem.data.values)
+        if "nonclosure" in budget or self._size <= _CHEAP_BINS:
+            condition = dataset.response.condition_number
+            checks = replace(checks, condition_number=condition, diagnostics=solution.diagnostics())
+        return checks, notes
+
+    def _closure_notes(self, budget: Mapping[str, Uncertainty]) -> list[str]:
+        """A warning where the bias may be well beyond what the non-closure estimate sees."""
+        if "nonclosure" not in budget or "stat" not in budget:
+            return []
+        errors = root(np.sum([own.variances for own in budget.values()], axis=0))
+        floor = np.maximum(errors, 3 * self.dataset.measured.mean_weight)
+        is_unseen = self._reweighting.unseen_bias(self._solution, floor) > _UNSEEN
+        hidden = is_unseen | (np.abs(self._closure_shift(self._reweighting.truth)) > 2 * floor)
+        if not hidden.any():
+            return []
+        return [
+            "The non-closure estimate cannot be trusted in bins "
+            f"{self.dataset.binning.name_bins(hidden)}: "
+            "the data ask for finer structure than the test truth has, so the bias may exceed "
+            "the error. Use choose='coverage', or wider bins."
+        ]

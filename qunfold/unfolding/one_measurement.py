@@ -1,0 +1,132 @@
+"""`unfold` and `scan`: one measurement, from the user's arguments to its result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Unpack, cast
+
+from qunfold.core.errors import check_choice, warn
+from qunfold.histograms.histogram import HistogramLike
+from qunfold.measured import MeasuredLike
+from qunfold.methods.base import Method
+from qunfold.regularisation.scan import Scan
+from qunfold.regularisation.target import TargetLike
+from qunfold.response.response import Response
+from qunfold.result.result import Result
+from qunfold.result.unfolded import Unfolded
+from qunfold.subtraction.backgrounds import BackgroundsLike
+from qunfold.uncertainty.budget import make_budget
+from qunfold.uncertainty.closure_tests import NonclosureLike
+from qunfold.uncertainty.names import SELECTABLE
+from qunfold.uncertainty.source import Context
+from qunfold.uncertainty.variations import VariationsLike
+from qunfold.unfolding.plans import make_plan
+from qunfold.unfolding.request import Options, Request, to_request
+
+
+def unfold(
+    measured: MeasuredLike,
+    response: Response,
+    method: Method | None = None,
+    *,
+    uncertainties: Iterable[str] = SELECTABLE,
+    choose: str = "uncertainty",
+    fakes: str | float = "scaled",
+    measured_covariance: HistogramLike | None = None,
+    backgrounds: BackgroundsLike = (),
+    variations: VariationsLike = (),
+    seed: int = 0,
+    target: TargetLike = "mean",
+    nonclosure: NonclosureLike = "fitted",
+    propagation: str = "auto",
+    toys: int | None = None,
+    strings: Sequence[str] = (),
+    executor: Executor | None = None,
+) -> Result:
+    """Correct a measured histogram for its response.
+
+    Args:
+        measured: a histogram, an array, {bit string: count}, or qiskit's counts in any form.
+        response: what the instrument does.
+        method: default IBU().
+        uncertainties: any of "stat", "response" and "nonclosure"; () gives values only.
+        choose: what "auto" aims at: the least "uncertainty", or "coverage".
+        fakes: "scaled" to the data, "extra_bin" (IBU), "ignored", or a fixed scale.
+        measured_covariance: replaces the data's own variances.
+        backgrounds: `Background` objects to subtract.
+        variations: `Variation` objects, or {name: response or (up, down)}.
+        seed: of every random draw.
+        target: whose uncertainty "auto" minimises: the "mean" or "max" over bins, a Z string, or
+            the sum with given weights.
+        nonclosure: "fitted"; the paper's "published" recipe; an alternative truth; a function of
+            the bin centres that reweights the simulated truth; or methods, for their spread.
+        propagation: of statistics: "exact", "bootstrap", or "auto" for what is valid and cheaper.
+        toys: how many, where there is a bootstrap.
+        strings: of many qubits, strings to report with covariance besides the leading ones.
+        executor: runs toys and variations; see `cluster`.
+    """
+    options = Options(
+        uncertainties=uncertainties,
+        choose=choose,
+        fakes=fakes,
+        measured_covariance=measured_covariance,
+        backgrounds=backgrounds,
+        variations=variations,
+        seed=seed,
+        target=target,
+        nonclosure=nonclosure,
+        propagation=propagation,
+        toys=toys,
+        strings=strings,
+        executor=executor,
+    )
+    unfolded = carry_out(to_request(measured, response, method, options))
+    warn(unfolded.warnings)
+    return Result(unfolded)
+
+
+def carry_out(request: Request) -> Unfolded:
+    """The one path at every width: an estimator, its budget, and its checks."""
+    plan = make_plan(request)
+    estimator, found = plan.estimate()
+    context = Context(estimator, plan.datasets.varied, request.settings)
+    budget = make_budget(context)
+    checks, notes = estimator.check(budget)
+    scan_notes = () if found is None else found.warnings
+    return Unfolded(
+        values=estimator.values,
+        bins=estimator.bins,
+        method=estimator.method,
+        budget=budget,
+        checks=checks,
+        scan=found,
+        warnings=(*plan.datasets.notes, *scan_notes, *context.notes, *notes),
+        seed=request.settings.seed,
+    )
+
+
+def with_defaults(options: Options) -> Options:
+    """Some options of `unfold`, completed with the defaults in its signature."""
+    defaults = unfold.__kwdefaults__ or {}
+    for name in options:
+        check_choice("option", name, defaults)
+    return cast(Options, {**defaults, **options})
+
+
+def scan(
+    measured: MeasuredLike,
+    response: Response,
+    method: Method | None = None,
+    **options: Unpack[Options],
+) -> Scan:
+    """Scan the regularisation and choose it, without giving any unfolded value.
+
+    The options are those of `unfold`.
+    """
+    plan = make_plan(to_request(measured, response, method, with_defaults(options)))
+    found = plan.scan()
+    found = replace(found, warnings=(*plan.datasets.notes, *found.warnings))
+    warn(found.warnings)
+    return found

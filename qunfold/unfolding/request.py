@@ -1,0 +1,117 @@
+"""The arguments of `unfold`, each turned once into a typed value."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import TypedDict, cast
+
+from qunfold.core import limits
+from qunfold.core.arrays import whole_number
+from qunfold.core.errors import QunfoldError, check_choice
+from qunfold.histograms.histogram import HistogramLike
+from qunfold.measured import Measured, MeasuredLike, to_measured
+from qunfold.methods import IBU
+from qunfold.methods.base import Method
+from qunfold.regularisation.choice import CRITERIA
+from qunfold.regularisation.target import TargetLike
+from qunfold.response.binned import BinnedResponse
+from qunfold.response.response import Response, to_response
+from qunfold.subtraction.backgrounds import Background, BackgroundsLike, to_backgrounds
+from qunfold.subtraction.fakes import check_fakes
+from qunfold.uncertainty.closure_tests import NonclosureLike, to_closure_test
+from qunfold.uncertainty.names import SELECTABLE, check_source_names
+from qunfold.uncertainty.source import PROPAGATIONS, Settings
+from qunfold.uncertainty.variations import Side, VariationsLike, to_variations
+
+
+class Options(TypedDict, total=False):
+    """The keywords of `unfold`, for the functions that pass them on."""
+
+    uncertainties: Iterable[str]
+    choose: str
+    fakes: str | float
+    measured_covariance: HistogramLike | None
+    backgrounds: BackgroundsLike
+    variations: VariationsLike
+    seed: int
+    target: TargetLike
+    nonclosure: NonclosureLike
+    propagation: str
+    toys: int | None
+    strings: Sequence[str]
+    executor: Executor | None
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """One call, checked as far as it can be before the data are put on the response's bins."""
+
+    measured: Measured
+    response: BinnedResponse
+    method: Method
+    settings: Settings
+    criterion: str
+    fakes: str | float
+    measured_covariance: HistogramLike | None
+    backgrounds: tuple[Background, ...]
+    variations: Mapping[str, Sequence[Side]]
+    target: TargetLike
+    strings: Sequence[str]
+
+
+def to_method(given: object) -> Method:
+    """The method, which is IBU unless one is given."""
+    if given is None:
+        return IBU()
+    if not isinstance(given, Method):
+        raise QunfoldError(f"The method must be an object such as IBU(); got {given!r}.")
+    return given
+
+
+def _to_settings(options: Options) -> Settings:
+    given = options["uncertainties"]
+    is_list = isinstance(given, Iterable) and not isinstance(given, str)
+    uncertainties = tuple(given) if is_list else (cast(str, given),)
+    for name in uncertainties:
+        check_choice("uncertainty", name, SELECTABLE)
+    check_choice("propagation", options["propagation"], PROPAGATIONS)
+    toys = options["toys"]
+    return Settings(
+        uncertainties,
+        to_closure_test(options["nonclosure"]),
+        options["propagation"],
+        None if toys is None else whole_number(toys, "toys", least=2, most=limits.TOYS),
+        whole_number(options["seed"], "seed", least=0),
+        options["executor"],
+    )
+
+
+def to_request(
+    measured: MeasuredLike, response: Response, method: Method | None, options: Options
+) -> Request:
+    """From the arguments of `unfold`, with every option given."""
+    method, settings = to_method(method), _to_settings(options)
+    check_choice("value of choose", options["choose"], CRITERIA)
+    binned = to_response(response)
+    data = to_measured(measured, "The measured histogram")
+    binned = binned.matched_to(data)
+    backgrounds = to_backgrounds(options["backgrounds"])
+    variations = to_variations(options["variations"], binned)
+    if backgrounds or variations:
+        check_source_names([item.name for item in backgrounds], [name for name, _ in variations])
+    strings = options["strings"]
+    return Request(
+        measured=data,
+        response=binned,
+        method=method,
+        settings=settings,
+        criterion=options["choose"],
+        fakes=check_fakes(options["fakes"], method),
+        measured_covariance=options["measured_covariance"],
+        backgrounds=backgrounds,
+        variations=dict(variations),
+        target=options["target"],
+        strings=[strings] if isinstance(strings, str) else list(strings),
+    )

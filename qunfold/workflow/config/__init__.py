@@ -1,0 +1,1 @@
+"""The config: its typed sections, and reading them from YAML."""

@@ -1,0 +1,246 @@
+"""The top of the config, version 1, and the checks across its sections."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from qunfold.core.errors import QunfoldError, suggest
+from qunfold.core.styles import STYLES
+from qunfold.uncertainty.names import check_source_names
+from qunfold.workflow.config.device_sections import DeviceConfig, GateNoiseConfig
+from qunfold.workflow.config.fields import (
+    Among,
+    Count,
+    Name,
+    NonNegative,
+    Positive,
+    Real,
+    Section,
+    Whole,
+    Words,
+    problem_at,
+)
+from qunfold.workflow.config.input_sections import (
+    BackgroundConfig,
+    MeasuredConfig,
+    ResponseConfig,
+    SpectrumConfig,
+    VariationConfig,
+)
+from qunfold.workflow.config.unfolding_sections import NonClosureConfig, UnfoldingConfig
+
+VERSION = 1
+
+
+class CrossSectionConfig(Section):
+    """Adds NAME_cross_section to each unfolding: contents over bin width and luminosity."""
+
+    luminosity: Positive
+    """The integrated luminosity."""
+    luminosity_error: NonNegative = 0.0
+    """Its absolute uncertainty."""
+    label: str = ""
+    """The y label of its figure."""
+
+
+class ExperimentsConfig(Section):
+    """Pseudo-experiments on the truth, for bias, pulls and coverage."""
+
+    count: Annotated[Count, Field(ge=2)] = 100
+    """How many."""
+    unfoldings: Words | None = None
+    """Which unfoldings to test. Default: all."""
+
+
+class PlotsConfig(Section):
+    """Figures."""
+
+    style: Annotated[str, Among(*STYLES)] = "ROOT"
+    """One of mplhep's styles."""
+    experiment: str = ""
+    """In bold, above each plot."""
+    label: str = ""
+    """In italics beside it, such as Simulation."""
+    right: str = ""
+    """Above each plot, on the right."""
+    log: bool = False
+    """A logarithmic y axis for spectra."""
+    log_x: bool = False
+    """A logarithmic x axis for spectra."""
+    formats: list[Annotated[str, Among("pdf", "png", "svg")]] = ["pdf", "png"]
+    """The files written for each figure."""
+
+
+class ParallelConfig(Section):
+    """Dask, from exactly one of these."""
+
+    workers: Annotated[Count, Field(le=1024)] | None = None
+    """Local worker processes."""
+    scheduler: str | None = None
+    """The address of a running scheduler."""
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        return self.one_of("workers", "scheduler")
+
+
+class Config(Section):
+    """An analysis. Paths are relative to the config file."""
+
+    version: Whole = VERSION
+    """The version of this format."""
+    name: Name | None = None
+    """Outputs go to histograms/NAME. Default: the name of the config file."""
+    title: str = ""
+    """The heading of the report."""
+    seed: Whole = 0
+    """Of every random draw."""
+    blind: bool = False
+    """Give the scans and choices, and no unfolded value."""
+    device: DeviceConfig | None = None
+    """Where circuits are run."""
+    response: ResponseConfig
+    """What the instrument does."""
+    measured: MeasuredConfig
+    """The data."""
+    more_measurements: dict[Name, SpectrumConfig] = Field(default_factory=dict)
+    """Further data by name, for the same response and backgrounds. Saved as UNFOLDING_NAME."""
+    truth: SpectrumConfig | None = None
+    """The truth, where it is known. A state or circuit brings its own."""
+    predictions: dict[Name, SpectrumConfig] = Field(default_factory=dict)
+    """Expected true entries by name, drawn and tested against each result."""
+    backgrounds: list[BackgroundConfig] = Field(default_factory=list)
+    """What to subtract."""
+    variations: list[VariationConfig] = Field(default_factory=list)
+    """Systematic variations."""
+    gate_noise: GateNoiseConfig | None = None
+    """Adds the source gate_noise."""
+    unfoldings: Annotated[list[UnfoldingConfig], Field(min_length=1)] = [UnfoldingConfig()]
+    """Default: one with IBU."""
+    expectations: list[str | dict[str, Real]] = Field(default_factory=list)
+    """Z strings, or sums of them as {string: coefficient}."""
+    cross_section: CrossSectionConfig | None = None
+    """Derive differential cross sections."""
+    normalize: bool = False
+    """Adds NAME_shape to each unfolding: the normalised shape."""
+    universality: bool = False
+    """Test a full calibration for shared and independent flip rates."""
+    pseudo_experiments: ExperimentsConfig | None = None
+    """Check bias, pulls and coverage."""
+    exports: list[Annotated[str, Among("csv", "uhi", "hepdata")]] = Field(default_factory=list)
+    """Further formats, written into exports/."""
+    plots: PlotsConfig = PlotsConfig()
+    """The look of figures."""
+    parallel: ParallelConfig | None = None
+    """Run on Dask."""
+
+    @field_validator("version")
+    @classmethod
+    def _readable(cls, version: int) -> int:
+        if version != VERSION:
+            raise QunfoldError(
+                f"This qunfold reads version {VERSION}, not {version}. Upgrade it for a newer "
+                "config."
+            )
+        return version
+
+    @property
+    def closure_truths(self) -> dict[str, SpectrumConfig]:
+        """The truths for closure tests, by the name of their unfolding."""
+        return {
+            unfolding.title: unfolding.nonclosure.truth
+            for unfolding in self.unfoldings
+            if isinstance(unfolding.nonclosure, NonClosureConfig) and unfolding.nonclosure.truth
+        }
+
+    @property
+    def runs_circuits(self) -> bool:
+        """Whether any input comes from the device."""
+        shifts = [s.response for v in self.variations for s in (v.up, v.down) if s and s.response]
+        return bool(self.measured.given("state", "circuit")) or any(
+            r.circuits for r in [self.response, *shifts]
+        )
+
+    @model_validator(mode="after")
+    def _sections_fit_together(self) -> Self:
+        if self.runs_circuits != (self.device is not None):
+            raise problem_at(
+                "device",
+                "Circuits and states need a device, and a device needs circuits or a state.",
+            )
+        if (
+            self.gate_noise
+            and self.gate_noise.method == "extrapolation"
+            and not self.response.circuits
+        ):
+            raise problem_at(
+                "gate_noise",
+                "Extrapolation runs a second calibration, so the response needs `circuits`.",
+            )
+        if self.pseudo_experiments and not (self.truth or self.measured.given("state", "circuit")):
+            raise problem_at("pseudo_experiments", "These need a `truth`.")
+        if self.more_measurements and self.measured.covariance:
+            raise problem_at(
+                "more_measurements",
+                "`measured.covariance` belongs to one measurement. Give each its own config.",
+            )
+        if self.expectations and (self.backgrounds or self.measured.covariance):
+            raise problem_at(
+                "expectations",
+                "These come from the raw shots, and cannot take backgrounds or a covariance. "
+                "Leave out the one or the other.",
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _unfoldings_have_own_names(self) -> Self:
+        names = [unfolding.title for unfolding in self.unfoldings]
+        kinds = ["cross_section", "shape", *self.more_measurements]
+        derived = [f"{name}_{kind}" for name in dict.fromkeys(names) for kind in kinds]
+        if len(set(derived)) < len(derived):
+            raise problem_at("more_measurements", "Two results would get one name. Rename these.")
+        for place, unfolding in enumerate(self.unfoldings):
+            if unfolding.title in names[:place] + derived:
+                raise problem_at(
+                    ("unfoldings", place),
+                    f"The name {unfolding.title!r} stands twice. Give this one another `name`.",
+                )
+            if unfolding.marginal and self.more_measurements:
+                raise problem_at(
+                    ("unfoldings", place, "marginal"), "This cannot be used with more_measurements."
+                )
+            others = (
+                unfolding.nonclosure.methods
+                if isinstance(unfolding.nonclosure, NonClosureConfig)
+                else None
+            )
+            _check_known(("unfoldings", place, "nonclosure"), others, names)
+        _check_known(
+            ("pseudo_experiments", "unfoldings"),
+            self.pseudo_experiments.unfoldings if self.pseudo_experiments else None,
+            names,
+        )
+        return self
+
+    @model_validator(mode="after")
+    def _sources_have_own_names(self) -> Self:
+        backgrounds = [background.name for background in self.backgrounds]
+        for place, variation in enumerate(self.variations):
+            for shift in filter(None, (variation.up, variation.down)):
+                _check_known(("variations", place), list(shift.backgrounds), backgrounds)
+        try:
+            check_source_names(
+                backgrounds,
+                [v.name for v in self.variations] + ["gate_noise"] * bool(self.gate_noise),
+            )
+        except QunfoldError as error:
+            raise problem_at(
+                "variations" if self.variations else "backgrounds", str(error)
+            ) from None
+        return self
+
+
+def _check_known(place: tuple[str | int, ...], used: list[str] | None, known: list[str]) -> None:
+    for name in used or []:
+        if name not in known:
+            raise problem_at(place, f"There is nothing named {name!r}. {suggest(name, known)}")

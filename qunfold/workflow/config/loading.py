@@ -1,0 +1,90 @@
+"""Reading a config file, with each mistake reported at its line; and the schema for editors."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from qunfold.core import limits
+from qunfold.core.errors import QunfoldError, located
+from qunfold.core.files import Location, decode, is_doubtful, locate, read_bytes
+from qunfold.workflow.config.analysis import VERSION, Config
+from qunfold.workflow.config.yaml_text import Document, parse_yaml
+
+
+def _explain(error: ErrorDetails, document: Document) -> tuple[int, str]:
+    """The line and message of one of pydantic's errors."""
+    context = error.get("ctx", {})
+    # The branches of a union appear in the path as type names, which are no keys.
+    steps = [
+        s
+        for s in error["loc"]
+        if isinstance(s, int)
+        or not ("[" in s or s in ("str", "constrained-str") or s.endswith("Config"))
+    ]
+    steps += context.get("steps", [])
+    message = error["msg"].removeprefix("Value error, ")
+    if error["type"] == "missing":
+        message = "This key is missing."
+    elif error["type"] == "string_pattern_mismatch":
+        message = "A name has at most 100 characters, none of / \\ : ; and no dot first."
+    elif error["type"] == "model_type":
+        message = "Expected keys and values, indented below this line."
+    elif error["type"] not in ("value_error", "at_key"):
+        message += f"; got {str(error['input'])[:60]!r}."
+    path = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in steps).lstrip(
+        "."
+    )
+    return document.line(steps), f"{path}: {message}" if path else message
+
+
+def load_config(
+    location: Location, overrides: Mapping[str, object] | None = None
+) -> tuple[Config, Path]:
+    """The checked config, and its file."""
+    path = locate(location)[0]
+    with located(path):
+        data = read_bytes(path, limits.CONFIG_BYTES)
+        document = parse_yaml(decode(data))
+        if is_doubtful(data, json.dumps(document.data, ensure_ascii=False)):
+            raise QunfoldError(
+                "It holds text in a legacy code page that cannot be told from others. Save it as "
+                "UTF-8, or name the code page in its first line, as `# coding: cp1251`."
+            )
+        document.data.update(overrides or {})
+        stated = next(
+            (value for key, value in document.data.items() if key.lower() == "version"), None
+        )
+        # A newer format has keys that we do not know; its version is the thing to report.
+        is_newer = (
+            isinstance(stated, str) and stated.isdecimal() and stated.lstrip("0") != str(VERSION)
+        )
+        try:
+            return Config.model_validate({"version": stated} if is_newer else document.data), path
+        except ValidationError as failure:
+            errors = [e for e in failure.errors() if not is_newer or e["loc"] == ("version",)]
+        by_line: dict[int, str] = {}
+        for error in sorted(
+            errors, key=lambda e: (e["type"] != "at_key", e["type"] != "value_error")
+        ):
+            line, message = _explain(error, document)
+            by_line[line] = (
+                f"{by_line[line]} {message}"
+                if line in by_line and error["type"] == "missing"
+                else by_line.get(line, message)
+            )
+        raise QunfoldError(
+            "\n".join(f"line {line}: {by_line[line]}" for line in sorted(by_line)[:10])
+        )
+
+
+def json_schema() -> dict[str, Any]:
+    """The config's JSON Schema, for editors."""
+    schema = Config.model_json_schema()
+    for name, section in schema["$defs"].items():
+        if "file" in section.get("properties", {}) and "name" not in section["properties"]:
+            schema["$defs"][name] = {"anyOf": [{"type": "string"}, section]}
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

@@ -1,0 +1,126 @@
+"""The config's sections that say how to unfold."""
+
+from dataclasses import fields
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from qunfold.core.errors import QunfoldError
+from qunfold.methods import METHODS, make_method
+from qunfold.methods.base import Method
+from qunfold.methods.penalties import NEIGHBOURS, ORDERS
+from qunfold.regularisation.choice import CRITERIA
+from qunfold.subtraction.fakes import check_fakes
+from qunfold.uncertainty.names import SELECTABLE
+from qunfold.uncertainty.source import PROPAGATIONS
+from qunfold.workflow.config.fields import (
+    Among,
+    Count,
+    Name,
+    NonNegative,
+    Positive,
+    Qubits,
+    Real,
+    Section,
+    WordOrNumber,
+    Words,
+    problem_at,
+)
+from qunfold.workflow.config.input_sections import SpectrumConfig
+
+_SETTINGS = {item.name for method in METHODS.values() for item in fields(method)}
+
+
+class NonClosureConfig(Section):
+    """A non-closure test of your own, from exactly one of these."""
+
+    truth: SpectrumConfig | None = None
+    """An alternative truth."""
+    reweight: str | None = None
+    """An expression in the bin centres x, y and z that reweights the simulated truth."""
+    methods: Words | None = None
+    """Names of other unfoldings, for the spread between methods."""
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        return self.one_of("truth", "reweight", "methods")
+
+
+class UnfoldingConfig(Section):
+    """One unfolding. A setting that is left out has the default of the Python call."""
+
+    method: Annotated[str, Among(*METHODS)] = "ibu"
+    """The method."""
+    name: Name | None = None
+    """Its folder in unfolded.root. Default: the method's name."""
+    iterations: WordOrNumber = None
+    """ibu: a number, or auto."""
+    prior: Annotated[str, Among("flat", "truth")] | list[NonNegative] | None = None
+    """ibu: flat, truth, or values."""
+    support: Annotated[str, Among("auto", "all", "observed")] | None = None
+    """ibu on many qubits: all states, or the observed strings."""
+    sparsity: WordOrNumber = None
+    """ibu on observed strings: a number of shots, or auto."""
+    k: WordOrNumber = None
+    """svd: a number, or auto."""
+    tau: WordOrNumber = None
+    """tunfold: a number, auto, lcurve or rho."""
+    tau_range: list[Positive] | None = None
+    """tunfold: the ends of the scan."""
+    regularization: Annotated[str, Among(*ORDERS)] | None = None
+    """tunfold: what is penalised."""
+    area_constraint: bool | None = None
+    """tunfold: keep the total."""
+    bias_scale: Real | None = None
+    """tunfold: the scale of the bias vector."""
+    bias: list[Real] | None = None
+    """tunfold: a bias vector in place of the simulated truth."""
+    density: bool | None = None
+    """tunfold: regularise contents over bin width."""
+    empty_bin_variance: NonNegative | None = None
+    """svd, tunfold: the variance of empty bins."""
+    neighbours: Annotated[str, Among(*NEIGHBOURS)] | None = None
+    """svd, tunfold: which bins the penalty ties together."""
+    uncertainties: list[Annotated[str, Among(*SELECTABLE)]] = list(SELECTABLE)
+    """The sources besides backgrounds and variations; [] gives values only."""
+    choose: Annotated[str, Among(*CRITERIA)] = "uncertainty"
+    """What auto aims at."""
+    target: str | list[Real] = "mean"
+    """Whose uncertainty auto minimises: mean, max, a Z string, or weights."""
+    nonclosure: Annotated[str, Among("fitted", "published")] | NonClosureConfig = "fitted"
+    """How non-closure is estimated."""
+    fakes: WordOrNumber = "scaled"
+    """scaled, extra_bin, ignored, or a fixed scale."""
+    propagation: Annotated[str, Among(*PROPAGATIONS)] = "auto"
+    """Of the statistics of data and response."""
+    toys: Count | None = None
+    """For a bootstrap."""
+    strings: Words = Field(default_factory=list)
+    """On many qubits: strings to report with covariance."""
+    marginal: Qubits | None = None
+    """Unfold only the distribution of these qubits."""
+
+    @property
+    def title(self) -> str:
+        """The name, or else the method's."""
+        return self.name or self.method
+
+    def build(self) -> Method:
+        """The method with the settings given."""
+        return make_method(self.method, {key: getattr(self, key) for key in self.given(*_SETTINGS)})
+
+    @model_validator(mode="after")
+    def _settings_fit_method(self) -> Self:
+        for key in sorted(self.given(*_SETTINGS)):
+            alone = {key: getattr(self, key)} | (
+                {"bias_scale": self.bias_scale or 0} if key == "bias" else {}
+            )
+            try:
+                make_method(self.method, alone)
+            except QunfoldError as error:
+                raise problem_at(key, str(error)) from None
+        try:
+            check_fakes(self.fakes, self.build())
+        except QunfoldError as error:
+            raise problem_at("fakes", str(error)) from None
+        return self

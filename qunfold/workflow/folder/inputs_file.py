@@ -1,0 +1,85 @@
+"""inputs.root: everything that the later stages need, and nothing else."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, cast
+
+from qunfold.core.errors import QunfoldError, located
+from qunfold.io.parsers.root_objects import open_root
+from qunfold.io.stored.inputs import StoredInput, read_input
+from qunfold.io.stored.meta import Meta, read_metas
+from qunfold.io.stored.objects import safe_names
+from qunfold.measured import Measured, to_measured
+from qunfold.response.binned import BinnedResponse
+from qunfold.response.response import Response
+from qunfold.subtraction.backgrounds import Background
+from qunfold.uncertainty.variations import Variation
+from qunfold.workflow.config.analysis import Config
+
+
+def key_of(group: str, name: str, names: list[str]) -> str:
+    """Where a named input is stored."""
+    return f"{group}/{safe_names(names)[name]}"
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The stored inputs by key, and the meta of each file that was merged into them."""
+
+    items: dict[str, StoredInput]
+    metas: list[Meta]
+
+    @classmethod
+    def read(cls, path: Path) -> "Inputs":
+        """From a file that the fill stage wrote, or that hadd made of several."""
+        if not path.is_file():
+            raise QunfoldError(f"There is no {path} yet. Run the fill stage first.")
+        with located(path), open_root(path) as file:
+            metas = read_metas(file)
+            if not metas or "measured" not in metas[0].get("inputs", {}):
+                raise QunfoldError("This was not written by the fill stage.")
+            return cls({key: read_input(file, key, metas) for key in metas[0]["inputs"]}, metas)
+
+    def _need(self, key: str) -> StoredInput:
+        if key not in self.items:
+            raise QunfoldError(
+                f"inputs.root has no {key!r}, which the config needs. Run the fill stage again."
+            )
+        return self.items[key]
+
+    def measured(self, key: str = "measured") -> Measured:
+        """Counts or a histogram that the config asks for."""
+        return to_measured(self._need(key), f"The input {key!r}")
+
+    def response(self, key: str = "response") -> Response:
+        """A response that the config asks for; by default that of what was measured."""
+        return Response(cast(BinnedResponse, self._need(key)))
+
+    def named(self, group: str, names: list[str]) -> dict[str, Measured]:
+        """The inputs of one group by their names in the config."""
+        return {name: self.measured(key_of(group, name, names)) for name in names}
+
+    def backgrounds(self, config: Config) -> list[Background]:
+        """The backgrounds, with the scales that the config now has."""
+        histograms = self.named("backgrounds", [item.name for item in config.backgrounds])
+        return [
+            Background(histograms[b.name], b.scale, b.scale_error, b.name)
+            for b in config.backgrounds
+        ]
+
+    def variations(self, config: Config) -> list[Variation]:
+        """The variations, gate noise last."""
+        made, names = [], [item.name for item in config.variations]
+        for variation in config.variations:
+            sides: dict[str, Any] = {}
+            for side, shift in (("up", variation.up), ("down", variation.down)):
+                if shift is not None:
+                    folder = f"{key_of('variations', variation.name, names)}/{side}"
+                    sides[side] = shift.response and self.response(f"{folder}/response")
+                    sides[f"backgrounds_{side}"] = self.named(
+                        f"{folder}/backgrounds", list(shift.backgrounds)
+                    )
+            made.append(Variation(variation.name, **sides))
+        return made + (
+            [Variation("gate_noise", self.response("gate_noise"))] if config.gate_noise else []
+        )

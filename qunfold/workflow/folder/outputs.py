@@ -1,0 +1,79 @@
+"""A run's folder: it replaces only files that a run wrote, and each one whole."""
+
+import json
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from qunfold.core.errors import QunfoldError
+from qunfold.core.files import digest, replacing
+
+_LEDGER = ".written.json"
+
+
+class Outputs:
+    """The folder, with a ledger of the digests of what was written into it."""
+
+    def __init__(self, folder: Path, inputs: Iterable[Path]) -> None:
+        self.folder, self._inputs = folder, {path.resolve() for path in inputs}
+        self._fresh: set[str] = set()
+        self._ledger: dict[str, list[str]] = {}
+        if folder.exists() and not folder.is_dir():
+            raise QunfoldError(f"{folder} is a file. Name a folder for the outputs.")
+        if (folder / _LEDGER).exists():
+            try:
+                self._ledger = dict(json.loads((folder / _LEDGER).read_bytes()))
+            except (ValueError, TypeError, OSError):
+                raise QunfoldError(
+                    f"{folder / _LEDGER} is damaged. Choose another folder with -o."
+                ) from None
+
+    def is_ours(self, name: str) -> bool:
+        """Whether the file exists, just as a run left it."""
+        path = self.folder / name
+        return (
+            path.is_file() and not path.is_symlink() and digest(path) in self._ledger.get(name, [])
+        )
+
+    def check(self, name: str) -> None:
+        """Refuse a name under which something stands that must not be lost."""
+        path = self.folder / name
+        if path.resolve() in self._inputs:
+            raise QunfoldError(
+                f"{path} is an input of this run, and would be overwritten. Choose another "
+                "folder with -o."
+            )
+        if os.path.lexists(path) and not self.is_ours(name):
+            raise QunfoldError(
+                f"{path} was not written by a run, or has been changed since, and would be "
+                "overwritten. Move it away, or choose another folder with -o."
+            )
+
+    def _save_ledger(self) -> None:
+        with replacing(self.folder / _LEDGER) as scratch:
+            scratch.write_text(json.dumps(self._ledger, indent=1))
+
+    @contextmanager
+    def writing(self, name: str) -> Iterator[Path]:
+        """A scratch path that becomes the named file."""
+        self.check(name)
+        path = self.folder / name
+        with replacing(path) as scratch:
+            yield scratch
+            # Both digests are on record during the rename, so an interrupt leaves either one ours.
+            self._ledger[name] = [digest(scratch), *([digest(path)] if path.exists() else [])]
+            self._save_ledger()
+        self._fresh.add(name)
+
+    def remove_stale(self, *prefixes: str) -> None:
+        """Delete what earlier runs wrote under these names and this one did not write again."""
+        for name in [
+            name for name in self._ledger if name.startswith(prefixes) and name not in self._fresh
+        ]:
+            path = self.folder / name
+            is_inside = self.folder.resolve() in path.resolve().parents
+            if is_inside and self.is_ours(name) and path.resolve() not in self._inputs:
+                path.unlink()
+            del self._ledger[name]
+        self._save_ledger()

@@ -1,0 +1,128 @@
+"""What a run found, read back from its two files, for the terminal and the report."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from qunfold.core.errors import QunfoldError, located
+from qunfold.core.files import digest
+from qunfold.histograms.histogram import Histogram
+from qunfold.io.parsers.root_objects import open_root
+from qunfold.io.stored.meta import Meta
+from qunfold.io.stored.results import result_from, results_meta, scan_from
+from qunfold.measured import Measured, on_strings
+from qunfold.qubits.universality import Universality, universality
+from qunfold.readout.counts import Counts
+from qunfold.regularisation.scan import Scan
+from qunfold.response.response import to_response
+from qunfold.result.result import Result, to_unfolded
+from qunfold.unfolding.marginals import counts_of_qubits
+from qunfold.workflow.config.analysis import Config
+from qunfold.workflow.folder.inputs_file import Inputs
+from qunfold.workflow.stages.unfold_inputs import derived
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The inputs and results of one run."""
+
+    config: Config
+    inputs: Inputs
+    results: dict[str, Result]
+    meta: Meta
+
+    @classmethod
+    def read(cls, config: Config, folder: Path) -> "Findings":
+        """From inputs.root and unfolded.root."""
+        inputs, path = Inputs.read(folder / "inputs.root"), folder / "unfolded.root"
+        if not path.is_file():
+            raise QunfoldError(f"There is no {path} yet. Run the unfold stage first.")
+        with located(path), open_root(path) as file:
+            meta = results_meta(file)
+            if (
+                meta.get("inputs_digest") != digest(folder / "inputs.root")
+                or meta["blind"] != config.blind
+            ):
+                raise QunfoldError(
+                    "It was made from other inputs, or with another `blind`. Run the unfold "
+                    "stage again."
+                )
+            results = {name: result_from(file, own) for name, own in meta["unfoldings"].items()}
+        # All but the look is taken from the config that made the results.
+        made_with = Config.model_validate(meta["config_given"])
+        return cls(
+            made_with.model_copy(update={"plots": config.plots, "title": config.title}),
+            inputs,
+            results,
+            meta,
+        )
+
+    @property
+    def unfoldings(self) -> dict[str, Result]:
+        """The results without what was derived from them."""
+        return {
+            u.title: self.results[u.title]
+            for u in self.config.unfoldings
+            if u.title in self.results
+        }
+
+    @property
+    def measurements(self) -> dict[str, Result]:
+        """The same, followed by the results of further measurements."""
+        names = [
+            f"{name}_{key}" for name in self.unfoldings for key in self.config.more_measurements
+        ]
+        return self.unfoldings | {name: self.results[name] for name in names}
+
+    @cached_property
+    def scans(self) -> dict[str, Scan]:
+        """Every scan, blind or not."""
+        scans = {name: to_unfolded(result).scan for name, result in self.unfoldings.items()}
+        found = {name: scan for name, scan in scans.items() if scan}
+        return found | {name: scan_from(own) for name, own in self.meta["scans"].items()}
+
+    @cached_property
+    def universality(self) -> Universality | None:
+        """The test of the calibration, if it was asked for."""
+        return (
+            universality(self.inputs.response("calibration")) if self.config.universality else None
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        """Each warning once, with the unfoldings that gave it."""
+        sources: dict[str, list[str]] = {}
+        for name, item in (self.scans | self.measurements).items():
+            for warning in item.warnings:
+                sources.setdefault(warning, []).append(name)
+        return [
+            *self.meta["notes"],
+            *(f"{', '.join(names)}: {text}" for text, names in sources.items()),
+        ]
+
+    def in_bins_of(self, name: str, measured: Measured) -> Measured:
+        """A histogram of all measured qubits, summed as the named unfolding is."""
+        kept = next(u.marginal for u in self.config.unfoldings if u.title == name)
+        if not kept:
+            return measured
+        return counts_of_qubits(measured, to_response(self.inputs.response()), kept)
+
+    def curves(self, name: str, shown: str | None = None) -> dict[str, Measured]:
+        """The truth and the predictions, in the units of an unfolding or of what is `shown`."""
+        given = {"Truth": self.inputs.measured("truth")} if "truth" in self.inputs.items else {}
+        given |= self.inputs.named("predictions", list(self.config.predictions))
+        curves = {key: self.in_bins_of(name, curve) for key, curve in given.items()}
+        if shown is None or shown == name:
+            return curves
+        return {key: self._as_shown(name, shown, key, curve) for key, curve in curves.items()}
+
+    def _as_shown(self, name: str, shown: str, key: str, curve: Measured) -> Measured:
+        """A curve, taken through the same steps as the result that was derived."""
+        unfolded = to_unfolded(self.results[name])
+        if not unfolded.bins.is_fully_covered:
+            # Of many qubits only the shape is derived, and a curve may fill other strings.
+            counts = on_strings(curve, unfolded.bins.width, f"The curve {key!r}")
+            return Counts.of_bits(replace(counts, counts=counts.counts / counts.counts.sum()))
+        values = unfolded.bins.contents(curve, f"The curve {key!r}")
+        bare = Result(replace(unfolded, values=values, budget={}))
+        return Histogram.of_array(derived(self.config, name, bare)[shown].values)

@@ -1,0 +1,89 @@
+"""The report stage: figures, and one HTML page that holds everything."""
+
+import base64
+import io
+import json
+import warnings
+from collections import defaultdict
+from importlib import resources
+
+import jinja2
+from matplotlib.figure import Figure
+
+from qunfold import plot
+from qunfold.core.tasks import track
+from qunfold.plot.styling import figure_of
+from qunfold.response.response import to_response
+from qunfold.result.result import to_unfolded
+from qunfold.result.table import summarise
+from qunfold.workflow.folder.outputs import Outputs
+from qunfold.workflow.report import tables
+from qunfold.workflow.report.figures import Sketch, sketches
+from qunfold.workflow.report.findings import Findings
+
+_REPORT_ROWS = 64
+
+
+def _render(sketch: Sketch, findings: Findings, outputs: Outputs) -> str:
+    """Write a figure's files, and return its PNG as text."""
+    plots, drawn = findings.config.plots, sketch.draw()
+    if not isinstance(drawn, Figure):
+        plot.label(drawn, plots.label, plots.experiment, plots.right)
+    figure, png = drawn if isinstance(drawn, Figure) else figure_of(drawn), io.BytesIO()
+    figure.savefig(png, format="png")
+    # The layout is worked out once, not again for each format.
+    figure.set_layout_engine("none")
+    for suffix in plots.formats:
+        with outputs.writing(f"figures/{sketch.name}.{suffix}") as scratch:
+            if suffix == "png":
+                scratch.write_bytes(png.getvalue())
+            else:
+                figure.savefig(scratch)
+    return base64.b64encode(png.getvalue()).decode()
+
+
+def _context(findings: Findings) -> dict[str, object]:
+    meta, response = findings.meta, to_response(findings.inputs.response())
+    known = (to_unfolded(result).checks.condition_number for result in findings.unfoldings.values())
+    return {
+        "findings": findings,
+        "inputs": tables.inputs(findings),
+        "response": str(response),
+        "condition": next(filter(None, known), None) or response.model.condition_number,
+        "overview": tables.overview(findings),
+        "expectations": tables.expectations(findings),
+        "summaries": {
+            name: summarise(to_unfolded(result), _REPORT_ROWS)
+            for name, result in findings.results.items()
+        },
+        "budget": tables.budget(findings),
+        "choices": tables.choices(findings),
+        "fits": tables.fits(findings),
+        "comparisons": tables.comparisons(findings),
+        "experiments": tables.experiments(findings),
+        "digests": tables.digests(findings),
+        "versions": ", ".join(f"{name} {version}" for name, version in meta["versions"].items()),
+        "config": json.dumps(meta["config_given"], indent=2, ensure_ascii=False),
+    }
+
+
+def report(findings: Findings, outputs: Outputs, name: str) -> None:
+    """Write figures/ and report.html."""
+    planned, figures = list(sketches(findings)), defaultdict(list)
+    outputs.check("report.html")
+    with plot.style(findings.config.plots.style), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        for sketch in track(planned, len(planned), "Figures"):
+            figures[sketch.section].append((sketch.caption, _render(sketch, findings, outputs)))
+    source = (
+        resources.files("qunfold.workflow.report").joinpath("report.html.jinja").read_text("utf-8")
+    )
+    template = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    ).from_string(source)
+    page = template.render(
+        title=findings.config.title or name, figures=figures, **_context(findings)
+    )
+    with outputs.writing("report.html") as scratch:
+        scratch.write_text(page, encoding="utf-8")
+    outputs.remove_stale("figures/")

@@ -1,0 +1,118 @@
+"""A run's tables, for the terminal and the page. Each has its header first."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from qunfold.core.arrays import root
+from qunfold.io.inspection import describe
+from qunfold.qubits.expectation import Expectation
+from qunfold.result.result import Result, to_unfolded
+from qunfold.result.table import summarise
+from qunfold.workflow.report.findings import Findings
+
+Rows: TypeAlias = list[list[str]]
+
+# Pseudo-experiments are averaged over the bins above this many entries, where errors are Gaussian.
+_FILLED = 25
+
+
+def overview(findings: Findings) -> Rows:
+    """One row an unfolding."""
+    if findings.config.blind:
+        rows = [[name, repr(own.method), own.criterion] for name, own in findings.scans.items()]
+        return [["unfolding", "chosen", "by"], *rows]
+    table = [["unfolding", "method", "total", "mean error", "fold against data"]]
+    for name, result in findings.measurements.items():
+        error = f"{result.errors.mean():.3g}" if result.variances else ""
+        fit = str(to_unfolded(result).checks.fit or "")
+        table.append([name, repr(result.method), f"{result.values.sum():.6g}", error, fit])
+    return table
+
+
+def leading_bins(findings: Findings) -> Rows:
+    """The first or largest bins of the first unfolding."""
+    for name, result in findings.unfoldings.items():
+        header, *rows = (row[:3] for row in summarise(to_unfolded(result), 8).rows())
+        return [[f"{name}: bin", *header[1:]], *rows]
+    return []
+
+
+def comparisons(findings: Findings) -> Rows:
+    """The chi2 of each spectrum against the truth and each prediction."""
+    table = [["unfolding", "against", "test"]]
+    for name, result in findings.unfoldings.items():
+        if result.covariances and to_unfolded(result).binning.width is None:
+            curves = findings.curves(name)
+            table += [[name, key, str(result.chi2(curve))] for key, curve in curves.items()]
+    return table
+
+
+def expectations(findings: Findings) -> Rows:
+    """The expectation values."""
+    table = [["observable", "value", "from shots", "from calibration"]]
+    for own in findings.meta["expectations"]:
+        found = Expectation(own["value"], own["stat_error"], own["response_error"])
+        errors = f"{found.stat_error:.2g}", f"{found.response_error:.2g}"
+        table.append([str(own["observable"]), str(found), *errors])
+    return table
+
+
+def experiments(findings: Findings) -> Rows:
+    """The pseudo-experiments, averaged over the well filled bins."""
+    table = [["unfolding", "experiments", "|bias| / spread", "pull mean", "pull width", "coverage"]]
+    for name, own in findings.meta["experiments"].items():
+        truth = np.array(own["truth"])
+        filled = truth > (_FILLED if (truth > _FILLED).any() else 0)
+        bias = np.abs(own["bias"])[filled].mean()
+        spread, pull, width, coverage = (
+            np.array(own[key])[filled].mean()
+            for key in ("spread", "pull_mean", "pull_width", "coverage")
+        )
+        numbers = f"{bias / spread:.2f}", f"{pull:.2f}", f"{width:.2f}", f"{coverage:.0%}"
+        table.append([name, str(own["count"]), *numbers])
+    return table
+
+
+def budget(findings: Findings) -> Rows:
+    """Each source's mean error in each unfolding, and how it was propagated."""
+    results = {name: result for name, result in findings.unfoldings.items() if result.variances}
+    sources = dict.fromkeys(source for result in results.values() for source in result.variances)
+
+    def cell(result: Result, source: str) -> str:
+        if source not in result.variances:
+            return ""
+        how = f", {result.propagation[source]}" if source in result.propagation else ""
+        return f"{root(result.variances[source]).mean():.3g}{how}"
+
+    rows = [[source, *(cell(result, source) for result in results.values())] for source in sources]
+    return [["source", *results], *rows]
+
+
+def choices(findings: Findings) -> Rows:
+    """How each strength of regularisation was chosen."""
+    table = [["unfolding", "chosen", "by", "scanned"]]
+    for name, found in findings.scans.items():
+        span = f"{found.strengths[0]:.3g} to {found.strengths[-1]:.3g}"
+        table.append([name, repr(found.method), found.criterion, span])
+    return table
+
+
+def fits(findings: Findings) -> Rows:
+    """The fold of each unfolding against the data."""
+    tests = {name: to_unfolded(result).checks.fit for name, result in findings.unfoldings.items()}
+    rows = [[name, str(fit)] for name, fit in tests.items() if fit]
+    return [["unfolding", "fold against data"], *rows]
+
+
+def inputs(findings: Findings) -> Rows:
+    """What each input was taken for."""
+    rows = [[key, describe(item)] for key, item in findings.inputs.items.items()]
+    return [["input", "what it is"], *rows]
+
+
+def digests(findings: Findings) -> Rows:
+    """The files that the results were made from."""
+    meta = findings.meta
+    rows = [[name, digest] for name, digest in meta["digests"].items()]
+    return [["file", "SHA-256"], *rows, ["inputs.root", meta["inputs_digest"]]]

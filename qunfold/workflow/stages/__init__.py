@@ -1,0 +1,1 @@
+"""The two stages that compute: filling inputs.root, and unfolding it."""

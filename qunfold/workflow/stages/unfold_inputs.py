@@ -1,0 +1,216 @@
+"""The unfold stage: from inputs.root to unfolded.root and the exports."""
+
+from concurrent.futures import Executor
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qunfold.core.arrays import Array
+from qunfold.core.errors import QunfoldError, listing, located
+from qunfold.core.files import digest
+from qunfold.experiments.outcomes import Experiments, binning_of
+from qunfold.experiments.running import pseudo_experiments
+from qunfold.histograms.histogram import to_histogram
+from qunfold.io.events.expressions import Expression
+from qunfold.io.saving import save
+from qunfold.io.stored.meta import Meta
+from qunfold.io.stored.objects import safe_names
+from qunfold.io.stored.results import describe_scan, write_results
+from qunfold.qubits.expectation import expectation
+from qunfold.result.result import Result, to_unfolded
+from qunfold.uncertainty.closure_tests import NonclosureLike
+from qunfold.unfolding.many_measurements import unfold_many
+from qunfold.unfolding.marginals import marginal, whole_clusters
+from qunfold.unfolding.one_measurement import scan, unfold
+from qunfold.unfolding.request import Options
+from qunfold.workflow.config.analysis import Config
+from qunfold.workflow.config.dependencies import fingerprint, input_sections
+from qunfold.workflow.config.unfolding_sections import UnfoldingConfig
+from qunfold.workflow.folder.inputs_file import Inputs
+from qunfold.workflow.folder.outputs import Outputs
+
+
+class _Reweighting:
+    """An expression as a function of the bin centres."""
+
+    def __init__(self, text: str) -> None:
+        self.expression = Expression(text)
+
+    def __call__(self, *centres: Array) -> ArrayLike:
+        named = dict(zip("xyz", centres, strict=False))
+        if self.expression.branches - set(named):
+            raise QunfoldError(f"A reweighting can use only the bin centres {listing(named)}.")
+        return np.asarray(self.expression(named))
+
+
+def _nonclosure(section: UnfoldingConfig, config: Config, inputs: Inputs) -> NonclosureLike:
+    own = section.nonclosure
+    if isinstance(own, str):
+        return own
+    if own.methods:
+        return [other.build() for other in config.unfoldings if other.title in own.methods]
+    if own.reweight:
+        return _Reweighting(own.reweight)
+    return inputs.named("test_truths", list(config.closure_truths))[section.title]
+
+
+def _options(section: UnfoldingConfig, config: Config, inputs: Inputs) -> Options:
+    """The keywords of `unfold` that do not depend on the data."""
+    return Options(
+        uncertainties=section.uncertainties,
+        choose=section.choose,
+        target=section.target,
+        fakes=section.fakes,
+        propagation=section.propagation,
+        toys=section.toys,
+        strings=section.strings,
+        nonclosure=_nonclosure(section, config, inputs),
+        seed=config.seed,
+    )
+
+
+def _data_options(config: Config, inputs: Inputs) -> Options:
+    covariance = None
+    if config.measured.covariance:
+        covariance = to_histogram(inputs.measured("measured_covariance"), "measured_covariance")
+    return Options(
+        backgrounds=inputs.backgrounds(config),
+        variations=inputs.variations(config),
+        measured_covariance=covariance,
+    )
+
+
+def derived(config: Config, name: str, result: Result) -> dict[str, Result]:
+    """A result, with the cross section and the shape that the config asks for."""
+    results = {name: result}
+    if config.cross_section:
+        section = config.cross_section
+        results[f"{name}_cross_section"] = result.cross_section(
+            section.luminosity, section.luminosity_error
+        )
+    if config.normalize:
+        results[f"{name}_shape"] = result.normalized(density=bool(to_unfolded(result).binning.axes))
+    return results
+
+
+def _experiments(
+    section: UnfoldingConfig, config: Config, inputs: Inputs, executor: Executor | None
+) -> Meta:
+    """Bias, pulls and coverage, bin by bin; they say nothing of the data."""
+    assert config.pseudo_experiments is not None
+    options: dict[str, Any] = dict(_options(section, config, inputs))
+    options["uncertainties"] = section.uncertainties or ["stat"]
+    study = pseudo_experiments(
+        inputs.measured("truth"),
+        inputs.response(),
+        section.build(),
+        count=config.pseudo_experiments.count,
+        vary_response="response" in section.uncertainties,
+        executor=executor,
+        **options,
+    )
+    assert isinstance(study, Experiments)
+    pulls = np.ma.masked_invalid(study.pulls)
+    return {
+        "count": len(study.values),
+        "binning": asdict(binning_of(study)),
+        "truth": study.truth.tolist(),
+        "bias": study.bias.tolist(),
+        "spread": study.spread.tolist(),
+        "coverage": study.coverage.tolist(),
+        "pull_mean": pulls.mean(axis=0).filled(0.0).tolist(),
+        "pull_width": pulls.std(axis=0).filled(0.0).tolist(),
+    }
+
+
+def _results(
+    section: UnfoldingConfig, config: Config, inputs: Inputs, options: Options
+) -> dict[str, Result]:
+    """Those of one unfolding: of the data, derived from that, and of further measurements."""
+    measured, response, method = inputs.measured(), inputs.response(), section.build()
+    if section.marginal:
+        result = marginal(measured, response, section.marginal, method, **options)
+    else:
+        result = unfold(measured, response, method, **options)
+    more = inputs.named("more_measurements", list(config.more_measurements))
+    batch = unfold_many(more.values(), response, method, **options)
+    further = {f"{section.title}_{key}": each for key, each in zip(more, batch, strict=True)}
+    return derived(config, section.title, result) | further
+
+
+def _blind_scan(section: UnfoldingConfig, inputs: Inputs, options: Options) -> Meta:
+    measured, response = inputs.measured(), inputs.response()
+    if section.marginal:
+        measured, response = whole_clusters(measured, response, section.marginal)
+    return describe_scan(scan(measured, response, section.build(), **options))
+
+
+def _expectations(config: Config, inputs: Inputs) -> list[Meta]:
+    measured, response = inputs.measured(), inputs.response()
+    with located("expectations"):
+        return [
+            {"observable": observable, **asdict(expectation(measured, response, observable))}
+            for observable in config.expectations
+        ]
+
+
+def _stale_notes(config: Config, inputs: Inputs) -> list[str]:
+    notes = [note for meta in inputs.metas for note in meta.get("notes", [])]
+    if len(inputs.metas) == 1 and inputs.metas[0].get("sections") != fingerprint(
+        input_sections(config)
+    ):
+        notes.append(
+            "inputs.root was filled from other inputs than this config names. Run the fill "
+            "stage to renew it."
+        )
+    return list(dict.fromkeys(notes))
+
+
+def _export(config: Config, results: dict[str, Result], outputs: Outputs) -> None:
+    for kind, suffix in (("csv", "csv"), ("uhi", "json")):
+        for name, safe in safe_names(list(results)).items() if kind in config.exports else ():
+            with outputs.writing(f"exports/{safe}.{suffix}") as scratch:
+                save(results[name], scratch)
+    if "hepdata" in config.exports and results:
+        with outputs.writing("exports/hepdata.tar.gz") as scratch:
+            save(results, scratch)
+    outputs.remove_stale("exports/")
+
+
+def unfold_stage(config: Config, outputs: Outputs, executor: Executor | None) -> None:
+    """Write unfolded.root. A blind run writes the scans alone."""
+    outputs.check("unfolded.root")
+    inputs = Inputs.read(outputs.folder / "inputs.root")
+    results: dict[str, Result] = {}
+    meta: Meta = {"scans": {}, "experiments": {}}
+    tested = config.pseudo_experiments
+    for section in config.unfoldings:
+        name = section.title
+        with located(f"The unfolding {name!r}"):
+            options = _options(section, config, inputs) | _data_options(config, inputs)
+            options["executor"] = executor
+            if not config.blind:
+                results |= _results(section, config, inputs, options)
+            elif section.build().parameter:
+                meta["scans"][name] = _blind_scan(section, inputs, options)
+            if tested and name in (tested.unfoldings or [name]) and not section.marginal:
+                meta["experiments"][name] = _experiments(section, config, inputs, executor)
+    meta["expectations"] = [] if config.blind else _expectations(config, inputs)
+    meta |= {
+        "config": config.model_dump(mode="json"),
+        "config_given": config.model_dump(mode="json", exclude_unset=True),
+        "seed": config.seed,
+        "blind": config.blind,
+        "digests": {
+            key: value for part in inputs.metas for key, value in part.get("digests", {}).items()
+        },
+        "inputs_digest": digest(outputs.folder / "inputs.root"),
+        "notes": _stale_notes(config, inputs),
+    }
+    with outputs.writing("unfolded.root") as scratch:
+        write_results(scratch, results, meta)
+    if config.blind:
+        outputs.remove_stale("figures/", "report.html")
+    _export(config, results, outputs)
