@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := .venv-oldest
 
-.PHONY: demo test lint test-oldest paper validation bench
+.PHONY: demo test test-quick lint test-oldest paper validation bench
 
 demo: $(VENV)/.has-core
 	$(BIN)/qunfold run configs/qubits.yaml
 
 test: $(VENV)/.has-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+
+test-quick: $(VENV)/.has-test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 -m "not slow" $(ARGS)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -17,6 +17,7 @@ from tests.helpers import PROJECT, SHARED, as_counts, needs_shared
 pytestmark = needs_shared
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("state", [ghz, w_state])
 def test_hanoi_mixtures_come_five_times_closer(tmp_path, state):
     rng = np.random.default_rng(0)

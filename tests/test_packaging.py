@@ -55,6 +55,7 @@ def installed(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", [name for name in examples() if not name.startswith("paper_")])
 def test_every_example_runs_from_the_wheel(installed, tmp_path, example):
     start = (

@@ -6,6 +6,7 @@ The files under data/released are never edited or made again. A new release may 
 import dataclasses
 import inspect
 import json
+import re
 import shutil
 
 import numpy as np
@@ -88,3 +89,17 @@ def test_format_1_opens_whole(name, tmp_path):
         if key.startswith("fixed"):
             assert again[key].values == approx(result.values)
     assert set(again) == set(expected)
+
+
+def test_no_public_parameter_takes_any():
+    for module in (qu, plot, device):
+        for item in map(vars(module).get, module.__all__):
+            members = vars(item).values() if inspect.isclass(item) else [item]
+            for function in (getattr(member, "__func__", member) for member in members):
+                if inspect.isfunction(function):
+                    named = [
+                        str(parameter.annotation)
+                        for parameter in inspect.signature(function).parameters.values()
+                        if parameter.kind != parameter.VAR_KEYWORD
+                    ]
+                    assert not re.search(r"\bAny\b", " ".join(named)), function

@@ -48,12 +48,14 @@ def truths(width: int, shots: int, rng: np.random.Generator) -> dict[str, tuple[
 
 def read_on_hanoi(shots: Array, rng: np.random.Generator) -> Array:
     """Each block of ten bits is drawn from a column of the run that does not calibrate."""
-    ladder = np.cumsum(hanoi(10_000).matrix.T, axis=1)
+    cumulative = np.cumsum(hanoi(10_000).matrix.T, axis=1)
     states = shots.reshape(-1, 10) @ (1 << np.arange(10))
     read = np.empty_like(states)
     for state in np.unique(states):
         chosen = states == state
-        read[chosen] = np.searchsorted(ladder[state], rng.random(chosen.sum()) * ladder[state, -1])
+        read[chosen] = np.searchsorted(
+            cumulative[state], rng.random(chosen.sum()) * cumulative[state, -1]
+        )
     return ((read[:, None] >> np.arange(10)) & 1).reshape(shots.shape)
 
 

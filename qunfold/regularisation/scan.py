@@ -1,5 +1,7 @@
 """The record of a scan."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 from qunfold.core.arrays import Array

@@ -26,7 +26,7 @@ from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 
 # Covariances cover this many leading strings, besides the requested ones. With the default toys
 # such a matrix still has full rank.
-_LEADING = 64
+LEADING = 64
 # Values below this many shots are rounding, and are not reported.
 NEGLIGIBLE = 1e-9
 
@@ -72,7 +72,7 @@ class SparseEstimator(Estimator):
     def _report(self, values: Array, strings: bits.Bits | None, requested: Indices) -> None:
         """Set the values; `strings` is None where they are those of all states in order."""
         self.values = values
-        leading = np.union1d(falling(values)[:_LEADING], requested)
+        leading = np.union1d(falling(values)[:LEADING], requested)
         self.bins = ReportedBins(Binning.of_bits(self.readout.width), strings, leading)
 
     @abstractmethod

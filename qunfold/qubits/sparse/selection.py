@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from qunfold.core import limits
-from qunfold.core.arrays import root
+from qunfold.core.arrays import Array, root
 from qunfold.core.tasks import silenced
 from qunfold.methods import IBU
 from qunfold.methods.base import Method, whole_steps
 from qunfold.qubits.sparse.all_states_ibu import MOST_ITERATIONS, AllStatesIBU
 from qunfold.qubits.sparse.all_states_inverse import AllStatesInverse
-from qunfold.qubits.sparse.estimator import SparseEstimator, SparseProblem
+from qunfold.qubits.sparse.estimator import LEADING, SparseEstimator, SparseProblem
 from qunfold.qubits.sparse.observed_strings import ObservedStrings, schedule
 from qunfold.qubits.sparse.weighted_sum import WeightedSum
+from qunfold.readout import bits
 from qunfold.regularisation.choice import Choice, Point, coverage_point, is_well_filled
 from qunfold.regularisation.scan import Scan
 from qunfold.regularisation.target import Target
@@ -65,13 +66,18 @@ def scan_budgets(
             estimator = WeightedSum(estimator, target)
         with silenced():
             budget = make_budget(Context(estimator, varied, settings))
-        # The strings that are reported change with the strength; the leading ones hardly do.
-        judged = estimator.bins.covered
-        variances = {name: own.variances[judged] for name, own in budget.items()}
-        variances["total"] = sum(variances.values(), np.zeros(len(judged)))
+
+        def judged(values: Array) -> Array:
+            """Which strings are reported changes with the strength, so the same few are judged."""
+            if target.is_sum:
+                return values
+            return bits.BitCounts(estimator.bins.rows, values).at(problem.strings[:LEADING])
+
+        variances = {name: judged(own.variances) for name, own in budget.items()}
+        variances["total"] = np.sum(list(variances.values()), axis=0)
         curves = {name: target.reduce(root(own)) for name, own in variances.items()}
         if criterion == "coverage":
-            filled = is_well_filled(np.abs(estimator.values[judged]), 1.0)
+            filled = is_well_filled(np.abs(judged(estimator.values)), 1.0)
             errors = root(variances["stat"] + variances["response"])
             curves |= coverage_point(root(variances["nonclosure"])[filled], errors[filled])
         return curves

@@ -36,6 +36,7 @@ def work(executor):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 3])
 def test_any_number_of_workers(workers):
     with qu.cluster(workers) as executor:
@@ -46,6 +47,7 @@ def test_any_number_of_workers(workers):
             assert_same_result(parallel, serial)
 
 
+@pytest.mark.slow
 def test_a_worker_that_stops_part_way():
     settings = {
         "n_workers": 2,
@@ -73,6 +75,7 @@ def test_a_worker_that_stops_part_way():
     assert np.array_equal(values, study(None, 8000).values)
 
 
+@pytest.mark.slow
 def test_a_config_fills_many_files_on_workers(tmp_path):
     config, results = PROJECT / "configs" / "ntuple.yaml", []
     for name, parallel in (("serial", None), ("parallel", {"workers": 2})):

@@ -27,6 +27,7 @@ def test_a_spectrum_is_drawn_over_bin_width_with_its_ratio():
     assert (ax.get_yscale(), ax.get_ylabel()) == ("log", "Entries / bin width")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("style", STYLES)
 def test_kets_in_every_style(style, tmp_path):
     with plot.style(style):

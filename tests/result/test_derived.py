@@ -1,4 +1,4 @@
-"""Cross sections, shapes, projections and merged bins, each with its covariance."""
+"""Results that are derived from another."""
 
 import numpy as np
 import pytest

@@ -1,6 +1,7 @@
 """The findings of the method paper that are robust."""
 
 import numpy as np
+import pytest
 from pytest import approx
 
 import qunfold as qu
@@ -60,6 +61,7 @@ def test_the_fits_recover_known_rates_and_their_errors():
     assert uneven.shared_fit.p_value < 1e-9 < 0.001 < uneven.per_qubit_fit.p_value
 
 
+@pytest.mark.slow
 def test_the_scripts_take_a_users_calibration(tmp_path):
     paper = Paper(tmp_path, PROJECT / "histograms" / "examples" / "calibration.json")
     with plot.style():

@@ -1,4 +1,4 @@
-"""Filling from trees."""
+"""Filling from trees, and the language of expressions."""
 
 import shutil
 
@@ -6,12 +6,28 @@ import awkward as ak
 import numpy as np
 import pytest
 import uproot
+from hypothesis import given
+from hypothesis import strategies as st
 
 import qunfold as qu
 from qunfold.io.events.expressions import Expression
 from qunfold.response.response import to_response
 from tests.helpers import close
-from tests.test_root import EXPECTED, FILES
+from tests.inputs.files import EXPECTED, FILES
+
+
+@given(
+    st.recursive(
+        st.sampled_from(["x", "y", "2.5"]),
+        lambda e: (
+            st.builds("({} {} {})".format, e, st.sampled_from("+-*"), e) | e.map("abs({})".format)
+        ),
+    )
+)
+def test_expressions_agree_with_python(text):
+    columns = {"x": np.array([1.5, -2.0]), "y": np.array([0.25, 3.0])}
+    assert np.array_equal(Expression(text)(columns), eval(text, columns.copy()))
+
 
 EVENTS = EXPECTED["events_ttree.root"]["events"]
 TREES = ["events_ttree.root", "events_rntuple.root"]

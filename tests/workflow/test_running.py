@@ -17,7 +17,7 @@ import qunfold as qu
 from qunfold.cli import commands
 from qunfold.workflow.stages import unfold_inputs as unfold_stage
 from tests.helpers import PROJECT, assert_same_result
-from tests.test_root import FILES
+from tests.inputs.files import FILES
 
 CONFIG = """\
 response: calibration.json

@@ -1,0 +1,25 @@
+"""The test of the fold against the data."""
+
+import numpy as np
+from pytest import approx
+
+import qunfold as qu
+from tests.helpers import case_inputs
+
+
+def test_the_fit_test_follows_its_degrees_of_freedom():
+    measured, response = case_inputs("d")
+    exact = qu.Response.from_probabilities(response.matrix)
+    truth, rng = response.truth, np.random.default_rng(0)
+    for method in (qu.TUnfold(0, area_constraint=False), qu.IBU(3, truth)):
+        fits = [
+            qu.unfold(rng.poisson(exact.fold(truth)), exact, method, uncertainties=["stat"]).fit
+            for _ in range(300)
+        ]
+        assert np.mean([fit.chi2 for fit in fits]) == approx(
+            np.mean([fit.ndf for fit in fits]), rel=0.07
+        )
+    assert qu.unfold(measured, response, qu.TUnfold(0)).fit.ndf == approx(24 - 12, abs=0.5)
+    assert any(
+        "does not describe" in w for w in qu.unfold(measured, response, qu.TUnfold(10.0)).warnings
+    )

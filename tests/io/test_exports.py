@@ -1,0 +1,66 @@
+"""CSV, UHI and HEPData."""
+
+import tarfile
+
+import numpy as np
+import pytest
+
+import qunfold as qu
+from tests.helpers import A, case_inputs, close
+from tests.inputs.files import COUNTS, PERFECT
+
+
+def test_csv_and_uhi_read_back(tmp_path):
+    result = qu.unfold(*case_inputs("d"), qu.IBU(3))
+    for name in ("out.csv", "out.json"):
+        qu.save(result, tmp_path / name)
+        read = qu.read_measured(tmp_path / name)
+        assert np.array_equal(read.values(), result.values)
+        close(read.variances(), result.errors**2, 1e-14)
+        assert np.array_equal(read.axes[0].edges, result.hist.axes[0].edges)
+
+
+def test_labels_stay_text_in_csv(tmp_path):
+    import hist
+
+    data = hist.Hist(hist.axis.StrCategory(["=1+1", 'a,"b"'])).fill(["=1+1", 'a,"b"'])
+    qu.save(qu.unfold(data, qu.Response.from_probabilities(A), qu.Invert()), tmp_path / "out.csv")
+    lines = (tmp_path / "out.csv").read_text().splitlines()
+    assert lines[1].startswith("'=1+1,")
+    assert lines[2].startswith('"a,""b""",')
+
+
+def test_hepdata_keeps_results_whose_long_names_start_alike(tmp_path):
+    pytest.importorskip("hepdata_lib", reason="needs the extra `hepdata`")
+    result = qu.unfold(COUNTS, PERFECT, qu.Invert())
+    qu.save({"n" * 70 + end: result for end in "ab"}, tmp_path / "out.tar.gz")
+    with tarfile.open(tmp_path / "out.tar.gz") as archive:
+        assert sum("covariance" in name for name in archive.getnames()) == 2
+
+
+def test_hepdata_passes_the_validator_unrounded(tmp_path):
+    pytest.importorskip("hepdata_lib", reason="needs the extra `hepdata`")
+    import yaml
+    from hepdata_validator.full_submission_validator import FullSubmissionValidator
+
+    results = {name: qu.unfold(*case_inputs(name), qu.IBU(3)) for name in ("f", "g_flow_bins")}
+    qu.save(results | {"qubits": qu.unfold(COUNTS, PERFECT, qu.Invert())}, tmp_path / "out.tar.gz")
+    assert FullSubmissionValidator().validate(archive=str(tmp_path / "out.tar.gz"))
+    with tarfile.open(tmp_path / "out.tar.gz") as archive:
+        table, matrix, states = (
+            yaml.safe_load(archive.extractfile(f"{n}.yaml"))
+            for n in ("f", "f_covariance", "qubits")
+        )
+    rows = table["dependent_variables"][0]["values"]
+    close([row["value"] for row in rows], results["f"].values, 1e-15)
+    close(
+        [row["errors"][1]["symerror"] ** 2 for row in rows],
+        results["f"].variances["response"],
+        1e-14,
+    )
+    close(
+        [row["value"] for row in matrix["dependent_variables"][0]["values"]],
+        results["f"].covariance.ravel(),
+        1e-15,
+    )
+    assert [row["value"] for row in states["independent_variables"][0]["values"]] == list(COUNTS)
