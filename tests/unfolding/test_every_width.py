@@ -143,15 +143,16 @@ def test_the_choice_follows_its_aim(width, aim):
         assert found.curves["total"][chosen] == approx(result.errors.max(), rel=0.35)
 
 
-@pytest.mark.parametrize(("width", "unbiased"), [(12, qu.Invert()), (30, qu.IBU())])
-def test_pseudo_experiments(width, unbiased):
+@pytest.mark.parametrize(("width", "method"), [(12, qu.Invert()), (30, qu.IBU())])
+def test_pseudo_experiments(width, method):
     response = qu.Response.from_qubits(qubits(width))
-    study = qu.pseudo_experiments(ghz(width, 1000), response, unbiased, count=50)
+    study = qu.pseudo_experiments(ghz(width, 1000), response, method, count=50)
     assert study.values.shape == (50, 2**12 if width == 12 else 2)
     assert (study.samples.sum(axis=1) == 2000).all()
     assert study.samples[:, 0].std() == approx(np.sqrt(500), rel=0.25)
-    residuals = study.residuals[:, [0, -1]]
-    assert (np.abs(residuals.mean(axis=0)) <= 3 * residuals.std(axis=0) / np.sqrt(50) + 1e-6).all()
+    # The readout moves over a tenth of each peak away, and unfolding brings it back.
+    assert (study.measured[:, [0, -1]].mean(axis=0) < 900).all()
+    assert study.residuals[:, [0, -1]].mean(axis=0) == approx(0, abs=10)
 
 
 def test_chi2_is_over_the_covered_strings(product, counts):
