@@ -13,6 +13,7 @@ from qunfold.histograms.histogram import Histogram, HistogramLike, is_uhi, to_hi
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts, CountsLike, to_counts
+from qunfold.readout.keys import is_bit_string, parse_keys
 from qunfold.readout.labels import in_state_order
 
 Measured: TypeAlias = Counts | Histogram
@@ -53,6 +54,12 @@ def strings_with_variances(
     source: MeasuredLike, width: int, what: str
 ) -> tuple[bits.BitCounts, bits.BitCounts]:
     """The contents and the variances of the filled strings, of counts or of all states."""
+    if is_uhi(source):
+        source = to_histogram(source, what)
+        labels = source.sides[0].categories if len(source.sides) == 1 else ()
+        if labels and all(map(is_bit_string, labels)):
+            rows = parse_keys(labels, width)
+            return bits.BitCounts(rows, source.values), bits.BitCounts(rows, source.variances)
     measured = to_measured(source, what)
     if isinstance(measured, Counts):
         with located(what):
@@ -81,6 +88,7 @@ def to_prior(source: MeasuredLike, what: str) -> Array:
         measured.check_filled()
         if not measured.states_width:
             raise QunfoldError(f"{what} must have its bit strings written at full width.")
+        limits.check_vector_qubits(measured.least_width, what, "Leave it out, or take 'flat'.")
         values = on_bins(measured, Binning.of_bits(measured.least_width), what).values
     if (values < 0).any() or not values.any():
         raise QunfoldError(f"{what} must have no negative bin, and at least one above zero.")

@@ -28,7 +28,8 @@ class Chi2:
         return float(chdtrc(max(self.ndf, 1.0), self.chi2))
 
     def __str__(self) -> str:
-        return f"chi2/ndf = {self.chi2:.1f}/{round(self.ndf, 1):g}, p = {self.p_value:.2g}"
+        size = f"{self.chi2:.1f}" if self.chi2 < 1e7 else f"{self.chi2:.2g}"
+        return f"chi2/ndf = {size}/{round(self.ndf, 1):g}, p = {self.p_value:.2g}"
 
 
 def chi2(residual: ArrayLike, covariance: HistogramLike) -> Chi2:

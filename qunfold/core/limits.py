@@ -37,10 +37,14 @@ def check_matrix_qubits(width: int, what: str) -> None:
         )
 
 
-def check_vector_qubits(width: int, what: str) -> None:
+def check_vector_qubits(
+    width: int,
+    what: str,
+    mend: str = "Use IBU(), which can work on the observed strings, or expectation().",
+) -> None:
     """Refuse to build a vector over all 2^n states for too many qubits."""
     if width > VECTOR_QUBITS:
         raise QunfoldError(
             f"{what} needs a vector over all states, and {width} qubits are over its limit of "
-            f"{VECTOR_QUBITS}. Use IBU(), which can work on the observed strings, or expectation()."
+            f"{VECTOR_QUBITS}. {mend}"
         )

@@ -84,12 +84,12 @@ class Entry:
 
     @cached_property
     def text(self) -> str:
-        """The contents as text."""
-        return decode(self._data)
+        """The contents as text; empty for a ROOT or numpy file."""
+        return decode(self._data) if self.container == "text" and not self.is_npy else ""
 
     @cached_property
     def _json_text(self) -> str | None:
-        return json_in(self.text) if self.container == "text" and not self.is_npy else None
+        return json_in(self.text)
 
     @property
     def is_json(self) -> bool:

@@ -50,7 +50,7 @@ def read_measured(
     """
     measured = load_measured(location, bit_order)
     if isinstance(measured, Counts):
-        return {str(key): count for key, count in measured.written.items()}
+        return measured.to_dict()
     return measured.values if measured.is_bare else measured.to_hist()
 
 

@@ -91,11 +91,11 @@ def most_iterations(bins: int) -> int:
     return 1000 if bins <= 256 else 300
 
 
-def clipping_note(data: Array) -> str:
+def clipping_note(data: Array, mend: str = "A linear method keeps them.") -> str:
     """The warning for data with negative bins."""
     return (
         "IBU cannot use negative contents, and took them as zero; that adds "
-        f"{-data[data < 0].sum():.4g} entries. A linear method keeps them."
+        f"{-data[data < 0].sum():.4g} entries. {mend}"
     )
 
 

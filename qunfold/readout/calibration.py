@@ -122,6 +122,7 @@ def to_calibration(source: object, qubits: Sequence[int] | None = None) -> Calib
         )
     names = None if qubits is None else qubit_list(qubits)
     outcomes = _outcomes(source)
+    names = names or next((counts.qubits for counts in outcomes.values() if counts.qubits), None)
     keys = list(outcomes)
     with located("The calibration"):
         width = len(names) if names else _width(keys, list(outcomes.values()))
@@ -133,7 +134,8 @@ def to_calibration(source: object, qubits: Sequence[int] | None = None) -> Calib
     circuits = []
     for index in np.argsort(places):
         with located(f"The calibration's state {keys[index]!r}"):
-            circuits.append(outcomes[keys[index]].at_width(width, trust_width=True))
+            counts = outcomes[keys[index]].on_qubits(names or ())
+            circuits.append(counts.at_width(width, trust_width=True))
     return Calibration(
         prepared,
         np.repeat(np.arange(len(circuits)), [len(circuit.counts) for circuit in circuits]),

@@ -93,6 +93,23 @@ class Counts:
         ordered[places] = self.values
         return bits.BitCounts(rows[ordered > 0], ordered[ordered > 0])
 
+    def on_qubits(self, qubits: Sequence[int]) -> Counts:
+        """The counts of some qubits, in their order. Counts that name none stay as they are."""
+        if self.qubits is None or self.qubits == tuple(qubits):
+            return self
+        if not set(qubits) <= set(self.qubits):
+            raise QunfoldError(
+                f"These counts were read on qubits {listing(self.qubits, 30)}, but qubits "
+                f"{listing(qubits, 30)} are needed."
+            )
+        own = self.at_width(len(self.qubits), trust_width=True)
+        return Counts.of_bits(own.marginal([self.qubits.index(qubit) for qubit in qubits]), qubits)
+
+    def to_dict(self) -> dict[str, float]:
+        """What users get: a plain dict or, where the qubits are known, one that keeps them."""
+        written = {str(key): count for key, count in self.written.items()}
+        return written if self.qubits is None else DictOnQubits(written, self.qubits)
+
     def mirrored(self) -> Counts:
         """Counts whose keys had bit 0 on the left, rewritten with it on the right."""
         if not self.states_width:
@@ -103,6 +120,14 @@ class Counts:
         keys = bits.to_strings(parse_keys(list(self.written), self.least_width)[:, ::-1])
         mirrored = dict(zip(keys, self.written.values(), strict=True))
         return Counts.of_mapping(mirrored, self.qubits)
+
+
+class DictOnQubits(dict[str, float]):
+    """{bit string: count}, with the qubit on which each bit was read in `qubits`."""
+
+    def __init__(self, counts: Mapping[str, float], qubits: tuple[int, ...]) -> None:
+        super().__init__(counts)
+        self.qubits = qubits
 
 
 class CountsOnQubits(Protocol):
@@ -136,7 +161,7 @@ def to_counts(source: object) -> Counts | None:
     if isinstance(source, Histogram) or is_uhi(source):
         return _of_labelled(to_histogram(source, "The histogram"))
     if isinstance(source, Mapping):
-        return Counts.of_mapping(source)
+        return Counts.of_mapping(source, getattr(source, "qubits", None))
     if isinstance(source, list | tuple | np.ndarray):
         is_strings = getattr(source, "ndim", 1) == 1 and len(source) and isinstance(source[0], str)
         return Counts.of_mapping(Counter(map(str, source))) if is_strings else None
@@ -146,7 +171,7 @@ def to_counts(source: object) -> Counts | None:
 def _of_object(source: Any) -> Counts | None:
     """Objects of other libraries are told by what they can do, so that none is imported."""
     kind = type(source).__name__
-    if kind in ("PrimitiveResult", "Result"):
+    if kind == "PrimitiveResult" or (kind == "Result" and hasattr(source, "get_counts")):
         parts = list(source) if kind == "PrimitiveResult" else source.results
         if len(parts) != 1:
             raise QunfoldError(f"The result holds {len(parts)} circuits. Pass them one by one.")
@@ -159,7 +184,7 @@ def _of_object(source: Any) -> Counts | None:
                 f"The BitArray holds {source.size} parameter sets. Index it to pass one of them."
             )
         return Counts.of_mapping(source.get_counts())
-    if hasattr(source, "counts") and hasattr(source, "qubits"):
+    if hasattr(source, "qubits") and hasattr(source, "counts"):
         return Counts.of_mapping(source.counts, source.qubits)
     return None
 

@@ -99,7 +99,9 @@ class Choice:
             covering = [place for place in range(best, len(points)) if _covers(points[place])]
             best = covering[0] if covering else len(points) - 1
             if not covering:
-                notes.append(f"No {parameter} is expected to cover by its statistical error alone.")
+                notes.append(
+                    f"No value of {parameter} is expected to cover by its statistical error alone."
+                )
         if best in (0, len(self.strengths) - 1):
             notes.append(
                 f"The chosen {parameter} = {self.strengths[best]:.4g} is at the edge of its range: "

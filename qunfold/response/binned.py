@@ -8,7 +8,7 @@ from functools import cached_property
 
 from qunfold.core import limits
 from qunfold.core.arrays import Array
-from qunfold.core.errors import QunfoldError, listing
+from qunfold.core.errors import QunfoldError, listing, located
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.histogram import Histogram
 from qunfold.measured import Measured, on_bins
@@ -87,6 +87,13 @@ class BinnedResponse:
         if isinstance(measured, Counts) and measured.qubits not in (None, self.named_qubits):
             return self.select(measured.qubits or ())
         return self
+
+    def aligned(self, measured: Measured, what: str) -> Measured:
+        """Further counts that name their qubits, in the order of this response's."""
+        if not isinstance(measured, Counts) or measured.qubits is None:
+            return measured
+        with located(what):
+            return measured.on_qubits(self.qubits)
 
     @cached_property
     def flip_rates(self) -> Array | None:

@@ -82,9 +82,19 @@ def normalised(unfolded: Unfolded, density: bool) -> Unfolded:
     if unfolded.bins.is_fully_covered:
         matrix = scale[:, None] * (np.eye(len(scale)) - values[:, None] / total)
         return replace(_mapped(unfolded, matrix, values * scale), quantity=quantity)
-    # The number of shots is fixed, so this is a plain scaling.
+    shares, covered = values / total, unfolded.bins.covered
     budget = {
-        name: replace(own, variances=own.variances / total**2, covariance=own.covariance / total**2)
-        for name, own in unfolded.budget.items()
+        name: _of_shares(own, shares, covered, total) for name, own in unfolded.budget.items()
     }
-    return replace(unfolded, values=values / total, budget=budget, quantity=quantity)
+    return replace(unfolded, values=shares, budget=budget, quantity=quantity)
+
+
+def _of_shares(own: Uncertainty, shares: Array, covered: Indices, total: float) -> Uncertainty:
+    """The uncertainty of values over their sum, without the covariance of all of them."""
+    variances, covariance = own.variances, own.covariance
+    if own.with_total is not None:
+        of_total = own.with_total.sum()
+        variances = np.maximum(variances - 2 * shares * own.with_total + shares**2 * of_total, 0.0)
+        cross = np.outer(shares[covered], own.with_total[covered] - shares[covered] * of_total / 2)
+        covariance = covariance - cross - cross.T
+    return Uncertainty(variances / total**2, covariance / total**2, own.propagation)

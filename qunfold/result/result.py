@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from qunfold.checks.chi_square import Chi2, chi2
 from qunfold.core.arrays import Array, Indices, divide, read_only, root
-from qunfold.core.errors import QunfoldError, suggest
+from qunfold.core.errors import QunfoldError, suggest, warn
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.covariance import to_covariance
 from qunfold.histograms.histogram import HistogramLike
 from qunfold.histograms.rebinning import merging, projection
-from qunfold.measured import MeasuredLike
+from qunfold.measured import MeasuredLike, on_strings
 from qunfold.methods.base import Method
 from qunfold.readout import bits
 from qunfold.readout.quasi_probabilities import nearest_distribution
@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     import hist
 
 T = TypeVar("T")
+
+# A tenth of a prediction is more than any sound one differs by, outside the leading strings.
+_UNTESTED_SHARE = 0.1
 
 
 class _MissingSourceError(QunfoldError, KeyError):
@@ -152,13 +155,13 @@ class Result:
     def fit(self) -> Chi2:
         """The folded result against the data."""
         fit = self._unfolded.checks.fit
-        return _computed(fit, "fit test", "It needs uncertainties, and all bins.")
+        return _computed(fit, "fit test", "It needs uncertainties, and ten qubits at most.")
 
     @property
     def folded(self) -> Array:
         """The measurement that the result predicts, with fakes and backgrounds."""
         folded = self._unfolded.checks.folded
-        return _computed(folded, "fold", "It needs a result on all bins, as unfolded.")
+        return _computed(folded, "fold", "It needs a result as unfolded, of ten qubits at most.")
 
     @property
     def condition_number(self) -> float:
@@ -205,7 +208,10 @@ class Result:
         The test is over `covariance_bins`, and so is the prediction's covariance.
         """
         bins, total = self._unfolded.bins, self.covariance
-        residual = (self.values - bins.contents(prediction, "The prediction"))[bins.covered]
+        expected = bins.contents(prediction, "The prediction")[bins.covered]
+        residual = self.values[bins.covered] - expected
+        if not bins.is_fully_covered:
+            warn(_untested_notes(self._unfolded, prediction, expected))
         if covariance is not None:
             covered = bins.binning if bins.is_fully_covered else Binning(len(residual))
             total = total + to_covariance(covariance, covered, "Its covariance")
@@ -216,6 +222,19 @@ class Result:
 
     def _repr_html_(self) -> str:
         return summarise(self._unfolded).html()
+
+
+def _untested_notes(unfolded: Unfolded, prediction: MeasuredLike, tested: Array) -> list[str]:
+    """A warning if a prediction has far more than the result outside the strings of the test."""
+    whole = on_strings(prediction, unfolded.bins.width, "The prediction").counts.sum()
+    values = unfolded.values
+    excess = (whole - tested.sum()) - (values.sum() - values[unfolded.bins.covered].sum())
+    if excess <= _UNTESTED_SHARE * whole:
+        return []
+    return [
+        f"The prediction has {excess / whole:.0%} of its total more than the result in strings "
+        "outside the covariance, and chi2 does not test them. List them in `strings`."
+    ]
 
 
 def to_unfolded(result: Result) -> Unfolded:

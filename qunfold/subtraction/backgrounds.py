@@ -10,6 +10,7 @@ from qunfold.core.arrays import Array, real_number
 from qunfold.core.errors import check_name
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import MeasuredLike, to_measured
+from qunfold.response.binned import BinnedResponse
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ BackgroundsLike: TypeAlias = (
 )
 
 
-def to_backgrounds(given: object) -> tuple[Background, ...]:
+def to_backgrounds(given: object, response: BinnedResponse) -> tuple[Background, ...]:
     """The one way in for backgrounds. Each comes out named, and with a typed histogram."""
     if isinstance(given, Mapping):
         given = [Background(histogram, name=name) for name, histogram in given.items()]
@@ -46,7 +47,8 @@ def to_backgrounds(given: object) -> tuple[Background, ...]:
         named = (
             item if isinstance(item, Background) else Background(item, name=f"background{place}")
         )
-        histogram = to_measured(named.histogram, f"The background {named.name!r}")
+        what = f"The background {named.name!r}"
+        histogram = response.aligned(to_measured(named.histogram, what), what)
         backgrounds.append(replace(named, histogram=histogram))
     return tuple(backgrounds)
 

@@ -1,6 +1,7 @@
 """The one budget: every source that was asked for."""
 
 from qunfold.core.arrays import Array
+from qunfold.core.errors import QunfoldError
 from qunfold.uncertainty.reported_bins import Uncertainty
 from qunfold.uncertainty.source import Context, ScanContext, Source
 from qunfold.uncertainty.sources.backgrounds import BackgroundUncertainties
@@ -26,7 +27,12 @@ def make_budget(context: Context) -> dict[str, Uncertainty]:
     budget: dict[str, Uncertainty] = {}
     for source in SOURCES if wanted else ():
         if source.asked_by is None or source.asked_by in wanted:
-            budget |= source.uncertainties(context)
+            entries = source.uncertainties(context)
+            for name in entries.keys() & budget.keys():
+                raise QunfoldError(
+                    f"The name {name!r} stands twice. Give each source its own name."
+                )
+            budget |= entries
     return budget
 
 

@@ -24,11 +24,14 @@ class Uncertainty:
 
     Attributes:
         propagation: for statistics, how they were found: exactly, or by bootstrap.
+        with_total: the covariance of every value with the sum of all, where the covariance alone
+            does not give it and that sum is not fixed.
     """
 
     variances: Array
     covariance: Array
     propagation: str | None = None
+    with_total: Array | None = None
 
     @classmethod
     def of_covariance(cls, covariance: Array, propagation: str | None = None) -> Uncertainty:
@@ -44,11 +47,13 @@ class ReportedBins:
         binning: all bins that there are.
         strings: the bit strings that are reported, if not all states are.
         leading: the places of the values with a covariance, if there are too many to give all one.
+        has_free_total: whether the sum of the values fluctuates, though they are bit strings.
     """
 
     binning: Binning
     strings: bits.Bits | None = None
     leading: Indices | None = None
+    has_free_total: bool = False
 
     @property
     def size(self) -> int:
@@ -98,30 +103,36 @@ class ReportedBins:
     def of_shifts(self, shifts: Iterable[Array], divisor: float = 1.0) -> Uncertainty:
         """The sum of the shifts' outer products, over a divisor. No shift is kept whole."""
         variances, covered = np.zeros(self.size), self.covered
-        parts = []
+        with_total, parts = np.zeros(self.size) if self.has_free_total else None, []
         for shift in shifts:
             variances += shift**2
+            if with_total is not None:
+                with_total += shift * (shift.sum() / divisor)
             parts.append(shift[covered])
         block = np.array(parts).reshape(len(parts), len(covered))
         covariance = block.T @ block / divisor
         if self.is_fully_covered:
             return Uncertainty.of_covariance(covariance)
-        return Uncertainty(variances / divisor, covariance)
+        return Uncertainty(variances / divisor, covariance, with_total=with_total)
 
     def of_toys(self, batches: Iterable[Array], nominal: Array) -> Uncertainty:
         """The spread of toys that stand in columns. `nominal` only keeps the sums precise."""
         sums, squares = np.zeros(self.size), np.zeros(self.size)
-        parts = []
+        with_total, parts = np.zeros(self.size) if self.has_free_total else None, []
         for batch in batches:
             parts.append(batch[self.covered])
             for toy in batch.T:
                 shift = toy - nominal
                 sums += shift
                 squares += shift**2
+                if with_total is not None:
+                    with_total += shift * shift.sum()
         toys = np.concatenate(parts, axis=1)
         count = toys.shape[1]
         covariance, how = sample_covariance(toys), f"bootstrap ({count} toys)"
         if self.is_fully_covered:
             return Uncertainty.of_covariance(covariance, how)
         variances = np.maximum(squares - sums**2 / count, 0.0) / (count - 1)
-        return Uncertainty(variances, covariance, how)
+        if with_total is not None:
+            with_total = (with_total - sums * sums.sum() / count) / (count - 1)
+        return Uncertainty(variances, covariance, how, with_total)

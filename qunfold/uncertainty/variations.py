@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from qunfold.core.errors import QunfoldError, check_name, located
@@ -45,14 +45,17 @@ class Side:
     backgrounds: Mapping[str, Measured]
 
     def on_qubits_of(self, nominal: BinnedResponse) -> Side:
-        """The same, with a response of other qubits, or of more, cut down to those measured."""
+        """The same, with what covers other qubits, or more, cut down to those measured."""
+        backgrounds = {
+            name: nominal.aligned(histogram, f"The background {name!r}")
+            for name, histogram in self.backgrounds.items()
+        }
         own = self.response
-        if own is None or nominal.true.width is None or own.true.width is None:
-            return self
-        is_unnamed = own.named_qubits is None and own.model.shape == nominal.model.shape
-        if is_unnamed or own.qubits == nominal.qubits:
-            return self
-        return replace(self, response=own.select(nominal.qubits))
+        if own is not None and nominal.true.width is not None and own.true.width is not None:
+            is_unnamed = own.named_qubits is None and own.model.shape == nominal.model.shape
+            if not is_unnamed and own.qubits != nominal.qubits:
+                own = own.select(nominal.qubits)
+        return Side(own, backgrounds)
 
 
 def _sides(variation: Variation) -> list[Side]:

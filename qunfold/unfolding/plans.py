@@ -148,7 +148,7 @@ class _SparsePlan(Plan):
         return self.request.criterion == "coverage" or self.target.largest or self.target.is_sum
 
     def scan(self) -> Scan:
-        from qunfold.qubits.sparse.selection import make_estimator, scan_budgets
+        from qunfold.qubits.sparse.estimator_choice import make_estimator, scan_budgets
 
         request, method = self.request, self.request.method
         if not isinstance(method, IBU):
@@ -162,7 +162,7 @@ class _SparsePlan(Plan):
         return Scan(chosen, "inverse", np.array([float(chosen.settings()["iterations"])]), {})
 
     def estimate(self) -> tuple[Estimator, Scan | None]:
-        from qunfold.qubits.sparse.selection import make_estimator
+        from qunfold.qubits.sparse.estimator_choice import make_estimator
 
         method = self.request.method
         found = self.scan() if method.is_open and self._needs_budgets else None

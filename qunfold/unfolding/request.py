@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypedDict, cast
 
 from qunfold.core import limits
@@ -97,7 +97,11 @@ def to_request(
     binned = to_response(response)
     data = to_measured(measured, "The measured histogram")
     binned = binned.matched_to(data)
-    backgrounds = to_backgrounds(options["backgrounds"])
+    truth = settings.closure_test.truth
+    if truth is not None:
+        test = replace(settings.closure_test, truth=binned.aligned(truth, "The alternative truth"))
+        settings = replace(settings, closure_test=test)
+    backgrounds = to_backgrounds(options["backgrounds"], binned)
     variations = to_variations(options["variations"], binned)
     if backgrounds or variations:
         check_source_names([item.name for item in backgrounds], [name for name, _ in variations])

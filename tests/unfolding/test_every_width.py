@@ -171,3 +171,42 @@ def test_a_measurement_brings_its_qubits():
     assert qu.expectation(taken, response, "ZI") == qu.expectation(
         taken.counts, response.select([4, 1]), "ZI"
     )
+
+
+@pytest.mark.parametrize("method", [qu.IBU(4), qu.Invert()], ids=repr)
+def test_the_shape_allows_for_a_total_that_moves(product, counts, method, tmp_path):
+    leak = qu.Background({"0" * WIDTH: 900}, 0.5, 0.1, "leak")
+    options = {"backgrounds": leak, "uncertainties": ["stat"], "propagation": "exact"}
+    result = qu.unfold(counts, product, method, **options)
+    qu.save(result, tmp_path / "out.root")
+    shape = qu.read_result(tmp_path / "out.root").normalized()
+
+    def shares(scale):
+        moved = qu.Background(leak.histogram, scale)
+        return qu.unfold(counts, product, method, backgrounds=moved, uncertainties=()).normalized()
+
+    slope = (shares(0.501).values - shares(0.499).values) / 0.002
+    close(shape.variances["leak_norm"], (0.1 * slope) ** 2, 0.01)
+    close(shape.variances["leak_stat"], (0.5 / 30 * slope) ** 2, 0.01)
+    assert np.diag(shape.covariance) == approx(shape.errors[shape.covariance_bins] ** 2)
+
+
+def test_chi2_says_what_it_leaves_out():
+    response = qu.Response.from_qubits(qubits(40))
+    result = qu.unfold(qu.apply_readout(ghz(40), response), response)
+    assert result.chi2(result.hist).chi2 == 0
+    with pytest.warns(qu.QunfoldWarning, match="33% .* does not test them"):
+        result.chi2(ghz(40) | {"01" * 20: 5000})
+    with pytest.raises(qu.QunfoldError, match="real numbers"):
+        result.chi2(result)
+
+
+def test_every_input_that_names_its_qubits_is_aligned():
+    perfect = qu.Response.from_qubits([np.eye(2)] * 2)
+    data, leak = device.Measurement({"01": 100, "10": 100}, (0, 1)), {"01": 50}
+    result = qu.unfold(data, perfect, qu.Invert(), backgrounds=device.Measurement(leak, (1, 0)))
+    assert result.counts == approx({"00": 0, "01": 100, "10": 50, "11": 0})
+    with pytest.raises(qu.QunfoldError, match="read on qubits 7, 8"):
+        qu.unfold(data, perfect, backgrounds=device.Measurement(leak, (7, 8)))
+    taken = {state: device.Measurement({state: 10}, (3, 1)) for state in ("00", "11")}
+    assert qu.Response.from_calibration(taken).qubits == (3, 1)

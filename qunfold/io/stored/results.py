@@ -12,7 +12,7 @@ import numpy as np
 from qunfold.checks.chi_square import Chi2
 from qunfold.checks.summary import Checks
 from qunfold.core.arrays import Array
-from qunfold.core.errors import QunfoldError, located, suggest
+from qunfold.core.errors import QunfoldError, check_choice, located, suggest
 from qunfold.core.files import Location, locate
 from qunfold.io.parsers.root_objects import get_object, open_root
 from qunfold.io.stored.meta import Meta, binning_from, creating, read_metas
@@ -37,6 +37,7 @@ def _describe_method(method: Method) -> Meta:
 
 
 def _method_from(meta: Meta) -> Method:
+    check_choice("method", meta["name"], METHODS)
     return METHODS[meta["name"]](**meta["settings"])
 
 
@@ -73,6 +74,9 @@ def _write_states(
     """Every string in a tree, and as a histogram all of them or, of many, the covered ones."""
     bins, values = unfolded.bins, unfolded.values
     columns = {f"variance_{keys[name]}": own.variances for name, own in unfolded.budget.items()}
+    for name, own in unfolded.budget.items():
+        if own.with_total is not None:
+            columns[f"with_total_{keys[name]}"] = own.with_total
     write_tree(
         file, f"{folder}/states", {"words": bits.to_words(bins.rows), "value": values, **columns}
     )
@@ -118,7 +122,7 @@ def write_result(file: WritableDirectory, folder: str, result: Result) -> Meta:
 def _read_values(
     file: ReadOnlyDirectory, meta: Meta
 ) -> tuple[Array, ReportedBins, dict[str, Array]]:
-    """The values, their bins, and any variances that are stored apart from the covariances."""
+    """The values, their bins, and the columns of the tree of states if there is one."""
     folder, binning = meta["folder"], binning_from(meta["binning"])
     if meta["covariance_bins"] is None:
         return read_flat(file, f"{folder}/unfolded", binning).values, ReportedBins(binning), {}
@@ -127,18 +131,19 @@ def _read_values(
     if not meta["lists_all_states"]:
         strings = bits.from_words(tree["words"].reshape(len(values), -1), binning.width or 0)
     bins = ReportedBins(binning, strings, np.array(meta["covariance_bins"], dtype=np.intp))
-    return values, bins, {name: tree[f"variance_{key}"] for name, key in meta["sources"].items()}
+    return values, bins, tree
 
 
 def result_from(file: ReadOnlyDirectory, meta: Meta) -> Result:
     """The inverse of `write_result`."""
-    values, bins, variances = _read_values(file, meta)
+    values, bins, tree = _read_values(file, meta)
     budget = {}
     for name, key in meta["sources"].items():
         stored = get_object(file, f"{meta['folder']}/covariance_{key}")
         covariance = np.array(stored.values(), np.float64, order="C")
-        own = variances.get(name, np.diagonal(covariance))
-        budget[name] = Uncertainty(own, covariance, meta["propagation"].get(name))
+        variances = tree.get(f"variance_{key}", np.diagonal(covariance))
+        how, with_total = meta["propagation"].get(name), tree.get(f"with_total_{key}")
+        budget[name] = Uncertainty(variances, covariance, how, with_total)
     condition = meta["condition_number"]
     checks = Checks(
         fit=meta["fit"] and Chi2(**meta["fit"]),

@@ -47,7 +47,11 @@ class AllStatesInverse(AllStates):
             mean = self.unfold_with(readout, noise.values)
             variances = np.maximum(variances - mean**2 / noise.values.sum(), 0.0)
         rows = inverse_rows(readout, self.bins.rows[covered], self.problem.strings)
-        return Uncertainty(variances, noise.propagate(rows), "exact")
+        with_total = None
+        if not noise.fixed_total:
+            # Each column of the inverse sums to 1, so the total moves as that of the data does.
+            with_total = self.unfold_with(readout, noise.variances)
+        return Uncertainty(variances, noise.propagate(rows), "exact", with_total)
 
     def propagate_response(self) -> Uncertainty:
         inverse = self.readout.inverse()

@@ -73,7 +73,8 @@ class SparseEstimator(Estimator):
         """Set the values; `strings` is None where they are those of all states in order."""
         self.values = values
         leading = np.union1d(falling(values)[:LEADING], requested)
-        self.bins = ReportedBins(Binning.of_bits(self.readout.width), strings, leading)
+        is_free = bool(self.dataset.backgrounds) or not self.dataset.measured.fixed_total
+        self.bins = ReportedBins(Binning.of_bits(self.readout.width), strings, leading, is_free)
 
     @abstractmethod
     def unfold_counts(self, counts: Array) -> Array:
@@ -143,7 +144,7 @@ class SparseEstimator(Estimator):
             return self.unfold_fold_of(bits.BitCounts(self.bins.rows, self.values))
         width = self.readout.width
         if test.truth is None:
-            limits.check_vector_qubits(width, "A reweighting")
+            limits.check_vector_qubits(width, "A reweighting", "Give the truth as counts.")
             truth = bits.BitCounts.of_vector(test.shape(self.bins.binning, np.ones(2**width)))
         else:
             truth = on_strings(test.truth, width, "The alternative truth")
@@ -160,7 +161,7 @@ class SparseEstimator(Estimator):
     def check(self, budget: Mapping[str, Uncertainty]) -> tuple[Checks, list[str]]:
         notes, counts = self.notes(), self.problem.signal.counts
         if self.method.is_bounded and counts.min() < 0:
-            notes.append(clipping_note(counts))
+            notes.append(clipping_note(counts, "marginal() with Invert() keeps them."))
         if self.values.min() < -1e-12 * counts.sum():
             notes.append(
                 "The result has negative entries. Nothing was clipped; see nearest_distribution()."

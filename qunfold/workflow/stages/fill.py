@@ -126,6 +126,9 @@ class _Filler:
 
     def _spectrum(self, section: SpectrumConfig, side: str) -> Measured:
         """Counts with clean keys, or a histogram, on the "reco" or the "truth" side."""
+        return self._on_response(self._read(section, side), side)
+
+    def _read(self, section: SpectrumConfig, side: str) -> Measured:
         if section.events:
             nominal = self.config.response.events
             axes = section.events.axes or (nominal and getattr(nominal, side).axes)
@@ -142,20 +145,22 @@ class _Filler:
             measured = to_measured(section.counts, "The counts")
             if isinstance(measured, Counts) and section.bit_order == "left":
                 measured = measured.mirrored()
+        return measured
+
+    def _on_response(self, measured: Measured, side: str) -> Measured:
         if isinstance(measured, Histogram):
             return measured
-        counts, notes = self._nominal.bit_counts(measured)
+        counts, notes = self._nominal.bit_counts(self._nominal.aligned(measured, "The counts"))
         self.notes += notes if side == "reco" else []
         return Counts.of_bits(counts)
 
-    def _run_circuit(self) -> None:
-        """Measure first, since routing decides on which qubits the bits are read."""
+    def _run_circuit(self) -> Counts:
         from qunfold.workflow.stages.circuits import measure
 
         counts, truth = measure(self._device, self.config, self.base)
-        self.items["measured"], self.qubits = counts, counts.qubits
         if truth and not self.config.truth:
             self.items["truth"] = truth
+        return counts
 
     def _gate_noise(self, section: GateNoiseConfig) -> BinnedResponse:
         from qunfold.workflow.stages.circuits import extrapolated_response, relaxed_response
@@ -185,14 +190,16 @@ class _Filler:
     def fill(self) -> dict[str, StoredInput]:
         """Every input by its key."""
         config, items = self.config, self.items
-        if config.measured.given("state", "circuit"):
-            with located("measured"):
-                self._run_circuit()
+        # The data come first, since they can say on which qubits they were read.
+        with located("measured"):
+            runs = config.measured.given("state", "circuit")
+            measured = self._run_circuit() if runs else self._read(config.measured, "reco")
+        if isinstance(measured, Counts) and (runs or self.qubits is None):
+            self.qubits = measured.qubits
         with located("response"):
             items["response"] = self._response(config.response, is_nominal=True)
-        if "measured" not in items:
-            with located("measured"):
-                items["measured"] = self._spectrum(config.measured, "reco")
+        with located("measured"):
+            items["measured"] = self._on_response(measured, "reco")
         if config.truth:
             with located("truth"):
                 items["truth"] = self._spectrum(config.truth, "truth")
