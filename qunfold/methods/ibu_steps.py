@@ -1,5 +1,6 @@
 """The iterations of IBU, and their exact derivatives by the data and by the response."""
 
+import math
 from collections.abc import Iterator
 from itertools import count, islice
 from typing import NamedTuple
@@ -7,10 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from qunfold.core.arrays import TINY, Array, Indices, Mask, along_rows, divide
+from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Derivative, Model
 
 # Up to this many bins, bookkeeping costs more than it saves.
 SMALL = 64
+# Past this many, a batch takes long enough to repay a smaller copy of the response.
+_MANY_BINS = 256
+# That copy is made through a dense array, which stays within 64 MB.
+_MOST_COPIED_CELLS = 2**22
 
 
 class Step(NamedTuple):
@@ -27,6 +33,8 @@ def iterate(response: Model, data: Array, prior: Array) -> Iterator[Step]:
     data = np.maximum(data, 0.0)
     inverse_efficiency = along_rows(response.inverse_efficiency, data)
     values = prior if prior.ndim == data.ndim else prior[:, None]
+    if data.ndim == 2 and len(data) > _MANY_BINS and isinstance(response, MatrixModel):
+        response, data = _without_empty_rows(response, data)
     for done in count():
         folded = response.fold(values)
         inverse_folded = 1.0 / folded if folded.min() > TINY else divide(1.0, folded)
@@ -38,6 +46,15 @@ def iterate(response: Model, data: Array, prior: Array) -> Iterator[Step]:
             after[np.abs(after) < TINY] = 0.0
         yield Step(values, inverse_folded, growth, after)
         values = after
+
+
+def _without_empty_rows(response: MatrixModel, data: Array) -> tuple[Model, Array]:
+    """Bins that are empty in a whole batch add nothing to a step, and a peaked state has many."""
+    is_filled = data.any(axis=1)
+    if not 0 < is_filled.mean() < 0.7 or math.prod(response.shape) > _MOST_COPIED_CELLS:
+        return response, data
+    rows, true = np.where(is_filled, is_filled.cumsum() - 1, -1), response.shape[1]
+    return response.merged(rows, np.arange(true), (int(is_filled.sum()), true)), data[is_filled]
 
 
 def run(response: Model, data: Array, prior: Array, iterations: int) -> Array:
