@@ -25,6 +25,7 @@ from qunfold.response.response import Response
 from qunfold.result.result import Result
 from qunfold.subtraction.backgrounds import Background
 from qunfold.uncertainty.variations import Variation
+from qunfold.unfolding.comparison import compare
 from qunfold.unfolding.many_measurements import unfold_many
 from qunfold.unfolding.marginals import marginal
 from qunfold.unfolding.one_measurement import scan, unfold
@@ -51,6 +52,7 @@ __all__ = [
     "apply_readout",
     "chi2",
     "cluster",
+    "compare",
     "expectation",
     "marginal",
     "nearest_distribution",

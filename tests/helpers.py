@@ -81,7 +81,7 @@ def assert_same_result(read, made):
     assert ours.checks.condition_number == theirs.checks.condition_number
     assert ours.binning == theirs.binning
     assert np.array_equal(ours.checks.folded, theirs.checks.folded)
-    for name in ("values", "covariance_bins"):
+    for name in ("values", "covariance_bins", "resolution"):
         assert np.array_equal(getattr(read, name), getattr(made, name))
     pairs = [
         (getattr(read, name), getattr(made, name))

@@ -20,6 +20,7 @@ from analysis.inputs import (
     print_table,
     w_state,
 )
+from analysis.validation import covariance
 from analysis.validation.cases import Case, cases, spike
 
 BUDGET = ("stat", "response", "nonclosure")
@@ -67,13 +68,13 @@ def share_warned(done: qu.Experiments, *words: str) -> float:
     )
 
 
-def coverage(pool: Executor) -> None:
+def other_recipes(pool: Executor) -> None:
     """Coverage averaged over the bins above 25 counts, and how often a result was doubted."""
     columns = {
-        "default (IBU)": (qu.IBU(), 500, {}),
-        "published recipe": (qu.IBU(), 150, {"nonclosure": "published"}),
-        "TUnfold": (qu.TUnfold(), 150, {}),
-        "SVD": (qu.SVD(), 150, {}),
+        "default (IBU)": (qu.IBU(), 100, {}),
+        "published recipe": (qu.IBU(), 100, {"nonclosure": "published"}),
+        "TUnfold": (qu.TUnfold(), 100, {}),
+        "SVD": (qu.SVD(), 100, {}),
     }
     rows = []
     for case in cases():
@@ -164,7 +165,16 @@ def on_hanoi(_: Executor) -> None:
         print(f"The default call with its whole budget, for {truth}: {lines[0]} s, {peak:.2f} GB.")
 
 
-STUDIES = {"statistics": statistics, "coverage": coverage, "spike": spike_study, "hanoi": on_hanoi}
+STUDIES = {
+    "spectra": covariance.of_spectra,
+    "states": covariance.of_states,
+    "chains": covariance.of_chains,
+    "worst": covariance.worst_bins,
+    "statistics": statistics,
+    "others": other_recipes,
+    "spike": spike_study,
+    "hanoi": on_hanoi,
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", qu.QunfoldWarning)

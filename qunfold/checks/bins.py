@@ -5,6 +5,8 @@ import numpy as np
 from qunfold.core.arrays import Array
 from qunfold.histograms.binning import Binning
 from qunfold.methods.base import Problem
+from qunfold.subtraction.dataset import Dataset
+from qunfold.truths.twins import twin_groups
 
 
 def input_notes(problem: Problem) -> list[str]:
@@ -26,16 +28,59 @@ def input_notes(problem: Problem) -> list[str]:
         dead = response.efficiency[: problem.binning.size] == 0
         notes.append(
             f"The true bins {problem.binning.name_bins(dead)} are never measured. They are given "
-            "as 0 +- 0, which says nothing of them."
+            "as 0, which says nothing of them. Leave them out, with Response.rebin."
         )
     return notes
 
 
-def negative_notes(values: Array, binning: Binning) -> list[str]:
-    """A warning about negative bins, beyond rounding."""
-    if values.min() >= 0 or not (negative := values < -1e-12 * np.abs(values).max()).any():
+def negative_notes(values: Array, errors: Array | None, binning: Binning) -> list[str]:
+    """A warning about negative bins that their errors, if known, do not explain."""
+    if values.min() >= 0:
+        return []
+    negative = values < -1e-12 * np.abs(values).max()
+    if errors is not None:
+        negative &= values < -significance_among(len(values)) * errors
+    if not negative.any():
         return []
     return [
         f"The result is negative in bins {binning.name_bins(negative)}. Nothing was clipped; "
         "IBU and Ignis stay non-negative."
+    ]
+
+
+def significance_among(bins: int) -> float:
+    """The pull that one of so many bins passes by chance in one analysis out of a hundred."""
+    from scipy.special import ndtri
+
+    return float(-ndtri(0.01 / bins))
+
+
+def twin_notes(dataset: Dataset) -> list[str]:
+    """Warnings about true bins between which the data cannot decide."""
+    response, binning = dataset.response, dataset.binning
+    groups = [np.isin(np.arange(binning.size), group) for group in twin_groups(response)[:3]]
+    notes = [
+        f"The response cannot tell the true bins {binning.name_bins(group)} apart. Only their sum "
+        "is measured, and their errors allow for any split. Merge them."
+        for group in groups
+    ]
+    true = np.count_nonzero(response.efficiency)
+    measured = response.shape[0] - len(response.unreached)
+    if true > measured and not notes:
+        notes.append(
+            f"{measured} measured bins cannot fix {true} true bins, so part of the result is the "
+            "prior, and its errors assume a smooth reweighting of it. Merge true bins."
+        )
+    return notes
+
+
+def fakes_notes(dataset: Dataset, of_fakes: Array, errors: Array) -> list[str]:
+    """A warning about bins in which the variance from the fakes' shape outweighs all others."""
+    dominated = of_fakes > errors**2 / 2
+    if not dataset.fakes.keeps_simulated_shape or not dominated.any():
+        return []
+    return [
+        f"The shape of the fakes dominates the error of bins {dataset.binning.name_bins(dominated)}"
+        ", because data and simulation differ in shape. If the fakes follow the data, as entries "
+        "from beyond a threshold do, use fakes='purity'."
     ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
@@ -11,6 +12,9 @@ from qunfold.core.linalg import principal_axes
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.covariance import to_covariance
 from qunfold.histograms.histogram import HistogramLike
+
+# An effective number of degrees of freedom below this is printed as 0, and counts as none.
+_LEAST_NDF = 0.05
 
 
 @dataclass(frozen=True)
@@ -22,13 +26,15 @@ class Chi2:
 
     @property
     def p_value(self) -> float:
-        """The chance of a chi2 this large or larger, with at least one degree of freedom."""
+        """The chance of a chi2 this large or larger. It is NaN without a degree of freedom."""
         from scipy.special import chdtrc
 
-        return float(chdtrc(max(self.ndf, 1.0), self.chi2))
+        return math.nan if self.ndf < _LEAST_NDF else float(chdtrc(max(self.ndf, 1.0), self.chi2))
 
     def __str__(self) -> str:
         size = f"{self.chi2:.1f}" if self.chi2 < 1e7 else f"{self.chi2:.2g}"
+        if self.ndf < _LEAST_NDF:
+            return f"chi2 = {size}, with no degree of freedom left to test"
         return f"chi2/ndf = {size}/{round(self.ndf, 1):g}, p = {self.p_value:.2g}"
 
 

@@ -10,6 +10,8 @@ from qunfold.core.arrays import SMALL_STEP, Array, along_rows, divide, root
 from qunfold.core.linalg import principal_axes
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.methods.base import Problem, Solution
+from qunfold.subtraction.dataset import Dataset
+from qunfold.truths.posterior import Posterior
 
 # The share of sound analyses that may get the warning of a bad fold.
 _FALSE_ALARM = 1e-3
@@ -84,4 +86,18 @@ def fit_notes(problem: Problem, folded: Array, fit: Chi2 | None) -> list[str]:
     return [
         f"The folded result does not describe the data ({fit}). Regularise less, or check the "
         "response, the backgrounds and the fakes."
+    ]
+
+
+def misfit_notes(dataset: Dataset, posterior: Posterior) -> list[str]:
+    """A warning if not even the truths that fit best describe the data."""
+    signal, folded = dataset.signal_alone, posterior.folded
+    added = dataset.response.fold_variance(posterior.reported(posterior.mean))
+    pulls = whitener(signal, folded, added)(signal.values - folded)
+    fit = Chi2(float(pulls @ pulls), len(pulls))
+    if fit.chi2 - fit.ndf <= chi2_allowance(len(pulls)):
+        return []
+    return [
+        f"The response does not describe the data for any truth ({fit}). "
+        "Check the response, the backgrounds and the fakes."
     ]

@@ -30,14 +30,14 @@ def _fill_inverse_factor(matrix: Array, out: Array) -> None:
     out[half:, :half] = -(lower @ (coupling @ upper))
 
 
-def inverse_factor(matrix: Array) -> Array:
+def inverse_factor(matrix: Array, *, checked: bool = True) -> Array:
     """The inverse Z of the Cholesky factor, so that the matrix's inverse is Z.T @ Z.
 
-    Raises LinAlgError unless the matrix is positive definite by more than rounding.
+    Raises LinAlgError unless the matrix is positive definite: if `checked`, by more than rounding.
     """
     out = np.zeros(matrix.shape)
     _fill_inverse_factor(matrix, out)
-    if not (np.diagonal(out) ** 2 * np.diagonal(matrix) < _MOST_INFLATION).all():
+    if checked and not (np.diagonal(out) ** 2 * np.diagonal(matrix) < _MOST_INFLATION).all():
         raise np.linalg.LinAlgError("singular to working precision")
     return out
 

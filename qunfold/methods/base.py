@@ -75,6 +75,8 @@ class Path(ABC):
     """A method at every strength of regularisation, from the strongest, sharing the work."""
 
     strengths: Array
+    # Whether the user set the ends, so that a better strength may lie beyond them.
+    is_restricted = False
 
     @abstractmethod
     def apply(self, data: Array) -> Iterator[Array]:

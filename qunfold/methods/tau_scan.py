@@ -58,7 +58,7 @@ class TauPath(Path):
         acting = (self.fit > 0) & (self.rough > 0)
         turning = np.sqrt(self.fit[acting] / self.rough[acting] if acting.any() else [balance])
         low, high = ends or (turning.min() / 30, turning.max() * 3)
-        self.strengths = np.geomspace(high, low, _POINTS)
+        self.strengths, self.is_restricted = np.geomspace(high, low, _POINTS), ends is not None
 
     def _project(self, data: Array) -> Array:
         return np.asarray(self.modes.T @ (self.design.T @ self.weights.whiten(data)))

@@ -54,12 +54,14 @@ class Choice:
         strengths: those on offer, from the strongest regularisation.
         method_at: the method at one of their places.
         allowed_excess: how far "excess_chi2" may lie above its least, if the fold is tested.
+        is_restricted: the user narrowed the strengths, which otherwise span all that matter.
     """
 
     criterion: str
     strengths: Array
     method_at: Callable[[int], Method]
     allowed_excess: float | None = None
+    is_restricted: bool = False
 
     def _least_total(self, points: list[Point]) -> int:
         """The place of the least total, among strengths whose fold describes the data."""
@@ -100,12 +102,13 @@ class Choice:
             best = covering[0] if covering else len(points) - 1
             if not covering:
                 notes.append(
-                    f"No value of {parameter} is expected to cover by its statistical error alone."
+                    f"No value of {parameter} is expected to cover by its statistical error alone, "
+                    "so the errors rest on the estimate of the bias. Wider bins would not."
                 )
-        if best in (0, len(self.strengths) - 1):
+        if self.is_restricted and best in (0, len(self.strengths) - 1):
             notes.append(
-                f"The chosen {parameter} = {self.strengths[best]:.4g} is at the edge of its range: "
-                f"the {'weakest' if best else 'strongest'} regularisation that was scanned."
+                f"The chosen {parameter} = {self.strengths[best]:.4g} is at the edge of the range "
+                "that you gave, and a better one may lie beyond. Widen the range."
             )
         order = np.argsort(self.strengths[: len(points)])
         # The sources come in the same order as on a result.

@@ -61,8 +61,13 @@ class PathScan:
         allowed = None
         if self.test.name != "published":
             allowed = _FOLD_MARGIN * chi2_allowance(self.dataset.response.shape[0])
+        strengths = path.strengths
         choice = Choice(
-            self.criterion, path.strengths, lambda place: method.at(path.strengths[place]), allowed
+            self.criterion,
+            strengths,
+            lambda place: method.at(strengths[place]),
+            allowed,
+            path.is_restricted,
         )
         return choice.make(self._points(path))
 

@@ -10,12 +10,9 @@ import numpy as np
 from qunfold.checks.fold import probes, whitener
 from qunfold.core.arrays import SMALL_STEP, Array
 from qunfold.methods import IBU, Method
-from qunfold.methods.base import Problem, Solution, whole_steps
+from qunfold.methods.base import Problem, whole_steps
 from qunfold.methods.ibu import most_iterations
 from qunfold.methods.ibu_steps import iterate, run
-
-# Smooth structure appears within this many iterations.
-_QUICK = 4
 
 
 class Reweighting:
@@ -74,27 +71,3 @@ class Reweighting:
         return self._from(
             self.problem.data.values, min(longer, 4 * most_iterations(len(self.prior)))
         )
-
-    def unseen_bias(self, solution: Solution, errors: Array) -> Array:
-        """Roughly the bias, in errors, that a closure test with this truth cannot see.
-
-        Structure that takes many iterations to appear lies at the edge of what the response
-        resolves, and has probably not appeared in full. Of such a feature, the share that
-        neither the reweighting nor the solution resolves is missing from both.
-        """
-        unseen = np.zeros(len(errors))
-        if self.iterations <= _QUICK:
-            return unseen
-        early = self._from(self.problem.data.values, _QUICK)
-        slow = np.abs(self.truth - early)[: len(errors)] / errors
-        # A bin that is draining towards zero is slow too, but cannot be far off.
-        slow[self.truth[: len(errors)] < 3 * errors] = 0.0
-        suspects = np.argsort(-slow)[:8]
-        steps, columns = 1e-3 * errors[suspects], 1 + np.arange(len(suspects))
-        nudged = np.repeat(self.truth[:, None], len(suspects) + 1, axis=1)
-        nudged[suspects, columns] += steps
-        folded = self.problem.response.fold(nudged)
-        both = (self._from(folded, self.iterations), solution.apply(folded))
-        resolved = np.maximum(*((x[suspects, columns] - x[suspects, 0]) / steps for x in both))
-        unseen[suspects] = slow[suspects] * (1 - resolved)
-        return unseen

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from qunfold.core import limits
-from qunfold.core.arrays import Array
+from qunfold.core.arrays import Array, Rng
 from qunfold.core.errors import QunfoldError, listing, located
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.histogram import Histogram
@@ -19,6 +19,7 @@ from qunfold.readout.fitting import ModelChoice, fit_readout
 from qunfold.readout.flip_rates import check_qubit, flip_rates
 from qunfold.readout.keys import qubit_list
 from qunfold.readout.model import Readout
+from qunfold.response.fine_truth import FineTruth
 from qunfold.response.model import Model
 from qunfold.response.product import ProductModel, is_readout, readout_of, simplest_model
 
@@ -31,6 +32,7 @@ class BinnedResponse:
         measured, true: the bins of both sides, with their axes and titles.
         named_qubits: the qubit on which each bit is read, if that was said.
         notes: what looked wrong when the response was built.
+        fine: the same simulation on finer true bins, if it came that way.
     """
 
     model: Model
@@ -38,6 +40,7 @@ class BinnedResponse:
     true: Binning
     named_qubits: tuple[int, ...] | None = None
     notes: tuple[str, ...] = ()
+    fine: FineTruth | None = None
 
     @classmethod
     def of_qubits(
@@ -81,6 +84,13 @@ class BinnedResponse:
             )
         readout = self.readout.select([known.index(qubit) for qubit in wanted])
         return self.of_qubits(simplest_model(readout), wanted, self.notes)
+
+    def replica(self, rng: Rng) -> BinnedResponse:
+        """The response that another calibration or simulation of the same size might give."""
+        if self.fine is None:
+            return replace(self, model=self.model.replica(rng))
+        fine = replace(self.fine, model=self.fine.model.replica(rng))
+        return replace(self, model=fine.reported(), fine=fine)
 
     def matched_to(self, measured: Measured) -> BinnedResponse:
         """The response of the qubits on which counts were read, if they say."""

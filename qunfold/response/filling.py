@@ -1,6 +1,7 @@
 """Filling spectra and responses from arrays of events."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +13,11 @@ from qunfold.core.errors import QunfoldError
 from qunfold.histograms.binning import Axis, Binning
 from qunfold.response.binned import BinnedResponse
 from qunfold.response.matrix import MatrixModel, Tally
+from qunfold.response.rebinning import rebin
+
+# True bins are divided into as many parts, up to four an axis, as keep their number below this.
+# The non-closure then takes under a second.
+_MOST_DIVIDED_BINS = 400
 
 # One number for each event, in whatever type the user or the tree has.
 Column: TypeAlias = NDArray[Any]
@@ -70,13 +76,26 @@ def checked_side(
     return [_checked(c, selected, f"The {side} value", events) for c in columns], selected
 
 
+def _divided(axes: Sequence[Axis]) -> tuple[Axis, ...]:
+    """The true axes with each bin in equal parts, so that the shape inside bins can be varied."""
+    bins = Binning.of_axes(axes).size
+    parts = next((n for n in (4, 3, 2) if bins * n ** len(axes) <= _MOST_DIVIDED_BINS), 1)
+    divided = []
+    for axis in axes:
+        places = np.arange(parts * (len(axis.edges) - 1) + 1) / parts
+        edges = np.interp(places, np.arange(len(axis.edges)), axis.edges)
+        divided.append(replace(axis, edges=tuple(edges.tolist())))
+    return tuple(divided)
+
+
 class ResponseFiller(SpectrumFiller):
     """Cells, misses and fakes in one histogram, so that each event is binned once."""
 
     def __init__(self, reco: Sequence[Axis], truth: Sequence[Axis]) -> None:
         limits.check_matrix(Binning.of_axes(reco, True).size, Binning.of_axes(truth, True).size)
-        self.reco, self.truth = tuple(reco), tuple(truth)
-        super().__init__([*reco, *truth], states=4)
+        self.reco, self.reported = tuple(reco), tuple(truth)
+        self.truth = _divided(truth)
+        super().__init__([*reco, *self.truth], states=4)
 
     def fill(
         self,
@@ -108,7 +127,7 @@ class ResponseFiller(SpectrumFiller):
         model = MatrixModel.of_arrays(
             cells[..., 0], cells[..., 1], Tally(*misses.T), Tally(*fakes.T)
         )
-        return BinnedResponse(model, measured, true)
+        return rebin(BinnedResponse(model, measured, true), [a.edges for a in self.reported], None)
 
 
 def _kept_bins(axes: Sequence[Axis], flow: bool) -> Mask:

@@ -154,6 +154,17 @@ class MatrixModel(Model):
             Tally.empty(self.shape[0]),
         )
 
+    def merged(self, rows: Indices, columns: Indices, shape: tuple[int, int]) -> MatrixModel:
+        """Each measured and true bin added into a new one. Those sent to -1 are cut off."""
+        # What is cut off collects in one more row and column: the misses and the fakes.
+        sums = np.zeros((2, shape[0] + 1, shape[1] + 1))
+        for own, part in zip(sums, ("values", "variances"), strict=True):
+            np.add.at(own, (rows[self.rows], columns[self.columns]), getattr(self.cells, part))
+            np.add.at(own[-1], columns, getattr(self.misses, part))
+            np.add.at(own[:, -1], rows, getattr(self.unmatched, part))
+        misses, fakes = Tally(*sums[:, -1, :-1]), Tally(*sums[:, :-1, -1])
+        return MatrixModel.of_arrays(sums[0, :-1, :-1], sums[1, :-1, :-1], misses, fakes)
+
     def replica(self, rng: Rng) -> MatrixModel:
         if self.is_exact:
             return self
@@ -202,10 +213,9 @@ class MatrixModel(Model):
         right.append((by_truth, np.ones(self.shape[0])))
         total = (by_truth * self.misses.variances) @ by_truth.T
         by_fakes = derivative.fakes
-        if derivative.reco_total is not None:
-            everywhere = np.outer(derivative.reco_total, np.ones(self.shape[0]))
-            left.append((everywhere, np.ones(self.shape[1])))
-            by_fakes = everywhere if by_fakes is None else by_fakes + everywhere
+        if derivative.reco is not None:
+            left.append((derivative.reco, np.ones(self.shape[1])))
+            by_fakes = derivative.reco if by_fakes is None else by_fakes + derivative.reco
         if by_fakes is not None:
             total += (by_fakes * self.unmatched.variances) @ by_fakes.T
         total += _cell_covariance(left, right, self.spread(self.cells.variances))
@@ -257,13 +267,16 @@ def _cell_covariance(
     left_matrices, left_vectors = (np.array(part) for part in zip(*left, strict=True))
     right_matrices, right_vectors = (np.array(part) for part in zip(*right, strict=True))
     total = np.zeros((left_matrices.shape[1],) * 2)
-    for matrix, vector in left:
-        weights = (left_vectors * vector) @ variances.T
+    # IBU's left terms are zero in empty measured bins, of which a peaked state has many.
+    used = np.flatnonzero(left_matrices.any(axis=(0, 1)))
+    left_matrices, used_variances = left_matrices.take(used, axis=2), variances[used]
+    for matrix, vector in zip(left_matrices, left_vectors, strict=True):
+        weights = (left_vectors * vector) @ used_variances.T
         total += np.einsum("pij,pj->ij", left_matrices, weights) @ matrix.T
     for matrix, vector in right:
         weights = (right_vectors * vector) @ variances
         paired = np.einsum("pik,pk->ik", right_matrices, weights)
-        crossed = left_matrices @ (variances * vector[:, None])
+        crossed = left_matrices @ (used_variances * vector[used, None])
         paired += 2 * np.einsum("pik,pk->ik", crossed, left_vectors)
         total += paired @ matrix.T
     return total

@@ -16,14 +16,14 @@ class Derivative:
     """How a result x moves with the response, without an array of bins^3.
 
     dx = sum(A @ dR @ a for A, a in folded) + sum(B @ dR.T @ b for B, b in backfolded)
-         + truth @ dT + fakes @ df + reco_total * d(sum of all reconstructed entries)
+         + truth @ dT + fakes @ df + reco @ d(all reconstructed entries)
     """
 
     folded: list[tuple[Array, Array]]
     backfolded: list[tuple[Array, Array]] = field(default_factory=list)
     truth: Array | None = None
     fakes: Array | None = None
-    reco_total: Array | None = None
+    reco: Array | None = None
     # The bins of x that the rows stand for, if not all; the others do not move.
     bins: Indices | None = None
 

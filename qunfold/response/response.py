@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +20,7 @@ from qunfold.response.binned import BinnedResponse
 from qunfold.response.filling import ResponseFiller
 from qunfold.response.migration import from_migration, from_probabilities, to_matrix, to_total
 from qunfold.response.product import ProductModel, simplest_model
+from qunfold.response.rebinning import EdgesLike, rebin
 
 
 class Response:
@@ -121,6 +121,16 @@ class Response:
         """The response of counts whose bit i was read on `qubits[i]`; others are summed over."""
         return type(self)(self._binned.select(qubits))
 
+    def rebin(self, truth: EdgesLike | None = None, measured: EdgesLike | None = None) -> Response:
+        """The response on wider bins, whose edges must be among the present ones.
+
+        With several axes, give a list of edges for each, or None for one that stays. True entries
+        that the new edges cut off become fakes, and measured ones become misses; with flow bins,
+        they go into those. The finer true bins are remembered, so that the non-closure covers the
+        shape inside the wider ones.
+        """
+        return type(self)(rebin(self._binned, truth, measured))
+
     @property
     def qubits(self) -> tuple[int, ...]:
         """The qubit on which each bit is read, bit 0 first."""
@@ -193,8 +203,7 @@ class Response:
 
     def replica(self, seed: int = 0) -> Response:
         """The response that another calibration or simulation of the same size might give."""
-        model = self._binned.model.replica(generator(whole_number(seed, "seed", least=0)))
-        return type(self)(replace(self._binned, model=model))
+        return type(self)(self._binned.replica(generator(whole_number(seed, "seed", least=0))))
 
     def __repr__(self) -> str:
         return f"<Response of {self._binned}>"

@@ -1,27 +1,46 @@
 """Results that are derived from another, each with every source's covariance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from qunfold.core.arrays import Array, Indices, real_number
+from qunfold.core.arrays import TINY, Array, Indices, real_number
 from qunfold.core.errors import QunfoldError
 from qunfold.histograms.binning import Binning
 from qunfold.readout import bits
 from qunfold.result.unfolded import Unfolded
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
+from qunfold.uncertainty.smearing import Smearing
 
 
-def _mapped(unfolded: Unfolded, matrix: Array, values: Array) -> Unfolded:
-    """Other values, whose derivative by these is `matrix`."""
+def _mapped(unfolded: Unfolded, matrix: Array, values: Array, back: Array) -> Unfolded:
+    """Other values, whose derivative by these is `matrix`; `back` takes a truth the other way."""
     budget = {}
     for name, own in unfolded.budget.items():
         covariance = matrix @ own.covariance @ matrix.T
         budget[name] = Uncertainty.of_covariance((covariance + covariance.T) / 2, own.propagation)
     return replace(
-        unfolded, values=values, budget=budget, checks=replace(unfolded.checks, folded=None)
+        unfolded,
+        values=values,
+        budget=budget,
+        checks=replace(unfolded.checks, folded=None),
+        find_smearing=_smearing_after(unfolded, matrix, values, back),
     )
+
+
+def _smearing_after(
+    unfolded: Unfolded, matrix: Array, values: Array, back: Array
+) -> Callable[[], Smearing] | None:
+    if unfolded.find_smearing is None:
+        return None
+    return partial(_mapped_smearing, unfolded, matrix, values, back)
+
+
+def _mapped_smearing(unfolded: Unfolded, matrix: Array, values: Array, back: Array) -> Smearing:
+    own, before = unfolded.smearing, unfolded.values[unfolded.bins.covered]
+    return Smearing(matrix @ own.resolution @ back, values + matrix @ (own.offset - before))
 
 
 def summed(unfolded: Unfolded, target: Indices, binning: Binning) -> Unfolded:
@@ -31,7 +50,11 @@ def summed(unfolded: Unfolded, target: Indices, binning: Binning) -> Unfolded:
             "Densities do not add up. Project or merge first, then divide by widths."
         )
     matrix = (target == np.arange(binning.size)[:, None]).astype(np.float64)
-    return replace(_mapped(unfolded, matrix, matrix @ unfolded.values), bins=ReportedBins(binning))
+    # A truth on the wider bins is taken to have the result's own shape inside them.
+    inside = matrix * (unfolded.values.clip(0) + TINY)
+    back = (inside / inside.sum(axis=1, keepdims=True)).T
+    merged = _mapped(unfolded, matrix, matrix @ unfolded.values, back)
+    return replace(merged, bins=ReportedBins(binning))
 
 
 def marginal(unfolded: Unfolded, positions: Sequence[int]) -> Unfolded:
@@ -63,7 +86,7 @@ def cross_section(unfolded: Unfolded, luminosity: float, luminosity_error: float
     if real_number(luminosity, "The luminosity") == 0:
         raise QunfoldError("The luminosity must be above 0.")
     scale = _inverse_widths(unfolded) / luminosity
-    divided = _mapped(unfolded, np.diag(scale), unfolded.values * scale)
+    divided = _mapped(unfolded, np.diag(scale), unfolded.values * scale, np.diag(1 / scale))
     budget = dict(divided.budget)
     if real_number(luminosity_error, "luminosity_error") and budget:
         shift = divided.values * luminosity_error / luminosity
@@ -81,12 +104,15 @@ def normalised(unfolded: Unfolded, density: bool) -> Unfolded:
     quantity = "normalised density" if density else "normalised shape"
     if unfolded.bins.is_fully_covered:
         matrix = scale[:, None] * (np.eye(len(scale)) - values[:, None] / total)
-        return replace(_mapped(unfolded, matrix, values * scale), quantity=quantity)
+        shape = _mapped(unfolded, matrix, values * scale, np.diag(1 / scale))
+        return replace(shape, quantity=quantity)
     shares, covered = values / total, unfolded.bins.covered
     budget = {
         name: _of_shares(own, shares, covered, total) for name, own in unfolded.budget.items()
     }
-    return replace(unfolded, values=shares, budget=budget, quantity=quantity)
+    unit = np.eye(len(covered))
+    find = _smearing_after(unfolded, unit / total, shares[covered], unit * total)
+    return replace(unfolded, values=shares, budget=budget, quantity=quantity, find_smearing=find)
 
 
 def _of_shares(own: Uncertainty, shares: Array, covered: Indices, total: float) -> Uncertainty:

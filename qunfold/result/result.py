@@ -10,19 +10,18 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qunfold.checks.chi_square import Chi2, chi2
+from qunfold.checks.chi_square import Chi2
 from qunfold.core.arrays import Array, Indices, divide, read_only, root
-from qunfold.core.errors import QunfoldError, suggest, warn
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.covariance import to_covariance
+from qunfold.core.errors import QunfoldError, suggest
 from qunfold.histograms.histogram import HistogramLike
 from qunfold.histograms.rebinning import merging, projection
-from qunfold.measured import MeasuredLike, on_strings
+from qunfold.measured import MeasuredLike
 from qunfold.methods.base import Method
 from qunfold.readout import bits
 from qunfold.readout.quasi_probabilities import nearest_distribution
 from qunfold.regularisation.scan import Scan
 from qunfold.result import derived
+from qunfold.result.prediction_chi2 import prediction_chi2
 from qunfold.result.table import summarise
 from qunfold.result.unfolded import Unfolded
 
@@ -30,9 +29,6 @@ if TYPE_CHECKING:
     import hist
 
 T = TypeVar("T")
-
-# A tenth of a prediction is more than any sound one differs by, outside the leading strings.
-_UNTESTED_SHARE = 0.1
 
 
 class _MissingSourceError(QunfoldError, KeyError):
@@ -202,39 +198,39 @@ class Result:
         nearest = nearest_distribution(self.values / self.values.sum())
         return {label: p for label, p in zip(self.labels, nearest.tolist(), strict=True) if p > 0}
 
+    @property
+    def resolution(self) -> Array:
+        """The derivative of the result by the truth, [unfolded, true], over `covariance_bins`.
+
+        It is the unit matrix for an unbiased method. Neutrino papers call it A_C.
+        """
+        return read_only(self._unfolded.smearing.resolution)
+
+    def smear(self, prediction: MeasuredLike) -> Array:
+        """What this unfolding would give if a prediction, in the same units, were the truth.
+
+        It differs from the values by noise alone, so compare the two without the non-closure.
+        This is exact for the linear methods, and to first order around the data for the others.
+        Strings outside `covariance_bins` are given as the prediction has them.
+        """
+        bins, smearing = self._unfolded.bins, self._unfolded.smearing
+        smeared = bins.contents(prediction, "The prediction").copy()
+        smeared[bins.covered] = smearing.resolution @ smeared[bins.covered] + smearing.offset
+        return smeared
+
     def chi2(self, prediction: MeasuredLike, covariance: HistogramLike | None = None) -> Chi2:
         """Test a prediction, in the same units, with its own covariance if it has one.
 
-        The test is over `covariance_bins`, and so is the prediction's covariance.
+        That covariance is over `covariance_bins`. Of many qubits, only strings are tested that
+        would be among those bins whichever way they had fluctuated.
         """
-        bins, total = self._unfolded.bins, self.covariance
-        expected = bins.contents(prediction, "The prediction")[bins.covered]
-        residual = self.values[bins.covered] - expected
-        if not bins.is_fully_covered:
-            warn(_untested_notes(self._unfolded, prediction, expected))
-        if covariance is not None:
-            covered = bins.binning if bins.is_fully_covered else Binning(len(residual))
-            total = total + to_covariance(covariance, covered, "Its covariance")
-        return chi2(residual, total)
+        return prediction_chi2(self._unfolded, prediction, covariance)
 
     def __repr__(self) -> str:
         return summarise(self._unfolded).text()
 
     def _repr_html_(self) -> str:
         return summarise(self._unfolded).html()
-
-
-def _untested_notes(unfolded: Unfolded, prediction: MeasuredLike, tested: Array) -> list[str]:
-    """A warning if a prediction has far more than the result outside the strings of the test."""
-    whole = on_strings(prediction, unfolded.bins.width, "The prediction").counts.sum()
-    values = unfolded.values
-    excess = (whole - tested.sum()) - (values.sum() - values[unfolded.bins.covered].sum())
-    if excess <= _UNTESTED_SHARE * whole:
-        return []
-    return [
-        f"The prediction has {excess / whole:.0%} of its total more than the result in strings "
-        "outside the covariance, and chi2 does not test them. List them in `strings`."
-    ]
 
 
 def to_unfolded(result: Result) -> Unfolded:

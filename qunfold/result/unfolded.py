@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,6 +13,7 @@ from qunfold.histograms.binning import Binning
 from qunfold.methods.base import Method
 from qunfold.regularisation.scan import Scan
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
+from qunfold.uncertainty.smearing import Smearing
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Unfolded:
         budget: the uncertainties by source; empty if only values were asked for.
         scan: how the strength of regularisation was chosen, if it was scanned.
         quantity: "entries", or what was derived from them.
+        find_smearing: works out the resolution; None for a file that was saved without it.
     """
 
     values: Array
@@ -35,6 +37,7 @@ class Unfolded:
     warnings: tuple[str, ...]
     seed: int
     quantity: str = "entries"
+    find_smearing: Callable[[], Smearing] | None = None
 
     def __post_init__(self) -> None:
         read_only(self.values)
@@ -48,6 +51,16 @@ class Unfolded:
     def is_density(self) -> bool:
         """Whether the values are divided by their bins' widths."""
         return self.quantity.endswith("density")
+
+    @cached_property
+    def smearing(self) -> Smearing:
+        """The resolution, which is worked out only when it is first asked for."""
+        if self.find_smearing is None:
+            raise QunfoldError(
+                "The resolution was not computed: this result was saved by a release without it. "
+                "Unfold it again."
+            )
+        return self.find_smearing()
 
     def _total(self, parts: list[Array]) -> Array:
         if not parts:

@@ -12,6 +12,7 @@ from qunfold.core.errors import QunfoldError
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.methods.base import Method, Problem
+from qunfold.response.fine_truth import FineTruth
 from qunfold.response.model import Model
 from qunfold.subtraction.backgrounds import BinnedBackground
 from qunfold.subtraction.fakes import Fakes, treatment
@@ -26,6 +27,7 @@ class Dataset:
         binning: the true bins.
         fakes_choice: the name of a treatment of fakes, or their fixed scale.
         simulated: the simulated truth, where that is not this response's own.
+        fine: the response on finer true bins, if there is one.
     """
 
     measured: Spectrum
@@ -34,6 +36,7 @@ class Dataset:
     fakes_choice: str | float = "scaled"
     backgrounds: tuple[BinnedBackground, ...] = ()
     simulated: Array | None = None
+    fine: FineTruth | None = None
 
     @cached_property
     def fakes(self) -> Fakes:
@@ -51,6 +54,10 @@ class Dataset:
         if self.backgrounds:
             data = data - along_rows(self.background, data)
         return self.fakes.subtract(data)
+
+    def restored(self, folded: Array) -> Array:
+        """A fold of these data's result, with what was subtracted put back."""
+        return folded + self.measured.values - self.signal.values
 
     def expected(self, truth: Array) -> Array:
         """The measurement that a truth gives on average, with fakes and backgrounds."""
@@ -70,8 +77,18 @@ class Dataset:
                 covariance = np.diag(variances) if covariance is None else covariance
                 covariance = covariance + np.outer(shift, shift)
                 variances = variances + shift**2
-        values = self.subtract(self.measured.values)
-        return Spectrum(values, variances, self.measured.binning, covariance=covariance)
+        values = (
+            self.measured.values - self.background if self.backgrounds else self.measured.values
+        )
+        data = Spectrum(values, variances, self.measured.binning, covariance=covariance)
+        return self.fakes.subtract_from(data) if self.fakes.is_subtracted else data
+
+    @property
+    def signal_alone(self) -> Spectrum:
+        """The same, but without the fakes also where the method is to fit their amount."""
+        if self.fakes_choice == "extra_bin":
+            return replace(self, fakes_choice="scaled").signal
+        return self.signal
 
     @cached_property
     def problem(self) -> Problem:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qunfold.core.arrays import Array, Rng, along_rows, real_number
+from qunfold.core.arrays import Array, Rng, along_rows, divide, real_number
 from qunfold.core.errors import QunfoldError, check_choice
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
@@ -20,12 +20,26 @@ from qunfold.response.model import Derivative, Model
 class Fakes:
     """The base treatment, which leaves the fakes in the data. Data may come as columns."""
 
+    # Whether the result is meant to be free of fakes, so that their shape matters.
+    is_subtracted = False
+    # Whether one factor from the data scales the fakes of all bins.
+    keeps_simulated_shape = False
+
     def __init__(self, response: Model) -> None:
         self.response = response
 
     def subtract(self, data: Array) -> Array:
         """Data, free of backgrounds already, less their fakes."""
         return data
+
+    @property
+    def entry_share(self) -> Array | float:
+        """How much of each measured entry is left after the subtraction."""
+        return 1.0
+
+    def subtract_from(self, data: Spectrum) -> Spectrum:
+        """The same for one measurement, with its variances."""
+        return replace(data, values=self.subtract(data.values))
 
     def expected(self, folded: Array) -> Array:
         """The fakes that go with a folded truth."""
@@ -56,6 +70,9 @@ class Fakes:
 class Scaled(Fakes):
     """Subtracted, scaled by the data's total over the simulation's."""
 
+    is_subtracted = True
+    keeps_simulated_shape = True
+
     @cached_property
     def _share(self) -> Array:
         return self.response.fakes / float(self.response.reco.sum())
@@ -68,12 +85,52 @@ class Scaled(Fakes):
 
     def derivative(self, own: Derivative, gain: Callable[[], Array], data: Array) -> Derivative:
         by_fakes = -(data.sum() / self.response.reco.sum()) * gain()
-        return replace(own, fakes=by_fakes, reco_total=-by_fakes @ self._share)
+        by_reco = np.outer(-by_fakes @ self._share, np.ones(len(data)))
+        return replace(own, fakes=by_fakes, reco=by_reco)
+
+
+class ByPurity(Fakes):
+    """Each measured bin keeps the share of its simulated entries that have a true partner."""
+
+    is_subtracted = True
+
+    @cached_property
+    def _purity(self) -> Array:
+        return 1 - divide(self.response.fakes, self.response.reco)
+
+    def subtract(self, data: Array) -> Array:
+        return along_rows(self._purity, data) * data
+
+    @property
+    def entry_share(self) -> Array | float:
+        return np.where(self._purity > 0, self._purity, 1.0)
+
+    def subtract_from(self, data: Spectrum) -> Spectrum:
+        purity, covariance = self._purity, data.covariance
+        covariance = None if covariance is None else covariance * np.outer(purity, purity)
+        variances = purity**2 * data.variances
+        return replace(
+            data, values=purity * data.values, variances=variances, covariance=covariance
+        )
+
+    def expected(self, folded: Array) -> Array:
+        # A bin of nothing but fakes has no signal to follow, and is scaled with the total.
+        return np.where(
+            self._purity > 0, divide(folded, self._purity) - folded, super().expected(folded)
+        )
+
+    def jacobian(self, gain: Array) -> Array:
+        return gain * self._purity
+
+    def derivative(self, own: Derivative, gain: Callable[[], Array], data: Array) -> Derivative:
+        by_fakes = -gain() * divide(data, self.response.reco)
+        return replace(own, fakes=by_fakes, reco=-by_fakes * (1 - self._purity))
 
 
 class AtFixedScale(Fakes):
     """Subtracted like a background, at a scale that the user knows."""
 
+    is_subtracted = True
     response: MatrixModel
 
     def __init__(self, response: Model, scale: float) -> None:
@@ -98,13 +155,20 @@ class AtFixedScale(Fakes):
 class ExtraBin(Fakes):
     """Fitted by IBU as one more true bin, as RooUnfold 2 does."""
 
+    is_subtracted = True
+    keeps_simulated_shape = True
     response: MatrixModel
 
     def response_to_unfold(self) -> Model:
         return self.response.with_fakes_bin()
 
 
-TREATMENTS: dict[str, type[Fakes]] = {"scaled": Scaled, "extra_bin": ExtraBin, "ignored": Fakes}
+TREATMENTS: dict[str, type[Fakes]] = {
+    "scaled": Scaled,
+    "purity": ByPurity,
+    "extra_bin": ExtraBin,
+    "ignored": Fakes,
+}
 
 
 def check_fakes(fakes: object, method: Method) -> str | float:
@@ -113,7 +177,7 @@ def check_fakes(fakes: object, method: Method) -> str | float:
         return real_number(fakes, "fakes, unless a name,")
     check_choice("treatment of fakes", fakes, TREATMENTS)
     if fakes == "extra_bin" and method.name != "ibu":
-        raise QunfoldError("fakes='extra_bin' works with IBU only. Use 'scaled' or a fixed scale.")
+        raise QunfoldError("fakes='extra_bin' works with IBU only. Use 'scaled' or 'purity'.")
     return fakes
 
 

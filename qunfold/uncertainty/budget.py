@@ -6,7 +6,7 @@ from qunfold.uncertainty.reported_bins import Uncertainty
 from qunfold.uncertainty.source import Context, ScanContext, Source
 from qunfold.uncertainty.sources.backgrounds import BackgroundUncertainties
 from qunfold.uncertainty.sources.data_statistics import DataStatistics
-from qunfold.uncertainty.sources.fakes import FakesStatistics
+from qunfold.uncertainty.sources.fakes import FakesUncertainty
 from qunfold.uncertainty.sources.nonclosure import NonClosure
 from qunfold.uncertainty.sources.response_statistics import ResponseStatistics
 from qunfold.uncertainty.sources.systematics import Systematics
@@ -14,7 +14,7 @@ from qunfold.uncertainty.sources.systematics import Systematics
 SOURCES: list[Source] = [
     DataStatistics(),
     ResponseStatistics(),
-    FakesStatistics(),
+    FakesUncertainty(),
     NonClosure(),
     BackgroundUncertainties(),
     Systematics(),

@@ -1,7 +1,7 @@
 """What the sources of uncertainty may ask of an unfolding, be it dense or sparse."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from qunfold.checks.summary import Checks
 from qunfold.core.arrays import Array, Rng
@@ -10,6 +10,7 @@ from qunfold.methods.base import Method
 from qunfold.subtraction.dataset import Dataset
 from qunfold.uncertainty.closure_tests import ClosureTest
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
+from qunfold.uncertainty.smearing import Smearing
 
 
 class Estimator(ABC):
@@ -19,6 +20,7 @@ class Estimator(ABC):
         values: the unfolded contents of `bins`.
         default_toys: how many toys a bootstrap takes unless the user says.
         toys_per_chunk: how many of them are unfolded together.
+        caution: the factor on uncertainties that rest on an assumption about shapes.
     """
 
     dataset: Dataset
@@ -27,6 +29,7 @@ class Estimator(ABC):
     values: Array
     default_toys: int
     toys_per_chunk: int
+    caution: float = 1.0
 
     @abstractmethod
     def with_measured(self, values: Array, variances: Array | None = None) -> Array:
@@ -58,6 +61,10 @@ class Estimator(ABC):
     def propagate_response(self) -> Uncertainty:
         """The uncertainty from the response's statistics, by derivatives."""
 
+    @abstractmethod
+    def moved_by(self, shifts: Array) -> Array:
+        """To first order, how the values move with columns of shifts of the subtracted data."""
+
     def data_to_propagate(self) -> Spectrum:
         """The fluctuations of the data that are propagated."""
         return self.dataset.measured
@@ -66,13 +73,17 @@ class Estimator(ABC):
         """The parent of the data's toys."""
         return self.dataset.measured
 
-    def completed(self, sampled: Uncertainty) -> Uncertainty:
-        """The spread of the data's toys, with variances for bins that the toys leave out."""
-        return sampled
+    @abstractmethod
+    def completed(self, sampled: Uncertainty, toys: int) -> Uncertainty:
+        """The spread of the data's toys, with what so few toys cannot show."""
 
     @abstractmethod
-    def bias(self) -> list[Array]:
-        """Independent shifts that estimate the bias, from the data alone."""
+    def smearing(self) -> Callable[[], Smearing]:
+        """A function that works out the resolution. It is kept with the result until asked."""
+
+    @abstractmethod
+    def fitted_nonclosure(self) -> Uncertainty:
+        """The bias, estimated from the data alone."""
 
     @abstractmethod
     def closure_shift(self, test: ClosureTest) -> Array:

@@ -29,6 +29,11 @@ class Settings:
     seed: int
     executor: Executor | None
 
+    @property
+    def fits_nonclosure(self) -> bool:
+        """Whether the non-closure is asked for, and is to be estimated from the data."""
+        return "nonclosure" in self.uncertainties and self.closure_test.name == "fitted"
+
 
 # By name, the dataset on each side of a variation.
 Varied: TypeAlias = Mapping[str, Sequence[Dataset]]

@@ -158,7 +158,9 @@ def _with_variations(
         )
         for item in request.backgrounds
     )
-    nominal = Dataset(data, request.response.model, true, request.fakes, backgrounds)
+    nominal = Dataset(
+        data, request.response.model, true, request.fakes, backgrounds, fine=request.response.fine
+    )
     nominal.check_something_left()
     varied = {}
     for name, sides in request.variations.items():
@@ -178,4 +180,4 @@ def _changed(nominal: Dataset, side: Side, measured: Binning, place: Placing) ->
         return changed
     side.response.true.check_same(nominal.binning, "its truth", "the nominal truth")
     side.response.measured.check_same(measured, "its measured side", "the data")
-    return replace(changed, response=side.response.model)
+    return replace(changed, response=side.response.model, fine=None)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from qunfold.checks.bins import negative_notes
-from qunfold.checks.fold import fit_notes, goodness
+from qunfold.checks.bins import fakes_notes, negative_notes, twin_notes
+from qunfold.checks.chi_square import Chi2
+from qunfold.checks.fold import fit_notes, goodness, misfit_notes
 from qunfold.checks.linearity import bends, weights_matter
+from qunfold.checks.sharp_structure import sharp_structure_notes
 from qunfold.checks.summary import Checks
 from qunfold.core.arrays import Array, Rng, root
 from qunfold.histograms.spectrum import Spectrum
@@ -18,18 +20,19 @@ from qunfold.methods.base import Method, Solution
 from qunfold.regularisation.bias import bound_shift, closure_shift, own_truth
 from qunfold.regularisation.reweighting import Reweighting
 from qunfold.subtraction.dataset import Dataset
+from qunfold.truths.posterior import Posterior, find_posterior
 from qunfold.uncertainty.closure_tests import ClosureTest
+from qunfold.uncertainty.ensemble_closure import CAUTION, ensemble_closure
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
+from qunfold.uncertainty.sampling_noise import steadied
+from qunfold.uncertainty.smearing import Smearing, find_smearing
 from qunfold.uncertainty.source import Settings
 
 # About three seconds of multiplications: below this, exact is taken whatever toys would cost.
 _AFFORDABLE = 2e11
 # Up to here checks that cost a decomposition take under a millisecond, and are always made.
 _CHEAP_BINS = 64
-# Unseen bias, in errors, past which the non-closure is doubted. In the validation study smooth
-# truths stay below it, and a one-bin spike does not.
-_UNSEEN = 0.25
 
 
 class DenseEstimator(Estimator):
@@ -37,7 +40,8 @@ class DenseEstimator(Estimator):
 
     Args:
         others: the values of the methods that the closure test compares with.
-        wants_coverage: take the bias from the sharper test truth.
+        wants_coverage: be cautious about the bias.
+        is_chosen: the strength is that of the automatic choice.
     """
 
     # A batch of this many keeps BLAS busy, and a thousand toys still make work for four workers.
@@ -52,6 +56,7 @@ class DenseEstimator(Estimator):
         others: list[Array],
         settings: Settings,
         wants_coverage: bool,
+        is_chosen: bool,
     ) -> None:
         self.dataset, self.method = dataset, method
         self.bins = ReportedBins(dataset.binning)
@@ -61,7 +66,8 @@ class DenseEstimator(Estimator):
         self.default_toys = 1000 if size <= 128 else 300 if size <= 256 else 150
         self._solution, self._reweighting, self._others = solution, reweighting, others
         self._settings, self._wants_coverage = settings, wants_coverage
-        self._notes: list[str] = []
+        self.caution = CAUTION if wants_coverage else 1.0
+        self._is_chosen, self._holds_weights_fixed = is_chosen, False
 
     def __getstate__(self) -> dict[str, object]:
         """Workers only unfold again, so they are sent neither the derivatives nor the executor."""
@@ -98,11 +104,7 @@ class DenseEstimator(Estimator):
             return True
         if dataset.measured.fixed_total:
             return False
-        self._notes.append(
-            "The fit is far from the data in some bins, and the statistical errors hold the "
-            "fit weights fixed, as TUnfold's and TSVDUnfold's do. They may be off by 10 % or "
-            "more; propagation='bootstrap' does not assume that."
-        )
+        self._holds_weights_fixed = True
         return True
 
     @property
@@ -144,14 +146,33 @@ class DenseEstimator(Estimator):
     def _closure_shift(self, truth: Array) -> Array:
         return closure_shift(self.dataset.problem, self._solution, truth)[: self._size]
 
-    def bias(self) -> list[Array]:
-        reweighting = self._reweighting
-        truth = reweighting.sharper if self._wants_coverage else reweighting.truth
-        shifts = [self._closure_shift(truth)]
+    @cached_property
+    def _posterior(self) -> Posterior:
+        return find_posterior(self.dataset)
+
+    def fitted_nonclosure(self) -> Uncertainty:
+        covariance = ensemble_closure(
+            self.dataset, self._solution, self._posterior, is_cautious=self._wants_coverage
+        )
         if self.method.is_bounded:
             from_bound = bound_shift(self.dataset.problem, self._solution)
-            shifts += [] if from_bound is None else [from_bound[: self._size]]
-        return shifts
+            if from_bound is not None:
+                covariance = (
+                    covariance + np.outer(from_bound, from_bound)[: self._size, : self._size]
+                )
+        return Uncertainty.of_covariance(covariance)
+
+    def completed(self, sampled: Uncertainty, toys: int) -> Uncertainty:
+        if self._settings.propagation != "auto":
+            return sampled
+        measured = self.dataset.measured
+        return steadied(sampled, self.propagate(measured).covariance, toys, measured.fixed_total)
+
+    def smearing(self) -> Callable[[], Smearing]:
+        return partial(find_smearing, self.dataset, self.method)
+
+    def moved_by(self, shifts: Array) -> Array:
+        return self._solution.jacobian[: self._size] @ shifts
 
     def closure_shift(self, test: ClosureTest) -> Array:
         if test.name == "published":
@@ -167,27 +188,35 @@ class DenseEstimator(Estimator):
         if budget:
             use_jacobian = self.propagates_data or not solution.is_smooth
             fit = goodness(problem, solution, folded, use_jacobian)
-        notes = self._notes + solution.notes() + negative_notes(self.values, dataset.binning)
-        notes += fit_notes(problem, folded, fit) + self._closure_notes(budget)
-        checks = Checks(fit, folded + dataset.measured.values - problem.data.values)
+        errors = (
+            root(np.sum([own.variances for own in budget.values()], axis=0)) if budget else None
+        )
+        notes = solution.notes() + negative_notes(self.values, errors, dataset.binning)
+        notes += self._fold_notes(folded, fit)
+        if errors is not None and self._settings.fits_nonclosure:
+            notes += twin_notes(dataset)
+            if not self._wants_coverage:
+                notes += sharp_structure_notes(dataset, self._posterior, errors)
+            if "fakes" in budget:
+                notes += fakes_notes(dataset, budget["fakes"].variances, errors)
+        checks = Checks(fit, dataset.restored(folded))
         if "nonclosure" in budget or self._size <= _CHEAP_BINS:
             condition = dataset.response.condition_number
             checks = replace(checks, condition_number=condition, diagnostics=solution.diagnostics())
         return checks, notes
 
-    def _closure_notes(self, budget: Mapping[str, Uncertainty]) -> list[str]:
-        """A warning where the bias may be well beyond what the non-closure estimate sees."""
-        if "nonclosure" not in budget or "stat" not in budget:
-            return []
-        errors = root(np.sum([own.variances for own in budget.values()], axis=0))
-        floor = np.maximum(errors, 3 * self.dataset.measured.mean_weight)
-        is_unseen = self._reweighting.unseen_bias(self._solution, floor) > _UNSEEN
-        hidden = is_unseen | (np.abs(self._closure_shift(self._reweighting.truth)) > 2 * floor)
-        if not hidden.any():
-            return []
-        return [
-            "The non-closure estimate cannot be trusted in bins "
-            f"{self.dataset.binning.name_bins(hidden)}: "
-            "the data ask for finer structure than the test truth has, so the bias may exceed "
-            "the error. Use choose='coverage', or wider bins."
-        ]
+    def _fold_notes(self, folded: Array, fit: Chi2 | None) -> list[str]:
+        """Where the strength was chosen and its bias is in the budget, a poor fold is no fault."""
+        dataset, knows_bias = self.dataset, fit is not None and self._settings.fits_nonclosure
+        notes = fit_notes(dataset.problem, folded, fit)
+        if notes and knows_bias:
+            misfit = misfit_notes(dataset, self._posterior)
+            if misfit or self._is_chosen:
+                return misfit
+        if self._holds_weights_fixed and not (knows_bias and self._is_chosen):
+            notes.append(
+                "The fit is far from the data in some bins, and the statistical errors hold the "
+                "fit weights fixed, as TUnfold's and TSVDUnfold's do. They may be off by 10 % or "
+                "more; propagation='bootstrap' does not assume that."
+            )
+        return notes

@@ -53,7 +53,8 @@ def unfold(
         method: default IBU().
         uncertainties: any of "stat", "response" and "nonclosure"; () gives values only.
         choose: what "auto" aims at: the least "uncertainty", or "coverage".
-        fakes: "scaled" to the data, "extra_bin" (IBU), "ignored", or a fixed scale.
+        fakes: "scaled" to the data, by each bin's "purity", "extra_bin" (IBU), "ignored", or a
+            fixed scale.
         measured_covariance: replaces the data's own variances.
         backgrounds: `Background` objects to subtract.
         variations: `Variation` objects, or {name: response or (up, down)}.
@@ -104,6 +105,7 @@ def carry_out(request: Request) -> Unfolded:
         scan=found,
         warnings=(*plan.datasets.notes, *scan_notes, *context.notes, *notes),
         seed=request.settings.seed,
+        find_smearing=estimator.smearing(),
     )
 
 

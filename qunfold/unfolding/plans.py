@@ -15,6 +15,7 @@ from qunfold.methods import IBU, Invert
 from qunfold.methods.base import Method, Path
 from qunfold.readout import bits
 from qunfold.readout.keys import parse_keys
+from qunfold.regularisation.choice import CRITERIA
 from qunfold.regularisation.curves import PathScan
 from qunfold.regularisation.reweighting import Reweighting
 from qunfold.regularisation.scan import Scan
@@ -117,6 +118,7 @@ class _DensePlan(Plan):
             self._others,
             request.settings,
             wants_coverage=request.criterion == "coverage",
+            is_chosen=found is not None and found.criterion in CRITERIA,
         )
         return estimator, found
 

@@ -1,6 +1,7 @@
 """A simulation of four bins with misses and fakes, and data for it."""
 
 import numpy as np
+from scipy.special import ndtr
 
 import qunfold as qu
 
@@ -19,3 +20,10 @@ COUNTS = np.concatenate([CELLS.ravel(), MISSES, FAKES])
 
 def values(*arguments, **options):
     return qu.unfold(*arguments, uncertainties=(), **options).values
+
+
+def smeared(truth, width):
+    """Gaussian smearing over bins of unit width; what leaves the range is missed."""
+    edges = np.arange(len(truth) + 1)
+    chances = np.diff(ndtr((edges[:, None] - edges[:-1] - 0.5) / width), axis=0)
+    return qu.Response(chances * truth, truth=truth)

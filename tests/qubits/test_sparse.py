@@ -125,5 +125,6 @@ def test_requested_strings_and_the_bias_against_the_exact_inverse():
         n * np.prod([inverses[b, int(top[-1 - b]), int(key[-1 - b])] for b in range(130)])
         for key, n in counts.items()
     )
-    assert np.sqrt(result.variances["nonclosure"][0]) == approx(abs(result.values[0] - exact))
+    assert 1 < np.sqrt(result.variances["nonclosure"][0]) / abs(result.values[0] - exact) < 2
+    assert result.errors[result.labels.index(unseen)] > 1
     assert np.diag(result.covariance) == approx(result.errors[result.covariance_bins] ** 2)

@@ -24,10 +24,13 @@ def test_the_scan_tells_the_errors_that_unfolding_gives(smooth, method):
     found = result.scan
     place = list(found.strengths).index(found.chosen)
     assert found.curves["total"][place] <= 1.01 * found.curves["total"].min()
-    for source in ("stat", "response", "nonclosure"):
+    for source in ("stat", "response"):
         assert found.curves[source][place] == approx(
             np.sqrt(result.variances[source]).mean(), rel=0.12
         )
+    # The scan has one test truth, which shows only a part of the bias that all of them do.
+    in_full = np.sqrt(result.variances["nonclosure"]).mean()
+    assert in_full / 2 < found.curves["nonclosure"][place] < in_full
     assert qu.scan(*smooth, method).method == result.method
     assert np.array_equal(qu.unfold(*smooth, result.method).values, result.values)
     assert np.array_equal(values(*smooth, method), result.values)
@@ -39,10 +42,13 @@ def test_targets(smooth):
         ("max", lambda r: r.errors.max()),
         ("ZIII", lambda r: np.sqrt(weights @ r.covariance @ weights) / 1e4),
     ):
-        result = qu.unfold(*smooth, target=target)
+        # With a given test truth, the scan and the result have the same non-closure.
+        result = qu.unfold(*smooth, target=target, nonclosure=gaussian(16, 7, 2.5))
         assert result.scan.curves["total"].min() == approx(error(result), rel=0.15)
 
 
-def test_a_choice_at_the_edge_warns():
+def test_only_the_edge_of_a_range_of_the_users_warns():
     response = simulated(COUNTS)
-    assert any("edge" in warning for warning in qu.unfold(response.reco, response).warnings)
+    assert not qu.unfold(response.reco, response).warnings
+    narrowed = qu.unfold(response.reco, response, qu.TUnfold(tau_range=(1e-7, 1e-6)))
+    assert any("Widen the range" in warning for warning in narrowed.warnings)

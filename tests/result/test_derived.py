@@ -66,7 +66,7 @@ def test_marginal_keeps_the_order_asked_for():
         {"001": 60, "110": 40}, qu.Response.from_qubits([np.eye(2)] * 3), qu.Invert()
     )
     assert result.marginal([2, 0]).counts == approx({"00": 0, "01": 40, "10": 60, "11": 0})
-    assert result.marginal([0]).errors == approx([24**0.5] * 2)
+    assert result.marginal([0]).variances["stat"] == approx([24, 24])
 
 
 def test_purity_and_stability_with_finer_measured_bins():

@@ -5,7 +5,9 @@ import pytest
 from pytest import approx
 
 import qunfold as qu
+from analysis.validation.covariance import all_cases
 from tests.helpers import A
+from tests.inputs.simulation import COUNTS, DATA, simulated, values
 
 
 @pytest.mark.parametrize("method", [qu.Invert(), qu.Ignis(), qu.IBU(500), qu.TUnfold(0)])
@@ -22,3 +24,28 @@ def test_fakes_take_no_part_in_a_penalty():
     truth = np.array([300, 400, 500.0])
     result = qu.unfold(response.fold(truth) + response.fakes, response, qu.TUnfold(10.0), fakes=1.0)
     assert result.values == approx(truth)
+
+
+def test_purity_scales_each_bin_and_its_errors_follow_finite_differences():
+    def unfolded(data, counts):
+        return values(data, simulated(counts), qu.Invert(), fakes="purity")
+
+    response = simulated(COUNTS)
+    result = qu.unfold(DATA, response, qu.Invert(), fakes="purity")
+    kept = DATA * (1 - response.fakes / response.reco)
+    assert result.values == pytest.approx(np.linalg.solve(response.matrix, kept))
+    for source, at, moved in (
+        ("stat", DATA, lambda data: unfolded(data, COUNTS)),
+        ("response", COUNTS, lambda counts: unfolded(DATA, counts)),
+    ):
+        shifts = np.array([moved(at + step) - moved(at) for step in np.diag(1e-6 * np.sqrt(at))])
+        assert result.covariances[source] == pytest.approx(1e12 * shifts.T @ shifts, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["jets with fakes", "jets with fakes, by purity"])
+def test_fakes_from_below_a_threshold_leave_the_first_bin_within_its_errors(name):
+    jets = all_cases()[name]
+    measured, response, options = jets.draw(np.random.default_rng(0))
+    result = qu.unfold(measured, response, **options)
+    assert abs(result.values[0] - jets.truth[0]) < 2.5 * result.errors[0]
+    assert any("fakes='purity'" in note for note in result.warnings) == (jets.fakes == "scaled")

@@ -155,12 +155,14 @@ def test_pseudo_experiments(width, method):
     assert study.residuals[:, [0, -1]].mean(axis=0) == approx(0, abs=10)
 
 
-def test_chi2_is_over_the_covered_strings(product, counts):
+def test_chi2_is_over_the_covered_strings_that_noise_did_not_pick(product, counts):
     result = qu.unfold(counts, product, qu.Invert())
     expected = np.zeros(2**WIDTH)
     expected[[int(key, 2) for key in state(WIDTH)]] = list(state(WIDTH).values())
-    by_hand = qu.chi2((result.values - expected)[result.covariance_bins], result.covariance)
-    assert result.chi2(state(WIDTH)) == by_hand
+    # The other covered strings are there only because they fluctuated up.
+    filled = expected[result.covariance_bins] > 0
+    residual = (result.values - expected)[result.covariance_bins][filled]
+    assert result.chi2(state(WIDTH)) == qu.chi2(residual, result.covariance[filled][:, filled])
 
 
 def test_a_measurement_brings_its_qubits():

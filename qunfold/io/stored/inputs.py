@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import asdict
+import math
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -21,6 +22,7 @@ from qunfold.readout import bits
 from qunfold.readout.counts import Counts
 from qunfold.readout.model import Factor, Readout
 from qunfold.response.binned import BinnedResponse
+from qunfold.response.fine_truth import FineTruth
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.product import ProductModel
 
@@ -77,7 +79,21 @@ def _write_response(file: WritableDirectory, key: str, response: BinnedResponse)
         digest = _digest(*(factor.counts for factor in model.readout.factors))
         return {"kind": "product", **meta, "factors": factors, "digest": digest}
     assert isinstance(model, MatrixModel)
-    measured, true, cells = response.measured, response.true, model.cells
+    measured, true = response.measured, response.true
+    _write_matrix(file, key, model, measured, true)
+    if response.fine is not None:
+        fine = response.fine
+        _write_matrix(file, f"{key}/fine", fine.model, measured, Binning(fine.model.shape[1]))
+        meta["fine"] = [along.tolist() for along in fine.parents]
+    meta |= {"measured": asdict(measured), "true": asdict(true), "fixed_shots": model.fixed_shots}
+    digest = _digest(model.rows, model.cells.values, model.misses.values, model.fakes)
+    return {"kind": "dense", **meta, "digest": digest}
+
+
+def _write_matrix(
+    file: WritableDirectory, key: str, model: MatrixModel, measured: Binning, true: Binning
+) -> None:
+    cells = model.cells
     if max(model.shape) <= _LARGEST_TH2:
         file[f"{key}/migration"] = matrix_hist(
             measured, true, model.spread(cells.values), model.spread(cells.variances)
@@ -88,12 +104,6 @@ def _write_response(file: WritableDirectory, key: str, response: BinnedResponse)
         )
     file[f"{key}/misses"] = true.to_hist(model.misses.values, model.misses.variances)
     file[f"{key}/fakes"] = measured.to_hist(model.fakes, model.unmatched.variances)
-    meta |= {"measured": asdict(measured), "true": asdict(true), "fixed_shots": model.fixed_shots}
-    return {
-        "kind": "dense",
-        **meta,
-        "digest": _digest(model.rows, cells.values, model.misses.values, model.fakes),
-    }
 
 
 def read_input(file: ReadOnlyDirectory, key: str, metas: list[Meta]) -> StoredInput:
@@ -129,6 +139,19 @@ def _read_response(file: ReadOnlyDirectory, key: str, meta: Meta, scale: float) 
             ProductModel(Readout(factors)), meta["qubits"], meta["notes"]
         )
     measured, true = binning_from(meta["measured"]), binning_from(meta["true"])
+    model = replace(_read_matrix(file, key, measured, true, scale), fixed_shots=meta["fixed_shots"])
+    fine = None
+    if "fine" in meta:
+        parents = tuple(np.array(along) for along in meta["fine"])
+        divided = Binning(math.prod(map(len, parents)))
+        fine = FineTruth(_read_matrix(file, f"{key}/fine", measured, divided, scale), parents)
+    qubits = None if meta["qubits"] is None else tuple(meta["qubits"])
+    return BinnedResponse(model, measured, true, qubits, tuple(meta["notes"]), fine)
+
+
+def _read_matrix(
+    file: ReadOnlyDirectory, key: str, measured: Binning, true: Binning, scale: float
+) -> MatrixModel:
     if max(measured.size, true.size) <= _LARGEST_TH2:
         migration = get_object(file, f"{key}/migration")
         counts, variances = migration.values(), migration.variances()
@@ -139,8 +162,4 @@ def _read_response(file: ReadOnlyDirectory, key: str, meta: Meta, scale: float) 
         np.add.at(variances, (tree["measured"], tree["true"]), tree["variances"])
     misses = read_flat(file, f"{key}/misses", true, scale)
     fakes = read_flat(file, f"{key}/fakes", measured, scale)
-    model = MatrixModel.of_arrays(
-        scale * counts, scale * variances, misses, fakes, meta["fixed_shots"]
-    )
-    qubits = None if meta["qubits"] is None else tuple(meta["qubits"])
-    return BinnedResponse(model, measured, true, qubits, tuple(meta["notes"]))
+    return MatrixModel.of_arrays(scale * counts, scale * variances, misses, fakes)

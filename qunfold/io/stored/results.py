@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,7 @@ from qunfold.checks.summary import Checks
 from qunfold.core.arrays import Array
 from qunfold.core.errors import QunfoldError, check_choice, located, suggest
 from qunfold.core.files import Location, locate
+from qunfold.histograms.binning import Binning
 from qunfold.io.parsers.root_objects import get_object, open_root
 from qunfold.io.stored.meta import Meta, binning_from, creating, read_metas
 from qunfold.io.stored.objects import matrix_hist, read_flat, read_tree, safe_names, write_tree
@@ -23,6 +25,7 @@ from qunfold.regularisation.scan import Scan
 from qunfold.result.result import Result, to_unfolded
 from qunfold.result.unfolded import Unfolded
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
+from qunfold.uncertainty.smearing import Smearing
 
 if TYPE_CHECKING:
     from uproot import ReadOnlyDirectory, WritableDirectory
@@ -99,8 +102,14 @@ def write_result(file: WritableDirectory, folder: str, result: Result) -> Meta:
         file[f"{folder}/covariance"] = matrix_hist(side, side, result.covariance)
     for source, key in keys.items():
         file[f"{folder}/covariance_{key}"] = matrix_hist(side, side, result.covariances[source])
+    smearing = None if unfolded.find_smearing is None else unfolded.smearing
+    if smearing is not None:
+        file[f"{folder}/resolution"] = matrix_hist(side, side, smearing.resolution)
+        offset = smearing.offset
+        file[f"{folder}/resolution_offset"] = side.to_hist(offset, np.zeros(len(offset)))
     return {
         "folder": folder,
+        "has_resolution": smearing is not None,
         "method": _describe_method(unfolded.method),
         "binning": asdict(bins.binning),
         "quantity": unfolded.quantity,
@@ -134,6 +143,15 @@ def _read_values(
     return values, bins, tree
 
 
+def _read_smearing(
+    file: ReadOnlyDirectory, meta: Meta, bins: ReportedBins
+) -> Callable[[], Smearing]:
+    resolution = np.array(get_object(file, f"{meta['folder']}/resolution").values(), order="C")
+    side = bins.binning if bins.is_fully_covered else Binning(len(resolution))
+    offset = read_flat(file, f"{meta['folder']}/resolution_offset", side).values
+    return partial(Smearing, resolution, offset)
+
+
 def result_from(file: ReadOnlyDirectory, meta: Meta) -> Result:
     """The inverse of `write_result`."""
     values, bins, tree = _read_values(file, meta)
@@ -161,6 +179,7 @@ def result_from(file: ReadOnlyDirectory, meta: Meta) -> Result:
         warnings=tuple(meta["warnings"]),
         seed=meta["seed"],
         quantity=meta["quantity"],
+        find_smearing=_read_smearing(file, meta, bins) if meta.get("has_resolution") else None,
     )
     return Result(unfolded)
 

@@ -45,9 +45,10 @@ class AllStates(SparseEstimator):
         """The exact inverse over all states."""
         return readout.inverse().fold(self.as_vector(counts))
 
-    def bias(self) -> list[Array]:
+    def bias(self) -> Array:
         """The distance from the exact inverse: what the prior and stopping early cost."""
-        return [self.values - self.inverted(self.readout, self.problem.signal.counts)[self.kept]]
+        exact = self.inverted(self.readout, self.problem.signal.counts)
+        return np.asarray(self.values - exact[self.kept])
 
     def notes(self) -> list[str]:
         shots = self.problem.signal.counts.sum()

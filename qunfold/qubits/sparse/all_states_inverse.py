@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qunfold.core.arrays import Array
+from qunfold.core.arrays import Array, Indices
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.methods.base import Method
 from qunfold.qubits.sparse.all_states import AllStates
@@ -32,6 +32,9 @@ class AllStatesInverse(AllStates):
     def unfold_fold_of(self, truth: bits.BitCounts) -> Array:
         vector = truth.dense()
         return (self.readout.inverse().fold(self.readout.fold(vector)) - vector)[self.kept]
+
+    def _resolution_of(self, places: Indices) -> Array:
+        return np.asarray(np.arange(len(self.values))[:, None] == places, dtype=np.float64)
 
     @property
     def propagates_data(self) -> bool:

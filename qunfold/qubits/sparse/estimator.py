@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from qunfold.checks.bins import significance_among
 from qunfold.checks.summary import Checks
 from qunfold.core import limits
-from qunfold.core.arrays import SMALL_STEP, Array, Indices, Rng, falling
+from qunfold.core.arrays import SMALL_STEP, Array, Indices, Rng, divide, falling
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import on_strings
 from qunfold.methods.ibu import clipping_note
+from qunfold.qubits.sparse.neighbours import folded_values, response_rows
+from qunfold.qubits.sparse.scatter import scatter
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
 from qunfold.response.product import readout_of
@@ -23,12 +26,16 @@ from qunfold.subtraction.dataset import Dataset
 from qunfold.uncertainty.closure_tests import ClosureTest, checked_truth
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
+from qunfold.uncertainty.sampling_noise import steadied
+from qunfold.uncertainty.smearing import Smearing
 
 # Covariances cover this many leading strings, besides the requested ones. With the default toys
 # such a matrix still has full rank.
 LEADING = 64
 # Values below this many shots are rounding, and are not reported.
 NEGLIGIBLE = 1e-9
+# The resolution folds back at most this many strings of the result, which takes a second or so.
+_FOLDED_STRINGS = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,16 +118,27 @@ class SparseEstimator(Estimator):
     def propagates_response(self) -> bool:
         return self.propagates_data
 
-    def propagate(self, noise: Spectrum) -> Uncertainty:
+    def moved_by(self, shifts: Array) -> Array:
         counts = self.problem.signal.counts[:, None]
+        above = self.unfold_counts(counts + SMALL_STEP * shifts)
+        return (above - self.unfold_counts(counts - SMALL_STEP * shifts)) / (2 * SMALL_STEP)
 
-        def slopes() -> Iterator[Array]:
-            for modes in noise.modes(self.toys_per_chunk):
-                above = self.unfold_counts(counts + SMALL_STEP * modes)
-                below = self.unfold_counts(counts - SMALL_STEP * modes)
-                yield from (above - below).T / (2 * SMALL_STEP)
+    def propagate(self, noise: Spectrum) -> Uncertainty:
+        batches = map(self.moved_by, noise.modes(self.toys_per_chunk))
+        slopes = (slope for batch in batches for slope in batch.T)
+        return replace(self.bins.of_shifts(slopes), propagation="exact")
 
-        return replace(self.bins.of_shifts(slopes()), propagation="exact")
+    @abstractmethod
+    def bias(self) -> Array:
+        """The distance of the values from the exact inverse."""
+
+    def fitted_nonclosure(self) -> Uncertainty:
+        bias, covered = self.bias(), self.bins.covered
+        common = self.bins.of_shifts([bias])
+        own = scatter(self.values, bias, covered, self.readout)
+        with_total = None if common.with_total is None else common.with_total + own
+        covariance = common.covariance + np.diag(own[covered])
+        return Uncertainty(common.variances + own, covariance, with_total=with_total)
 
     def propagate_response(self) -> Uncertainty:
         steps = zip(
@@ -132,12 +150,40 @@ class SparseEstimator(Estimator):
         )
         return replace(self.bins.of_shifts(slopes), propagation="exact")
 
-    def completed(self, sampled: Uncertainty) -> Uncertainty:
+    def completed(self, sampled: Uncertainty, toys: int) -> Uncertainty:
+        covered = self.bins.covered
+        if self.problem.propagation == "auto":
+            leading = np.abs(self.values[covered])
+            multinomial = np.diag(leading) - np.outer(leading, leading) / np.abs(self.values).sum()
+            sampled = steadied(sampled, multinomial, toys, has_fixed_total=False)
         # Toys leave out strings with a small fraction of a shot. One step of IBU bounds their
         # variance by their value.
         unsampled = (sampled.variances < 1e-6 * self.values) & (self.values < 0.5)
-        unsampled[self.bins.covered] = False
+        unsampled[covered] = False
         return replace(sampled, variances=np.where(unsampled, self.values, sampled.variances))
+
+    def smearing(self) -> Callable[[], Smearing]:
+        return self._find_smearing
+
+    def _find_smearing(self) -> Smearing:
+        covered = self.bins.covered
+        step = self.toys_per_chunk
+        pieces = (covered[start : start + step] for start in range(0, len(covered), step))
+        resolution = np.hstack([self._resolution_of(piece)[covered] for piece in pieces])
+        return Smearing(resolution, self.values[covered] - resolution @ self.values[covered])
+
+    def _resolution_of(self, places: Indices) -> Array:
+        """How the values move with one more true shot of some strings.
+
+        Most strings that such a shot can be read as were never seen. The seen ones stand in for
+        them, each in the measure in which it was seen more often than expected.
+        """
+        strings, counts = self.problem.strings, self.problem.signal.counts.clip(0)
+        filled = falling(self.values)[: min(np.count_nonzero(self.values > 1e-3), _FOLDED_STRINGS)]
+        truth = bits.BitCounts(self.bins.rows[filled], self.values[filled])
+        seen_over_expected = divide(counts, folded_values(self.readout, truth, strings))
+        shifts = response_rows(self.readout, self.bins.rows[places], strings) * seen_over_expected
+        return self.moved_by((shifts * divide(1.0, np.maximum(shifts.sum(axis=1), 1.0))[:, None]).T)
 
     def closure_shift(self, test: ClosureTest) -> Array:
         if test.name == "published":
@@ -162,7 +208,12 @@ class SparseEstimator(Estimator):
         notes, counts = self.notes(), self.problem.signal.counts
         if self.method.is_bounded and counts.min() < 0:
             notes.append(clipping_note(counts, "marginal() with Invert() keeps them."))
-        if self.values.min() < -1e-12 * counts.sum():
+        allowed = np.full(len(self.values), 1e-12 * counts.sum())
+        if budget:
+            # A string that was never seen has no variance of its own, yet is expected to be seen.
+            variances = sum((own.variances for own in budget.values()), np.abs(self.values))
+            allowed += significance_among(len(allowed)) * np.sqrt(variances)
+        if (self.values < -allowed).any():
             notes.append(
                 "The result has negative entries. Nothing was clipped; see nearest_distribution()."
             )

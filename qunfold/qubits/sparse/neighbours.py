@@ -93,14 +93,31 @@ class Neighbours:
         return self._filled(Lookup.tables(readout))
 
 
-def inverse_rows(readout: Readout, true: bits.Bits, read: bits.Bits) -> Array:
-    """The entries [true, read] of the response's inverse."""
-    lookup, tables = Lookup(readout, true, read), Lookup.tables(readout.inverse(), transposed=True)
-
+def _entries(lookup: Lookup, tables: Array) -> Array:
     def rows(chosen: slice) -> Array:
         return kernels.table_rows(tables, lookup.starts[chosen], lookup.codes)
 
-    return np.concatenate(kernels.in_threads(rows, len(true), 1 + 2**19 // len(read)))
+    piece = 1 + 2**19 // len(lookup.codes)
+    return np.concatenate(kernels.in_threads(rows, len(lookup.starts), piece))
+
+
+def inverse_rows(readout: Readout, true: bits.Bits, read: bits.Bits) -> Array:
+    """The entries [true, read] of the response's inverse."""
+    return _entries(Lookup(readout, true, read), Lookup.tables(readout.inverse(), transposed=True))
+
+
+def response_rows(readout: Readout, true: bits.Bits, read: bits.Bits) -> Array:
+    """The entries P(read | true), as [true, read]."""
+    return _entries(Lookup(readout, true, read), Lookup.tables(readout))
+
+
+def folded_values(readout: Readout, truth: bits.BitCounts, read: bits.Bits) -> Array:
+    """What a truth is expected to give in some strings. Its rows are held 128 MB at a time."""
+    step, folded = 1 + 2**24 // len(read), np.zeros(len(read))
+    for start in range(0, len(truth.counts), step):
+        piece = slice(start, start + step)
+        folded += truth.counts[piece] @ response_rows(readout, truth.bits[piece], read)
+    return folded
 
 
 def inverse_values(readout: Readout, true: bits.Bits, measured: bits.BitCounts) -> Array:

@@ -14,6 +14,7 @@ from qunfold.methods import IBU
 from qunfold.qubits.sparse.estimator import NEGLIGIBLE, SparseEstimator, SparseProblem
 from qunfold.qubits.sparse.iterations import sparse_ibu
 from qunfold.qubits.sparse.neighbours import Neighbours, inverse_values
+from qunfold.qubits.sparse.scatter import chance_of_no_flip
 from qunfold.qubits.sparse.stopping_rule import StoppingRule
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
@@ -111,7 +112,7 @@ class ObservedStrings(SparseEstimator):
             shift += unfolded.at(rows) - sample.at(rows)
         return shift / _CLOSURE_EXPERIMENTS
 
-    def bias(self) -> list[Array]:
+    def bias(self) -> Array:
         """The distance from the exact inverse: what support, prior and stopping early all cost."""
         measured, size = self.problem.signal, len(self.values)
         affordable = int(_INVERSE_PAIRS / len(measured.counts)) + 1
@@ -125,11 +126,10 @@ class ObservedStrings(SparseEstimator):
         nearby = squares / np.convolve(np.ones(len(exact)), window, "same")
         shifts = np.sqrt(np.interp(np.arange(size), exact, nearby))
         shifts[exact] = shift
-        return [shifts]
+        return np.asarray(shifts)
 
     def notes(self) -> list[str]:
-        shots, factors = self._measured.counts.sum(), self.readout.factors
-        right = float(np.prod([np.diagonal(factor.matrix).mean() for factor in factors]))
+        shots, right = self._measured.counts.sum(), chance_of_no_flip(self.readout)
         unresolved = self.values[self.values < 2].sum() / shots
         if right >= 0.25 and unresolved <= 0.1:
             return []

@@ -1,5 +1,7 @@
 """One weighted sum of a sparse result, as an estimator with a budget of its own."""
 
+import numpy as np
+
 from qunfold.core.arrays import Array
 from qunfold.histograms.binning import Binning
 from qunfold.qubits.expectation import corrected_mean
@@ -8,7 +10,7 @@ from qunfold.readout import bits
 from qunfold.readout.model import Readout
 from qunfold.regularisation.target import Target
 from qunfold.uncertainty.closure_tests import ClosureTest
-from qunfold.uncertainty.reported_bins import ReportedBins
+from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 
 
 class WeightedSum(SparseEstimator):
@@ -40,9 +42,13 @@ class WeightedSum(SparseEstimator):
     def other_methods(self) -> list[Array]:
         return [self._row @ values for values in self._whole.other_methods()]
 
-    def bias(self) -> list[Array]:
+    def fitted_nonclosure(self) -> Uncertainty:
+        return self.bins.of_shifts([self.bias()])
+
+    def bias(self) -> Array:
         """The distance from the same sum of the exact inverse, over all states."""
         signal, target = self.problem.signal, self._target
         if target.weights is not None:
-            return [self.values - target.weights @ self.readout.inverse().fold(signal.dense())]
-        return [self.values - corrected_mean(signal, self.readout, target.terms).value]
+            exact = self.readout.inverse().fold(signal.dense())
+            return np.asarray(self.values - target.weights @ exact)
+        return self.values - corrected_mean(signal, self.readout, target.terms).value

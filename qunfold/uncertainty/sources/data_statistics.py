@@ -21,7 +21,8 @@ class DataStatistics(Source):
         if estimator.propagates_data:
             return {"stat": estimator.propagate(estimator.data_to_propagate())}
         work = partial(_toys, estimator, estimator.data_to_redraw(), context.settings.seed)
-        return {"stat": estimator.completed(context.bootstrap(context.toy_batches(work, "stat")))}
+        sampled = context.bootstrap(context.toy_batches(work, "stat"))
+        return {"stat": estimator.completed(sampled, context.toys)}
 
     def data_shifts(self, context: ScanContext) -> dict[str, Array]:
         dataset = context.dataset

@@ -1,18 +1,36 @@
-"""The source "fakes": their statistics, where they are subtracted at a fixed scale."""
+"""The source "fakes": how little their shape is known and, at a fixed scale, their statistics."""
 
+import numpy as np
+
+from qunfold.truths.fakes_shape import shape_shifts
+from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.reported_bins import Uncertainty
 from qunfold.uncertainty.source import Context, Source
 from qunfold.uncertainty.sources.backgrounds import subtracted_statistics
 
 
-class FakesStatistics(Source):
-    """Under any other treatment, their statistics are part of the response's."""
+class FakesUncertainty(Source):
+    """The statistics come with "response", and the shape with the default "nonclosure".
 
-    asked_by = "response"
+    Unless the scale is fixed, the fakes' statistics are part of the response's.
+    """
 
     def uncertainties(self, context: Context) -> dict[str, Uncertainty]:
-        dataset = context.estimator.dataset
+        estimator, settings = context.estimator, context.settings
+        dataset, parts = estimator.dataset, []
         subtracted = dataset.fakes.statistics(dataset.measured.binning)
-        if subtracted is None:
+        if subtracted is not None and "response" in settings.uncertainties:
+            parts.append(subtracted_statistics(context, subtracted, "fakes", 0))
+        if dataset.fakes.is_subtracted and settings.fits_nonclosure:
+            parts.append(_of_shape(estimator))
+        if not parts:
             return {}
-        return {"fakes": subtracted_statistics(context, subtracted, "fakes", 0)}
+        covariance = np.sum([part.covariance for part in parts], axis=0)
+        return {"fakes": Uncertainty.of_covariance(covariance, parts[0].propagation)}
+
+
+def _of_shape(estimator: Estimator) -> Uncertainty:
+    dataset = estimator.dataset
+    data = dataset.measured.values - dataset.background
+    shifts = shape_shifts(dataset.response, dataset.measured.binning, data)
+    return estimator.bins.of_shifts(estimator.caution * estimator.moved_by(shifts).T)

@@ -14,5 +14,6 @@ class NonClosure(Source):
         if test.methods:
             differences = [values - estimator.values for values in estimator.other_methods()]
             return {"nonclosure": estimator.bins.of_shifts(differences, len(differences))}
-        shifts = estimator.bias() if test.name == "fitted" else [estimator.closure_shift(test)]
-        return {"nonclosure": estimator.bins.of_shifts(shifts)}
+        if test.name == "fitted":
+            return {"nonclosure": estimator.fitted_nonclosure()}
+        return {"nonclosure": estimator.bins.of_shifts([estimator.closure_shift(test)])}

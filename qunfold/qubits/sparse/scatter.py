@@ -1,0 +1,33 @@
+"""The part of the non-closure of many qubits that differs from string to string.
+
+The distance from the exact inverse gives the pattern of the bias, but only roughly. Toys around the
+data also spread less than true repetitions do, since they hold no string that was not seen.
+"""
+
+import numpy as np
+
+from qunfold.core.arrays import Array, Indices, root
+from qunfold.readout.model import Readout
+from qunfold.uncertainty.ensemble_closure import beyond_quadrature
+
+# The share of each squared bias that counts once more, as independent of the other strings'.
+_INDEPENDENT = 0.7
+# A string of few shots that fluctuated down has too small a variance. It gains that of this many
+# shots, less a tenth of its own, so that well filled strings gain nothing. Both numbers bring chi2
+# per degree of freedom to about 1 on the validation's chains of 12 to 40 qubits.
+_FEW_SHOTS = 3.0
+
+
+def chance_of_no_flip(readout: Readout) -> float:
+    """For the average string."""
+    return float(np.prod([np.diagonal(factor.matrix).mean() for factor in readout.factors]))
+
+
+def scatter(values: Array, bias: Array, covered: Indices, readout: Readout) -> Array:
+    """The variance of each value."""
+    # One shot that is read rightly stands for this many true ones.
+    weight = 1 / max(chance_of_no_flip(readout), 1 / np.abs(values).sum())
+    statistics = weight * np.abs(values)
+    variances = _INDEPENDENT * bias**2 + beyond_quadrature(bias, root(statistics)) ** 2
+    variances[covered] += np.maximum(_FEW_SHOTS * weight**2 - statistics[covered] / 10, 0.0)
+    return variances

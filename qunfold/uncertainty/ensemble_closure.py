@@ -1,0 +1,103 @@
+"""Non-closure, averaged over all truths that describe the data.
+
+With J the derivative of the result x by the data y, the error of x against any truth t is
+
+    x - t = J (y - R t) + [x + J (R t - y) - t].
+
+The first term is noise. The second is the bias, and since it is linear in t, its mean square over
+the posterior of t has a closed form.
+"""
+
+import numpy as np
+
+from qunfold.core.arrays import Array, divide, root
+from qunfold.core.linalg import principal_axes
+from qunfold.methods.base import Solution
+from qunfold.subtraction.dataset import Dataset
+from qunfold.truths.posterior import Posterior
+from qunfold.truths.twins import split_covariance, twin_groups
+
+# The posterior is a mixture with long tails, whose whole variance covers more than 68 %. This share
+# of it brings the validation's cases within 60 to 85 %, and still leaves their chi2 valid.
+_TYPICAL_SHARE = 0.8
+# With choose="coverage" the bias is taken at this many times its estimate, and no error is below
+# one entry. At 1.5 times, the peak of the validation's bump still covers less than half the time.
+CAUTION = 2.0
+# A variance that is too small by up to a tenth is left alone, since others are too large by as
+# much. Well filled bins then keep exactly their textbook errors.
+_TOLERATED = 0.1
+
+
+def beyond_quadrature(bias: Array, spread: Array) -> Array:
+    """What a bias needs, beyond being added in quadrature, for an interval that covers 68 %.
+
+    An error equal to a large bias covers only half of the time. The interval must reach 0.47
+    standard deviations further, and this form follows the exact width to about 3 %.
+    """
+    half_width = np.abs(bias) + spread * (
+        0.475 + 0.525 * np.exp(-2.2 * divide(np.abs(bias), spread))
+    )
+    return np.asarray(np.sign(bias) * root(half_width**2 - bias**2 - spread**2))
+
+
+def ensemble_closure(
+    dataset: Dataset, solution: Solution, posterior: Posterior, *, is_cautious: bool
+) -> Array:
+    """The covariance of one solution's non-closure."""
+    size, signal = dataset.binning.size, dataset.signal_alone
+    gain, values = solution.jacobian[:size], solution.values[:size]
+    bias = values + gain @ (posterior.folded - signal.values) - posterior.reported(posterior.mean)
+    by_truth = gain @ posterior.matrix - posterior.reported(np.eye(len(posterior.mean)))
+    unresolved = _TYPICAL_SHARE * by_truth @ posterior.covariance @ by_truth.T
+    twins = twin_groups(dataset.response)
+    if twins:
+        truth = posterior.reported(posterior.mean)
+        unresolved += split_covariance(twins, truth, dataset.response.efficiency)
+    if is_cautious:
+        bias, unresolved = CAUTION * bias, CAUTION**2 * unresolved
+
+    by_data, measured = dataset.fakes.jacobian(gain), dataset.measured
+    if measured.fixed_total:
+        by_data = by_data - (by_data @ measured.values / measured.values.sum())[:, None]
+    lacking = _lacking_variances(dataset, solution, posterior)
+    low_counts = by_data * root(lacking)
+    variances = measured.variances + lacking + dataset.response.fold_variance(values)
+    noise, spread = root(by_data**2 @ variances), root(np.diagonal(unresolved))
+    wider = beyond_quadrature(bias, np.hypot(noise, spread))
+    covariance = (
+        np.outer(bias, bias) + np.outer(wider, wider) + unresolved + low_counts @ low_counts.T
+    )
+    if not posterior.has_simulation and posterior.summing is None:
+        scaled = by_data * root(variances)
+        covariance += _shortfall(
+            scaled @ scaled.T + unresolved, (1 - _TOLERATED) * posterior.covariance
+        )
+    if is_cautious:
+        one_entry = np.median(posterior.likelihood.weights) * dataset.response.inverse_efficiency
+        own = np.diagonal(covariance) + by_data**2 @ measured.variances
+        covariance += np.diag(np.maximum(one_entry**2 - own, 0.0))
+    return np.asarray((covariance + covariance.T) / 2)
+
+
+def _lacking_variances(dataset: Dataset, solution: Solution, posterior: Posterior) -> Array:
+    """By how much the variance of each bin is too small, because its count fluctuated down."""
+    measured = dataset.measured
+    if measured.covariance is not None:
+        return np.zeros(len(measured.values))
+    deficit = posterior.folded - dataset.signal_alone.values
+    lacking = posterior.likelihood.weights * deficit / dataset.fakes.entry_share**2
+    if solution.added_variance is not None and not measured.fixed_total:
+        lacking = lacking - solution.added_variance
+    return np.maximum(lacking - _TOLERATED * measured.variances, 0.0)
+
+
+def _shortfall(quoted: Array, posterior: Array) -> Array:
+    """What lifts a covariance to the posterior's, in the directions in which it is smaller.
+
+    No estimate is nearer to the truth than the posterior's width. A method that smooths bins which
+    have no order can claim so, since most of its bias is then noise that it failed to follow.
+    """
+    spread, whiten = principal_axes(quoted + posterior)
+    excess, directions = np.linalg.eigh(whiten @ (posterior - quoted) @ whiten.T)
+    lift = spread @ directions[:, excess > 0] * np.sqrt(excess[excess > 0])
+    return np.asarray(lift @ lift.T)

@@ -1,0 +1,25 @@
+"""What an unfolding would give for any truth, to first order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from qunfold.core.arrays import Array
+from qunfold.methods.base import Method
+from qunfold.subtraction.dataset import Dataset
+
+
+@dataclass(frozen=True, eq=False)
+class Smearing:
+    """result = resolution @ truth + offset, on the bins that covariances cover."""
+
+    resolution: Array
+    offset: Array
+
+
+def find_smearing(dataset: Dataset, method: Method) -> Smearing:
+    """From a method's derivative at the data."""
+    solution, size = method.solve(dataset.problem), dataset.binning.size
+    gain = solution.jacobian[:size]
+    offset = solution.values[:size] - gain @ dataset.signal_alone.values
+    return Smearing(gain @ dataset.response.matrix, offset)

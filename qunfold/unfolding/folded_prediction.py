@@ -1,0 +1,185 @@
+"""A prediction as it would be measured, and what is uncertain about that."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from qunfold.core.arrays import SMALL_STEP, Array, falling, root
+from qunfold.core.errors import QunfoldError
+from qunfold.histograms.binning import Binning
+from qunfold.histograms.spectrum import Spectrum
+from qunfold.measured import Measured, on_bins, on_strings
+from qunfold.readout import bits
+from qunfold.readout.model import Readout
+from qunfold.response.fine_truth import FineTruth
+from qunfold.response.model import Derivative
+from qunfold.response.product import readout_of
+from qunfold.subtraction.dataset import Dataset
+from qunfold.truths.fakes_shape import shape_shifts
+from qunfold.truths.likelihood import ScaledPoisson
+from qunfold.truths.moments import Moments
+from qunfold.truths.posterior import simulated_truth
+from qunfold.truths.reweighted import reweighted_truths
+
+# Of many qubits, the prediction's most likely strings are tested one by one, and all others
+# together. This many keep the test to a fraction of a second.
+_TESTED_STRINGS = 256
+# The calibration's uncertainty is folded with this many. The rest put next to nothing into those.
+_VARIED_STRINGS = 1024
+# The precision to which truths on finer bins must add up to the prediction. It is below the
+# statistical error of any bin of under a million entries.
+_CONSTRAINT = 3e-4
+
+
+class Fold(ABC):
+    """A prediction, as it would be measured in the bins that are tested."""
+
+    nominal: Dataset
+    data: Spectrum
+
+    @abstractmethod
+    def signal(self, dataset: Dataset) -> Array:
+        """The fold through a dataset's response, with its fakes."""
+
+    @abstractmethod
+    def of_response(self) -> Array:
+        """The covariance of that from the response's statistics."""
+
+    def of_shapes(self) -> Array | float:
+        """Its covariance from the shapes that the prediction leaves open."""
+        return 0.0
+
+    def tested(self, values: Array) -> Array:
+        """A vector on the dataset's measured bins, on the tested ones."""
+        return values
+
+    def expected(self, dataset: Dataset) -> Array:
+        """The whole expectation."""
+        signal, background = self.signal(dataset), self.tested(dataset.background)
+        return np.asarray(signal * self._scale(signal, background) + background)
+
+    def _scale(self, signal: Array, background: Array) -> float:
+        if not self.data.fixed_total:
+            return 1.0
+        return float((self.data.values.sum() - background.sum()) / signal.sum())
+
+    @cached_property
+    def _room(self) -> Array:
+        """At a fixed total, the shares in which the signal gives way to more background."""
+        signal = self.signal(self.nominal)
+        return np.asarray(signal / signal.sum() * self.data.fixed_total)
+
+    def of_shift(self, shift: Array) -> Array:
+        """How the expectation moves with a shift of a background."""
+        return np.asarray(self.tested(shift) - self._room * shift.sum())
+
+    def of_noise(self, variances: Array) -> Array:
+        """Its covariance from independent fluctuations of a background."""
+        moves = (np.eye(len(self._room)) - self._room[:, None]) * root(self.tested(variances))
+        return np.asarray(moves @ moves.T)
+
+
+def _checked(values: Array) -> Array:
+    if (values < 0).any() or not values.any():
+        raise QunfoldError("The prediction must have no negative bin, and at least one above zero.")
+    return values
+
+
+class FoldOfBins(Fold):
+    def __init__(self, nominal: Dataset, prediction: Measured) -> None:
+        self.nominal, self.data = nominal, nominal.measured
+        truth = _checked(on_bins(prediction, nominal.binning, "The prediction").values)
+        self.truth = truth * self._scale(nominal.response.fold(truth), nominal.background)
+        self.inside = None if nominal.fine is None else _inside_bins(nominal.fine, self.truth)
+        # What the shape inside bins adds to the fold; variations are taken to share it.
+        self.reshaping = np.zeros(len(self.data.values))
+        if nominal.fine is not None and self.inside is not None:
+            self.reshaping = nominal.fine.model.fold(self.inside.mean) - nominal.response.fold(
+                self.truth
+            )
+
+    def signal(self, dataset: Dataset) -> Array:
+        folded = dataset.response.fold(self.truth) + self.reshaping
+        return folded + dataset.fakes.expected(folded) if dataset.fakes.is_subtracted else folded
+
+    @cached_property
+    def _with_fakes(self) -> Array:
+        """How the expectation moves with the fold, which takes its fakes along."""
+        fakes, unit = self.nominal.fakes, np.eye(len(self.data.values))
+        return np.linalg.pinv(fakes.jacobian(unit)) if fakes.is_subtracted else unit
+
+    def of_response(self) -> Array:
+        dataset, gain = self.nominal, self._with_fakes
+        own = Derivative([(-gain, self.truth)])
+        derivative = dataset.fakes.derivative(own, lambda: gain, self.signal(dataset))
+        covariance = dataset.response.covariance(derivative)
+        fakes = dataset.fakes.statistics(self.data.binning)
+        return covariance if fakes is None else covariance + np.diag(fakes.variances)
+
+    def of_shapes(self) -> Array | float:
+        dataset = self.nominal
+        covariance: Array | float = 0.0
+        if dataset.fakes.is_subtracted:
+            shifts = shape_shifts(dataset.response, self.data.binning, self.signal(dataset))
+            covariance += shifts @ shifts.T
+        if dataset.fine is not None and self.inside is not None:
+            # Only a truth's shape inside the bins is open, so its totals are taken out.
+            coarse = dataset.response.matrix[:, dataset.fine.flat_parents]
+            moves = self._with_fakes @ (dataset.fine.model.matrix - coarse)
+            covariance += moves @ self.inside.covariance @ moves.T
+        return covariance
+
+
+def _inside_bins(fine: FineTruth, truth: Array) -> Moments:
+    """The smooth reweightings of the finer simulation that add up to a prediction."""
+    simulated, summing = simulated_truth(fine.model), fine.summing()
+    weights = _CONSTRAINT**2 * np.maximum(truth, 1e-6 * truth.mean())
+    totals = Spectrum(truth, weights * truth, Binning(len(truth)))
+    likelihood = ScaledPoisson(totals, weights, np.zeros(len(truth)))
+    start = fine.divided(truth, simulated.values)
+    found = reweighted_truths(likelihood, summing, simulated, fine.positions, start)
+    return replace(found, mean=fine.divided(truth, found.mean))
+
+
+class FoldOfStrings(Fold):
+    """The tested strings depend on the prediction alone, so that the data cannot pick them."""
+
+    def __init__(self, nominal: Dataset, strings: bits.Bits, prediction: Measured) -> None:
+        self.nominal, self.strings = nominal, strings
+        given = on_strings(prediction, strings.shape[1], "The prediction")
+        self.truth = bits.BitCounts(given.bits, _checked(given.counts) / given.counts.sum())
+        self.leading = given.bits[falling(given.counts)[:_TESTED_STRINGS]]
+        counts = self.tested(nominal.measured.values)
+        self.data = Spectrum(counts, counts, Binning(len(counts)), fixed_total=True)
+        if nominal.measured.covariance is not None:
+            by_row = np.array([self.tested(row) for row in nominal.measured.covariance])
+            self.data = self.data.with_covariance(np.array([self.tested(c) for c in by_row.T]))
+            self.truth = bits.BitCounts(given.bits, given.counts)
+        else:
+            signal = counts.sum() - nominal.background.sum()
+            self.truth = bits.BitCounts(given.bits, signal * self.truth.counts)
+
+    def tested(self, values: Array) -> Array:
+        leading = bits.BitCounts(self.strings, values).at(self.leading)
+        return np.append(leading, values.sum() - leading.sum())
+
+    def _through(self, readout: Readout, truth: bits.BitCounts) -> Array:
+        from qunfold.qubits.sparse.neighbours import folded_values
+
+        leading = folded_values(readout, truth, self.leading)
+        return np.append(leading, self.truth.counts.sum() - leading.sum())
+
+    def signal(self, dataset: Dataset) -> Array:
+        return self._through(readout_of(dataset.response), self.truth)
+
+    def of_response(self) -> Array:
+        readout = readout_of(self.nominal.response)
+        likely = falling(self.truth.counts)[:_VARIED_STRINGS]
+        truth = bits.BitCounts(self.truth.bits[likely], self.truth.counts[likely])
+        moved = np.array([self._through(one, truth) for one in readout.shifted(SMALL_STEP)])
+        shifts = (moved - self._through(readout, truth)) / SMALL_STEP
+        return np.asarray(shifts.T @ shifts)
