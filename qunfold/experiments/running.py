@@ -23,6 +23,7 @@ from qunfold.readout import bits
 from qunfold.response.binned import BinnedResponse
 from qunfold.response.product import ProductModel, is_readout
 from qunfold.response.response import Response, to_response
+from qunfold.subtraction.backgrounds import to_backgrounds
 from qunfold.subtraction.fakes import check_fakes
 from qunfold.uncertainty.reported_bins import LISTED_QUBITS
 from qunfold.unfolding.plans import FULL_COVARIANCE_QUBITS
@@ -51,15 +52,15 @@ def pseudo_experiments(
         total: scale the truth to this sum.
         vary_response: unfold each experiment with its own replica of the response.
         uncertainties: as in `unfold`; needed for pulls and coverage.
-        options: further options of `unfold`.
+        options: further options of `unfold`. Backgrounds are added to the data, and each
+            experiment subtracts its own estimate of them, drawn from their uncertainties.
 
     Returns:
         `Experiments`; or a list or dict of them, like `methods`. Above 16 qubits their bins are
         the strings that the truth fills, in numerical order.
     """
     binned = to_response(response)
-    if options.get("backgrounds"):
-        raise QunfoldError("Pseudo-experiments simulate no backgrounds. Add them to the fakes.")
+    backgrounds = to_backgrounds(options.pop("backgrounds", ()), binned)
     expected, strings = _expected(truth, binned, total)
     if (
         whole_number(count, "count", least=2) * _columns(expected, binned, strings)
@@ -70,7 +71,8 @@ def pseudo_experiments(
     for method in listed:
         check_fakes(options.get("fakes", "scaled"), method)
     settings = cast(Options, options) | Options(uncertainties=uncertainties)
-    common = (expected, binned, listed, vary_response, whole_number(seed, "seed", 0), settings)
+    seed = whole_number(seed, "seed", 0)
+    common = (expected, binned, backgrounds, listed, vary_response, seed, settings)
     simulation = OnAllBins(*common) if strings is None else OnStrings(*common, strings)
     tasks = chunks(count, simulation.chunk_size)
     by_chunk = list(map_tasks(simulation.run, tasks, executor, "Pseudo-experiments"))

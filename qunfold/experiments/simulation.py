@@ -12,8 +12,10 @@ import numpy as np
 from qunfold.core.arrays import Array
 from qunfold.core.seeds import Stream, generator
 from qunfold.core.tasks import Chunk
+from qunfold.experiments.backgrounds import estimated_anew
+from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
-from qunfold.measured import MeasuredLike
+from qunfold.measured import MeasuredLike, on_bins, on_strings
 from qunfold.methods.base import Method
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts
@@ -21,6 +23,7 @@ from qunfold.response.binned import BinnedResponse
 from qunfold.response.response import Response
 from qunfold.result.result import to_unfolded
 from qunfold.result.unfolded import Unfolded
+from qunfold.subtraction.backgrounds import Background
 from qunfold.subtraction.dataset import Dataset
 from qunfold.unfolding.many_measurements import unfold_quietly
 from qunfold.unfolding.request import Options
@@ -43,6 +46,7 @@ class Simulation(ABC):
 
     expected: Spectrum
     response: BinnedResponse
+    backgrounds: Sequence[Background]
     methods: Sequence[Method]
     vary_response: bool
     seed: int
@@ -60,7 +64,9 @@ class Simulation(ABC):
     def _analyse(self, method: Method, measured: MeasuredLike, seed: int) -> Unfolded:
         response = Response(self.response)
         response = response.replica(seed) if self.vary_response else response
-        options = self.options | Options(seed=seed)
+        rng = generator(seed, Stream.PSEUDO_EXPERIMENTS)
+        estimates = [estimated_anew(background, rng) for background in self.backgrounds]
+        options = self.options | Options(seed=seed, backgrounds=estimates)
         return to_unfolded(unfold_quietly(measured, response, method, options))
 
 
@@ -70,7 +76,7 @@ class OnAllBins(Simulation):
     @property
     def _is_batched(self) -> bool:
         """Whether all experiments of a chunk can go through one solution together."""
-        is_plain = set(self.options) <= {"fakes", "uncertainties"}
+        is_plain = set(self.options) <= {"fakes", "uncertainties"} and not self.backgrounds
         is_fixed = not self.vary_response and not any(m.is_open for m in self.methods)
         return is_plain and is_fixed and not self.options["uncertainties"]
 
@@ -85,9 +91,13 @@ class OnAllBins(Simulation):
 
     @cached_property
     def _parent(self) -> Spectrum:
-        """The law of the measured counts, fakes included."""
+        """The law of the measured counts, fakes and backgrounds included."""
         empty = self._dataset(np.zeros(self.response.measured.size))
-        mean = empty.expected(self.expected.values).clip(0)
+        mean = empty.expected(self.expected.values)
+        for item in self.backgrounds:
+            what = f"The background {item.name!r}"
+            mean = mean + item.scale * on_bins(item.histogram, self.response.measured, what).values
+        mean = mean.clip(0)
         return Spectrum(mean, mean, self.response.measured, self.expected.fixed_total)
 
     def samples(self, measured: Array) -> Array:
@@ -126,11 +136,29 @@ class OnStrings(Simulation):
 
     strings: bits.Bits
 
+    @cached_property
+    def _background(self) -> bits.BitCounts:
+        """The expected shots of all backgrounds together."""
+        rows, counts = [self.strings[:0]], [np.empty(0)]
+        for item in self.backgrounds:
+            own = on_strings(item.histogram, self.strings.shape[1], f"The background {item.name!r}")
+            rows.append(own.bits)
+            counts.append(item.scale * own.counts.clip(0))
+        return bits.BitCounts(np.concatenate(rows), np.concatenate(counts))
+
+    def _with_background(self, read: bits.BitCounts, drawn: Array) -> bits.BitCounts:
+        rows = np.concatenate([read.bits, self._background.bits[drawn > 0]])
+        return bits.tally(rows, np.append(read.counts, drawn[drawn > 0]))
+
     def run(self, chunk: Chunk) -> list[Batch]:
         rng = generator(self.seed, Stream.PSEUDO_EXPERIMENTS, chunk.number)
-        samples = np.rint(self.expected.draw(rng, chunk.size)[0].T)
+        shots = np.append(self.expected.values, self._background.counts)
+        law = Spectrum(shots, shots, Binning(len(shots)), fixed_total=True)
+        samples, strays = np.split(np.rint(law.draw(rng, chunk.size)[0].T), [len(self.strings)], 1)
         readout = self.response.readout
         read = [readout.read_counts(bits.BitCounts(self.strings, true), rng) for true in samples]
+        if self.backgrounds:
+            read = [self._with_background(*parts) for parts in zip(read, strays, strict=True)]
         measured = np.array([counts.at(self.strings) for counts in read])
         seeds = rng.integers(2**62, size=chunk.size).tolist()
         batches = []
