@@ -47,10 +47,12 @@ def test_hepdata_passes_the_validator_unrounded(tmp_path):
     qu.save(results | {"qubits": qu.unfold(COUNTS, PERFECT, qu.Invert())}, tmp_path / "out.tar.gz")
     assert FullSubmissionValidator().validate(archive=str(tmp_path / "out.tar.gz"))
     with tarfile.open(tmp_path / "out.tar.gz") as archive:
-        table, matrix, states = (
+        table, matrix, resolution, states = (
             yaml.safe_load(archive.extractfile(f"{n}.yaml"))
-            for n in ("f", "f_covariance", "qubits")
+            for n in ("f", "f_covariance", "f_resolution", "qubits")
         )
+    stored = [row["value"] for row in resolution["dependent_variables"][0]["values"]]
+    close(stored, results["f"].resolution.ravel(), 1e-15)
     rows = table["dependent_variables"][0]["values"]
     close([row["value"] for row in rows], results["f"].values, 1e-15)
     close(

@@ -48,8 +48,9 @@ def _hepdata_tables(library: ModuleType, name: str, result: Result) -> list[Any]
         variable(title, cells, independent=True) for title, cells in bin_columns(result).items()
     ]
     tables = [table(name, f"Unfolded with {result.method!r}.", [*axes, values])]
+    unfolded = to_unfolded(result)
     if result.covariances:
-        labels = to_unfolded(result).bins.labels(result.covariance_bins)
+        labels = unfolded.bins.labels(result.covariance_bins)
         if len(labels) > _MOST_HEPDATA_BINS:
             raise QunfoldError(
                 f"The covariance of {len(labels)} bins would pass HEPData's size limit for a "
@@ -63,6 +64,15 @@ def _hepdata_tables(library: ModuleType, name: str, result: Result) -> list[Any]
         tables.append(
             table(f"{name} covariance", f"The total covariance of {name}.", [*pairs, total])
         )
+        if unfolded.find_smearing is not None:
+            matrix = variable("resolution", result.resolution.ravel().tolist(), independent=False)
+            offset = variable("offset", unfolded.smearing.offset.tolist(), independent=False)
+            use = (
+                f"To compare a prediction with {name} free of the non-closure, multiply it by the "
+                "resolution (first bin: unfolded, second bin: true) and add the offset."
+            )
+            tables.append(table(f"{name} resolution", use, [*pairs, matrix]))
+            tables.append(table(f"{name} offset", use, [variable("bin", labels, True), offset]))
     return tables
 
 
