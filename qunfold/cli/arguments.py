@@ -111,7 +111,7 @@ def run(
     type=_number_or_word,
     default="scaled",
     metavar="HOW",
-    help="scaled, extra_bin, ignored or a scale.",
+    help="scaled, purity, extra_bin, ignored or a scale.",
 )
 @click.option("--values-only", is_flag=True, help="Compute no uncertainties.")
 @click.option("--truth", metavar="FILE:KEY", help="All generated entries.")

@@ -18,6 +18,7 @@ from qunfold.cli import commands
 from qunfold.workflow.stages import unfold_inputs as unfold_stage
 from tests.helpers import PROJECT, assert_same_result
 from tests.inputs.files import FILES
+from tests.inputs.simulation import smeared
 
 CONFIG = """\
 response: calibration.json
@@ -283,3 +284,27 @@ def test_init_keeps_a_config_that_was_edited():
     Path("counts.yaml").write_text("mine")
     command("init counts", 2)
     assert Path("counts.yaml").read_text() == "mine"
+
+
+def test_a_run_rebins_and_shows_both_tests_of_each_prediction():
+    edges, simulated = np.arange(9.0), 1e6 * np.exp(-np.arange(8) / 4)
+    fine, truth = smeared(simulated, 0.8), simulated * np.linspace(0.01, 0.02, 8)
+    data = np.rint(fine.fold(truth))
+    with uproot.recreate("in.root") as file:
+        file["matrix"] = fine.matrix * simulated, edges, edges
+        for key, contents in (("simulated", simulated), ("data", data), ("theory", truth)):
+            file[key] = contents, edges
+    Path("a.yaml").write_text(
+        "response: {file: 'in.root:matrix', truth: 'in.root:simulated'}\n"
+        "measured: in.root:data\n"
+        "predictions: {theory: 'in.root:theory'}\n"
+        "rebin: {truth: [0, 2, 4, 8]}\n"
+        "plots: {formats: [png]}\n"
+    )
+    command("run a.yaml -o out")
+    merged, wide = fine.rebin([0, 2, 4, 8]), np.add.reduceat(truth, [0, 2, 4])
+    result = qu.read_result("out/unfolded.root")
+    assert result.values == approx(qu.unfold(data, merged).values)
+    page = Path("out/report.html").read_text()
+    assert str(result.chi2(wide)) in page
+    assert str(qu.compare(data, merged, wide)) in page

@@ -23,6 +23,7 @@ from qunfold.workflow.config.fields import (
 from qunfold.workflow.config.input_sections import (
     BackgroundConfig,
     MeasuredConfig,
+    RebinConfig,
     ResponseConfig,
     SpectrumConfig,
     VariationConfig,
@@ -103,6 +104,8 @@ class Config(Section):
     """What the instrument does."""
     measured: MeasuredConfig
     """The data."""
+    rebin: RebinConfig | None = None
+    """Merge bins before unfolding."""
     more_measurements: dict[Name, SpectrumConfig] = Field(default_factory=dict)
     """Further data by name, for the same response and backgrounds. Saved as UNFOLDING_NAME."""
     truth: SpectrumConfig | None = None

@@ -10,11 +10,12 @@ from pydantic import BaseModel
 
 from qunfold.core.errors import QunfoldError
 from qunfold.core.files import digest, locate
-from qunfold.core.version import __version__
 from qunfold.io.events.samples import expand_files
 from qunfold.workflow.config.analysis import Config
 
 _FILE_KEYS = ("file", "truth", "reco", "covariance", "circuit", "readout")
+# Stored counts are found by a fingerprint, so this must never change.
+_SALT = "0.1.0"
 
 
 def input_sections(config: Config) -> dict[str, object]:
@@ -36,7 +37,8 @@ def input_sections(config: Config) -> dict[str, object]:
     ]
     sections["test_truths"] = config.closure_truths
     sections["seed"] = config.seed if config.runs_circuits else None
-    return sections
+    # Only where it is given, so that the digests of earlier releases still match.
+    return sections | ({"rebin": config.rebin} if config.rebin else {})
 
 
 def _walk(node: object) -> Iterator[tuple[str, object]]:
@@ -84,7 +86,7 @@ def beside(base: Path, location: str, *, is_glob: bool = False) -> str:
 def fingerprint(described: object) -> str:
     """A digest of config sections, file digests and the like."""
     text = json.dumps(
-        [__version__, described], default=lambda section: section.model_dump(), sort_keys=True
+        [_SALT, described], default=lambda section: section.model_dump(), sort_keys=True
     )
     return hashlib.sha256(text.encode()).hexdigest()
 

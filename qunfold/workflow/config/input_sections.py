@@ -144,6 +144,15 @@ class ResponseConfig(Section):
         return self
 
 
+class RebinConfig(Section):
+    """Wider bins for all responses and histograms. With several axes, give a list for each."""
+
+    truth: list[Real] | list[list[Real] | None] | None = None
+    """The true edges to report. The non-closure covers the shape inside these bins."""
+    measured: list[Real] | list[list[Real] | None] | None = None
+    """The measured edges."""
+
+
 class SpectrumConfig(Section):
     """A histogram, from exactly one of file, counts and events. A path alone is a file."""
 

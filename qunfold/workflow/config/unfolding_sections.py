@@ -90,7 +90,7 @@ class UnfoldingConfig(Section):
     nonclosure: Annotated[str, Among("fitted", "published")] | NonClosureConfig = "fitted"
     """How non-closure is estimated."""
     fakes: WordOrNumber = "scaled"
-    """scaled, extra_bin, ignored, or a fixed scale."""
+    """scaled, purity, extra_bin, ignored, or a fixed scale."""
     propagation: Annotated[str, Among(*PROPAGATIONS)] = "auto"
     """Of the statistics of data and response."""
     toys: Count | None = None

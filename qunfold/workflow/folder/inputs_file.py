@@ -59,6 +59,11 @@ class Inputs:
         """The inputs of one group by their names in the config."""
         return {name: self.measured(key_of(group, name, names)) for name in names}
 
+    def curves(self, config: Config) -> dict[str, Measured]:
+        """The truth, if it is known, and the predictions."""
+        truth = {"Truth": self.measured("truth")} if "truth" in self.items else {}
+        return truth | self.named("predictions", list(config.predictions))
+
     def backgrounds(self, config: Config) -> list[Background]:
         """The backgrounds, with the scales that the config now has."""
         histograms = self.named("backgrounds", [item.name for item in config.backgrounds])

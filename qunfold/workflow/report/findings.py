@@ -109,8 +109,7 @@ class Findings:
 
     def curves(self, name: str, shown: str | None = None) -> dict[str, Measured]:
         """The truth and the predictions, in the units of an unfolding or of what is `shown`."""
-        given = {"Truth": self.inputs.measured("truth")} if "truth" in self.inputs.items else {}
-        given |= self.inputs.named("predictions", list(self.config.predictions))
+        given = self.inputs.curves(self.config)
         curves = {key: self.in_bins_of(name, curve) for key, curve in given.items()}
         if shown is None or shown == name:
             return curves

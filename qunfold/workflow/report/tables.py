@@ -1,12 +1,17 @@
 """A run's tables, for the terminal and the page. Each has its header first."""
 
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 
+from qunfold.checks.chi_square import Chi2
 from qunfold.core.arrays import root
 from qunfold.io.inspection import describe
+from qunfold.io.stored.meta import Meta
+from qunfold.measured import Measured, on_strings
 from qunfold.qubits.expectation import Expectation
+from qunfold.readout.counts import Counts
 from qunfold.result.result import Result, to_unfolded
 from qunfold.result.table import summarise
 from qunfold.workflow.report.findings import Findings
@@ -39,13 +44,29 @@ def leading_bins(findings: Findings) -> Rows:
 
 
 def comparisons(findings: Findings) -> Rows:
-    """The chi2 of each spectrum against the truth and each prediction."""
-    table = [["unfolding", "against", "test"]]
+    """Both tests of the truth and of each prediction: against the result, and against the data."""
+    table = [["unfolding", "against", "unfolded", "folded"]]
     for name, result in findings.unfoldings.items():
-        if result.covariances and to_unfolded(result).binning.width is None:
-            curves = findings.curves(name)
-            table += [[name, key, str(result.chi2(curve))] for key, curve in curves.items()]
+        # A file of the first release has no folded tests.
+        folded = findings.meta.get("folded_tests", {}).get(name, {})
+        for key, curve in findings.curves(name).items():
+            unfolded = str(result.chi2(_at_shots_of(result, curve))) if result.covariances else ""
+            table.append([name, key, unfolded, _described(folded.get(key, {}))])
     return table
+
+
+def _described(test: Meta) -> str:
+    return str(Chi2(**test)) if "chi2" in test else str(test.get("refusal", ""))
+
+
+def _at_shots_of(result: Result, curve: Measured) -> Measured:
+    """Of bit strings only the shape is predicted, and it may come as probabilities."""
+    width = to_unfolded(result).binning.width
+    if width is None:
+        return curve
+    counts = on_strings(curve, width, "The prediction")
+    scaled = counts.counts * result.values.sum() / counts.counts.sum()
+    return Counts.of_bits(replace(counts, counts=scaled))
 
 
 def expectations(findings: Findings) -> Rows:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, cast
 
 from qunfold.core import limits
 from qunfold.core.errors import QunfoldError, located
+from qunfold.core.version import __version__
 from qunfold.histograms.histogram import Histogram
 from qunfold.io.events.samples import Events, Observable
 from qunfold.io.measurements import load_measured, read_covariance
@@ -21,6 +22,7 @@ from qunfold.measured import Measured, to_measured
 from qunfold.readout.calibration import Calibration, to_calibration
 from qunfold.readout.counts import Counts
 from qunfold.response.binned import BinnedResponse
+from qunfold.response.rebinning import rebin, rebin_histogram
 from qunfold.response.response import Response, to_response
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.dependencies import (
@@ -89,7 +91,15 @@ class _Filler:
         return to_calibration(counts, qubits)
 
     def _response(self, section: ResponseConfig, *, is_nominal: bool = False) -> BinnedResponse:
-        """The response of what was measured. The nominal one's full calibration is stored too."""
+        """The response of what was measured, on the bins to unfold."""
+        response, edges = self._as_given(section, is_nominal), self.config.rebin
+        if edges is None:
+            return response
+        with located("rebin"):
+            return rebin(response, edges.truth, edges.measured)
+
+    def _as_given(self, section: ResponseConfig, is_nominal: bool) -> BinnedResponse:
+        """The nominal response's full calibration is stored too."""
         if section.events:
             events = section.events
             filled = self._events(events).response(
@@ -149,7 +159,9 @@ class _Filler:
 
     def _on_response(self, measured: Measured, side: str) -> Measured:
         if isinstance(measured, Histogram):
-            return measured
+            edges = self.config.rebin
+            wanted = edges and (edges.measured if side == "reco" else edges.truth)
+            return rebin_histogram(measured, wanted) if wanted else measured
         counts, notes = self._nominal.bit_counts(self._nominal.aligned(measured, "The counts"))
         self.notes += notes if side == "reco" else []
         return Counts.of_bits(counts)
@@ -225,7 +237,7 @@ def _observables(axes: list[AxisConfig]) -> list[Observable]:
 def fill(config: Config, base: Path, outputs: Outputs, executor: Executor | None) -> bool:
     """Write inputs.root, unless it holds these very inputs already. Returns whether it wrote."""
     files = digests(input_files(config, base))
-    current = fingerprint([input_sections(config), files, config.universality])
+    current = fingerprint([input_sections(config), files, config.universality, __version__])
     if outputs.is_ours("inputs.root"):
         with (
             located(outputs.folder / "inputs.root"),

@@ -21,6 +21,7 @@ from qunfold.io.stored.results import describe_scan, write_results
 from qunfold.qubits.expectation import expectation
 from qunfold.result.result import Result, to_unfolded
 from qunfold.uncertainty.closure_tests import NonclosureLike
+from qunfold.unfolding.comparison import compare
 from qunfold.unfolding.many_measurements import unfold_many
 from qunfold.unfolding.marginals import marginal, whole_clusters
 from qunfold.unfolding.one_measurement import scan, unfold
@@ -102,6 +103,7 @@ def _experiments(
     assert config.pseudo_experiments is not None
     options: dict[str, Any] = dict(_options(section, config, inputs))
     options["uncertainties"] = section.uncertainties or ["stat"]
+    options["backgrounds"] = inputs.backgrounds(config)
     study = pseudo_experiments(
         inputs.measured("truth"),
         inputs.response(),
@@ -138,6 +140,17 @@ def _results(
     batch = unfold_many(more.values(), response, method, **options)
     further = {f"{section.title}_{key}": each for key, each in zip(more, batch, strict=True)}
     return derived(config, section.title, result) | further
+
+
+def _folded_tests(config: Config, inputs: Inputs, options: Options) -> Meta:
+    """Each prediction against the data. One that cannot be folded gets the reason instead."""
+    tests: Meta = {}
+    for name, curve in inputs.curves(config).items():
+        try:
+            tests[name] = asdict(compare(inputs.measured(), inputs.response(), curve, **options))
+        except QunfoldError as error:
+            tests[name] = {"refusal": str(error)}
+    return tests
 
 
 def _blind_scan(section: UnfoldingConfig, inputs: Inputs, options: Options) -> Meta:
@@ -184,7 +197,7 @@ def unfold_stage(config: Config, outputs: Outputs, executor: Executor | None) ->
     outputs.check("unfolded.root")
     inputs = Inputs.read(outputs.folder / "inputs.root")
     results: dict[str, Result] = {}
-    meta: Meta = {"scans": {}, "experiments": {}}
+    meta: Meta = {"scans": {}, "experiments": {}, "folded_tests": {}}
     tested = config.pseudo_experiments
     for section in config.unfoldings:
         name = section.title
@@ -193,6 +206,7 @@ def unfold_stage(config: Config, outputs: Outputs, executor: Executor | None) ->
             options["executor"] = executor
             if not config.blind:
                 results |= _results(section, config, inputs, options)
+                meta["folded_tests"][name] = _folded_tests(config, inputs, options)
             elif section.build().parameter:
                 meta["scans"][name] = _blind_scan(section, inputs, options)
             if tested and name in (tested.unfoldings or [name]) and not section.marginal:
