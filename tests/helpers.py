@@ -83,6 +83,7 @@ def assert_same_result(read, made):
     assert np.array_equal(ours.checks.folded, theirs.checks.folded)
     for name in ("values", "covariance_bins", "resolution"):
         assert np.array_equal(getattr(read, name), getattr(made, name))
+    assert np.array_equal(ours.smearing.remainder, theirs.smearing.remainder)
     pairs = [
         (getattr(read, name), getattr(made, name))
         for name in ("covariances", "variances", "diagnostics")

@@ -84,3 +84,18 @@ def fakes_notes(dataset: Dataset, of_fakes: Array, errors: Array) -> list[str]:
         ", because data and simulation differ in shape. If the fakes follow the data, as entries "
         "from beyond a threshold do, use fakes='purity'."
     ]
+
+
+def flow_notes(binning: Binning, prediction: Array, reference: Array) -> list[str]:
+    """A warning if a prediction lacks the flow bins that a result or a simulation fills."""
+    if not binning.flow:
+        return []
+    is_flow = np.ones(binning.shape, dtype=bool)
+    is_flow[(slice(1, -1),) * is_flow.ndim] = False
+    is_flow = is_flow.ravel(order="F")
+    if prediction[is_flow].any() or not prediction.any() or not reference[is_flow].any():
+        return []
+    return [
+        "The prediction is empty in all flow bins, which are tested like the others. If that is "
+        "not meant, fill it with its flow bins."
+    ]

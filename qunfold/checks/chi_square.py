@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from qunfold.core.arrays import finite_array
+from qunfold.core.errors import warn
 from qunfold.core.linalg import principal_axes
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.covariance import to_covariance
@@ -15,6 +17,10 @@ from qunfold.histograms.histogram import HistogramLike
 
 # An effective number of degrees of freedom below this is printed as 0, and counts as none.
 _LEAST_NDF = 0.05
+_UNTESTED = (
+    "The covariance is singular, and chi2 leaves out a part of the residual that is larger than "
+    "the errors. If the total is fixed, scale the prediction to it."
+)
 
 
 @dataclass(frozen=True)
@@ -41,5 +47,9 @@ class Chi2:
 def chi2(residual: ArrayLike, covariance: HistogramLike) -> Chi2:
     """Test a residual against its covariance. A singular one has fewer degrees of freedom."""
     values = finite_array(residual, "The residual").ravel()
-    whitened = principal_axes(to_covariance(covariance, Binning(len(values)), "The covariance"))[1]
+    matrix = to_covariance(covariance, Binning(len(values)), "The covariance")
+    spread, whitened = principal_axes(matrix)
+    untested = np.abs(values - spread @ (whitened @ values))
+    if untested.sum() > max(np.sqrt(np.trace(matrix)), 1e-6 * np.abs(values).sum()):
+        warn([_UNTESTED])
     return Chi2(float(((whitened @ values) ** 2).sum()), len(whitened))

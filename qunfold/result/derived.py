@@ -40,7 +40,8 @@ def _smearing_after(
 
 def _mapped_smearing(unfolded: Unfolded, matrix: Array, values: Array, back: Array) -> Smearing:
     own, before = unfolded.smearing, unfolded.values[unfolded.bins.covered]
-    return Smearing(matrix @ own.resolution @ back, values + matrix @ (own.offset - before))
+    offset, remainder = values + matrix @ (own.offset - before), matrix @ own.remainder @ matrix.T
+    return Smearing(matrix @ own.resolution @ back, offset, remainder)
 
 
 def summed(unfolded: Unfolded, target: Indices, binning: Binning) -> Unfolded:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qunfold.checks.bins import flow_notes
 from qunfold.checks.chi_square import Chi2, chi2
 from qunfold.core.arrays import Array, Mask
 from qunfold.core.errors import warn
@@ -53,6 +54,7 @@ def prediction_chi2(
         covered = bins.binning if bins.is_fully_covered else Binning(len(residual))
         total = total + to_covariance(covariance, covered, "Its covariance")
     if bins.is_fully_covered:
+        warn(flow_notes(bins.binning, expected, unfolded.values))
         return chi2(residual, total)
     warn(_untested_notes(unfolded, prediction, expected))
     tested = _free_of_selection(unfolded, expected)

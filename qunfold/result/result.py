@@ -202,15 +202,16 @@ class Result:
     def resolution(self) -> Array:
         """The derivative of the result by the truth, [unfolded, true], over `covariance_bins`.
 
-        It is the unit matrix for an unbiased method. Neutrino papers call it A_C.
+        It is the unit matrix for an unbiased method. Neutrino papers call it A_C. Fakes that are
+        subtracted are taken to be subtracted rightly, whatever the truth.
         """
         return read_only(self._unfolded.smearing.resolution)
 
     def smear(self, prediction: MeasuredLike) -> Array:
         """What this unfolding would give if a prediction, in the same units, were the truth.
 
-        It differs from the values by noise alone, so compare the two without the non-closure.
-        This is exact for the linear methods, and to first order around the data for the others.
+        It has the result's bias, so test it against the values with `smeared_covariance`.
+        It is exact for the linear methods, and to first order around the data for the others.
         Strings outside `covariance_bins` are given as the prediction has them.
         """
         bins, smearing = self._unfolded.bins, self._unfolded.smearing
@@ -218,11 +219,20 @@ class Result:
         smeared[bins.covered] = smearing.resolution @ smeared[bins.covered] + smearing.offset
         return smeared
 
-    def chi2(self, prediction: MeasuredLike, covariance: HistogramLike | None = None) -> Chi2:
-        """Test a prediction, in the same units, with its own covariance if it has one.
+    @property
+    def smeared_covariance(self) -> Array:
+        """The covariance of the values less a smeared prediction: the total without the bias."""
+        others = (own for name, own in self.covariances.items() if name != "nonclosure")
+        if not self.covariances:
+            raise QunfoldError("No uncertainties were computed, so there is no covariance.")
+        return read_only(sum(others, self._unfolded.smearing.remainder.copy()))
 
-        That covariance is over `covariance_bins`. Of many qubits, only strings are tested that
-        would be among those bins whichever way they had fluctuated.
+    def chi2(self, prediction: MeasuredLike, covariance: HistogramLike | None = None) -> Chi2:
+        """Test a prediction, in the same units, against the values.
+
+        It counts as exact, whatever errors its histogram has, unless you give its `covariance` over
+        `covariance_bins`. Of many qubits, only strings are tested that would be among those bins
+        whichever way they had fluctuated.
         """
         return prediction_chi2(self._unfolded, prediction, covariance)
 

@@ -12,6 +12,11 @@ from qunfold.histograms.spectrum import Spectrum
 
 # Expected entries are kept above this, so that a bin which nothing reaches stays finite.
 _LEAST_EXPECTED = 1e-9
+# A bin's weight is raised towards that of so many neighbours on each side, by half of the way at so
+# many entries. More than a few times its own is taken for a true trend of the weights.
+_NEIGHBOURS = 3
+_ENOUGH_ENTRIES = 30.0
+_MOST_MISSED = 5.0
 
 
 class Likelihood(ABC):
@@ -40,6 +45,12 @@ def entry_weights(data: Spectrum) -> Array:
     if not tells.any():
         return np.full(len(data.values), data.mean_weight or 1.0)
     own = data.variances[tells] / data.values[tells]
+    entries = data.values[tells] / own
+    # Few entries mostly miss the rare large weights, which their neighbours then show.
+    window = np.ones(2 * _NEIGHBOURS + 1)
+    sums = [np.convolve(x, window)[_NEIGHBOURS:-_NEIGHBOURS] for x in (entries * own, entries)]
+    missed = (sums[0] / sums[1] - own).clip(0, _MOST_MISSED * own)
+    own = own + np.where(missed > 1e-9 * own, missed, 0.0) / (1 + entries / _ENOUGH_ENTRIES)
     return np.interp(np.arange(len(tells)), np.flatnonzero(tells), own)
 
 

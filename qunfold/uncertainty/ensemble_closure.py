@@ -42,8 +42,8 @@ def beyond_quadrature(bias: Array, spread: Array) -> Array:
 
 def ensemble_closure(
     dataset: Dataset, solution: Solution, posterior: Posterior, *, is_cautious: bool
-) -> Array:
-    """The covariance of one solution's non-closure."""
+) -> tuple[Array, Array]:
+    """The covariance of one solution's non-closure, and what smearing a truth leaves of it."""
     size, signal = dataset.binning.size, dataset.signal_alone
     gain, values = solution.jacobian[:size], solution.values[:size]
     bias = values + gain @ (posterior.folded - signal.values) - posterior.reported(posterior.mean)
@@ -76,7 +76,13 @@ def ensemble_closure(
         one_entry = np.median(posterior.likelihood.weights) * dataset.response.inverse_efficiency
         own = np.diagonal(covariance) + by_data**2 @ measured.variances
         covariance += np.diag(np.maximum(one_entry**2 - own, 0.0))
-    return np.asarray((covariance + covariance.T) / 2)
+    remainder = low_counts @ low_counts.T
+    if posterior.summing is not None:
+        # The resolution has the simulated shape inside each bin.
+        by_shape = gain @ (posterior.matrix - dataset.response.matrix @ posterior.summing)
+        shift = by_shape @ posterior.mean
+        remainder += np.outer(shift, shift) + by_shape @ posterior.covariance @ by_shape.T
+    return (covariance + covariance.T) / 2, (remainder + remainder.T) / 2
 
 
 def _lacking_variances(dataset: Dataset, solution: Solution, posterior: Posterior) -> Array:

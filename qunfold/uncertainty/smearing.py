@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from qunfold.core.arrays import Array
 from qunfold.methods.base import Method
 from qunfold.subtraction.dataset import Dataset
@@ -11,15 +13,21 @@ from qunfold.subtraction.dataset import Dataset
 
 @dataclass(frozen=True, eq=False)
 class Smearing:
-    """result = resolution @ truth + offset, on the bins that covariances cover."""
+    """result = resolution @ truth + offset, on the bins that covariances cover.
+
+    Attributes:
+        remainder: the part of the non-closure that a smeared truth does not share.
+    """
 
     resolution: Array
     offset: Array
+    remainder: Array
 
 
-def find_smearing(dataset: Dataset, method: Method) -> Smearing:
+def find_smearing(dataset: Dataset, method: Method, remainder: Array | None) -> Smearing:
     """From a method's derivative at the data."""
     solution, size = method.solve(dataset.problem), dataset.binning.size
     gain = solution.jacobian[:size]
     offset = solution.values[:size] - gain @ dataset.signal_alone.values
-    return Smearing(gain @ dataset.response.matrix, offset)
+    remainder = np.zeros((size, size)) if remainder is None else remainder
+    return Smearing(gain @ dataset.response.matrix, offset, remainder)

@@ -9,6 +9,7 @@ import numpy as np
 from qunfold.checks.chi_square import Chi2
 from qunfold.checks.folded_chi2 import folded_chi2
 from qunfold.core.errors import warn
+from qunfold.histograms.histogram import HistogramLike
 from qunfold.measured import MeasuredLike, to_measured
 from qunfold.response.product import ProductModel
 from qunfold.response.response import Response
@@ -20,12 +21,17 @@ from qunfold.unfolding.request import Options, to_request
 
 
 def compare(
-    measured: MeasuredLike, response: Response, prediction: MeasuredLike, **options: Unpack[Options]
+    measured: MeasuredLike,
+    response: Response,
+    prediction: MeasuredLike,
+    covariance: HistogramLike | None = None,
+    **options: Unpack[Options],
 ) -> Chi2:
     """Test a prediction of the true entries against the data. No regularisation enters.
 
     The prediction is folded, fakes and backgrounds are added, and the variances are those of the
     expectation. For bit strings only its shape counts, since the number of shots is fixed.
+    The prediction counts as exact, whatever errors its histogram has, unless you give `covariance`.
 
     The options are those of `unfold`; the ones that steer a method have no effect. The data's
     statistics always count. "nonclosure" here covers the shape of the fakes and, where the response
@@ -38,21 +44,23 @@ def compare(
         datasets, strings = on_listed_strings(request)
         fold: Fold = FoldOfStrings(datasets.nominal, strings, truth)
     else:
-        datasets = on_all_bins(request)
+        datasets = on_all_bins(request, needs_signal=False)
         fold = FoldOfBins(datasets.nominal, truth)
     nominal, wanted = datasets.nominal, request.settings.uncertainties
     expected = fold.expected(nominal)
-    covariance = np.zeros((len(expected), len(expected)))
+    total = np.zeros((len(expected), len(expected)))
+    if covariance is not None:
+        total += fold.of_prediction(covariance)
     if "response" in wanted and not model.is_exact:
-        covariance += fold.of_response()
+        total += fold.of_response()
     if "nonclosure" in wanted:
-        covariance += fold.of_shapes()
+        total += fold.of_shapes()
     for background in nominal.backgrounds if wanted else ():
-        covariance += fold.of_noise(background.scaled.variances)
+        total += fold.of_noise(background.scaled.variances)
         shift = fold.of_shift(background.normalisation_shift)
-        covariance += np.outer(shift, shift)
+        total += np.outer(shift, shift)
     for sides in datasets.varied.values() if wanted else ():
         shifts = np.array([fold.expected(side) - expected for side in sides])
-        covariance += shifts.T @ shifts / len(sides)
-    warn(request.response.notes)
-    return folded_chi2(fold.data, expected, covariance)
+        total += shifts.T @ shifts / len(sides)
+    warn([*request.response.notes, *fold.notes()])
+    return folded_chi2(fold.data, expected, total)

@@ -40,10 +40,12 @@ class Datasets:
     notes: list[str]
 
 
-def on_all_bins(request: Request) -> Datasets:
-    """For the dense estimator."""
+def on_all_bins(request: Request, *, needs_signal: bool = True) -> Datasets:
+    """For the dense estimator; or, without the need of any signal, for a test of a fold."""
     response, true = request.response, request.response.true
     data, notes = _all_bins(request)
+    if needs_signal and not data.values.any():
+        raise QunfoldError("The measured histogram is empty. Check its file and its ranges.")
     if request.measured_covariance is not None:
         matrix = to_covariance(request.measured_covariance, data.binning, "measured_covariance")
         data = data.with_covariance(matrix)
@@ -58,6 +60,8 @@ def on_all_bins(request: Request) -> Datasets:
         return on_bins(histogram, data.binning, what)
 
     nominal, varied = _with_variations(request, data, true, data.binning, place)
+    if needs_signal or data.fixed_total:
+        nominal.check_something_left()
     return Datasets(nominal, varied, [*response.notes, *notes, *input_notes(nominal.problem)])
 
 
@@ -67,8 +71,6 @@ def _all_bins(request: Request) -> tuple[Spectrum, list[str]]:
         counts, notes = request.response.bit_counts(measured)
         return at_fixed_shots(counts), notes
     data = on_bins(measured, request.response.measured, "The measured histogram")
-    if not data.values.any():
-        raise QunfoldError("The measured histogram is empty. Check its file and its ranges.")
     if measured.is_bare and request.measured_covariance is None and data.values.min() < 0:
         raise QunfoldError(
             f"The measured counts are negative in bins {data.binning.name_bins(data.values < 0)}, "
@@ -96,6 +98,7 @@ def on_listed_strings(request: Request) -> tuple[Datasets, bits.Bits]:
         return Spectrum(contents.at(strings), variances.at(strings), listed)
 
     nominal, varied = _with_variations(request, data, states, states, place)
+    nominal.check_something_left()
     return Datasets(nominal, varied, [*response.notes, *notes]), strings
 
 
@@ -161,7 +164,6 @@ def _with_variations(
     nominal = Dataset(
         data, request.response.model, true, request.fakes, backgrounds, fine=request.response.fine
     )
-    nominal.check_something_left()
     varied = {}
     for name, sides in request.variations.items():
         with located(f"The variation {name!r}"):

@@ -150,10 +150,14 @@ class DenseEstimator(Estimator):
     def _posterior(self) -> Posterior:
         return find_posterior(self.dataset)
 
-    def fitted_nonclosure(self) -> Uncertainty:
-        covariance = ensemble_closure(
+    @cached_property
+    def _closure(self) -> tuple[Array, Array]:
+        return ensemble_closure(
             self.dataset, self._solution, self._posterior, is_cautious=self._wants_coverage
         )
+
+    def fitted_nonclosure(self) -> Uncertainty:
+        covariance = self._closure[0]
         if self.method.is_bounded:
             from_bound = bound_shift(self.dataset.problem, self._solution)
             if from_bound is not None:
@@ -169,7 +173,8 @@ class DenseEstimator(Estimator):
         return steadied(sampled, self.propagate(measured).covariance, toys, measured.fixed_total)
 
     def smearing(self) -> Callable[[], Smearing]:
-        return partial(find_smearing, self.dataset, self.method)
+        remainder = self._closure[1] if self._settings.fits_nonclosure else None
+        return partial(find_smearing, self.dataset, self.method, remainder)
 
     def moved_by(self, shifts: Array) -> Array:
         return self._solution.jacobian[: self._size] @ shifts

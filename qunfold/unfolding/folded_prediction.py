@@ -3,36 +3,31 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from qunfold.checks.bins import flow_notes
 from qunfold.core.arrays import SMALL_STEP, Array, falling, root
 from qunfold.core.errors import QunfoldError
 from qunfold.histograms.binning import Binning
+from qunfold.histograms.covariance import to_covariance
+from qunfold.histograms.histogram import HistogramLike
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import Measured, on_bins, on_strings
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
-from qunfold.response.fine_truth import FineTruth
 from qunfold.response.model import Derivative
 from qunfold.response.product import readout_of
 from qunfold.subtraction.dataset import Dataset
 from qunfold.truths.fakes_shape import shape_shifts
-from qunfold.truths.likelihood import ScaledPoisson
-from qunfold.truths.moments import Moments
-from qunfold.truths.posterior import simulated_truth
-from qunfold.truths.reweighted import reweighted_truths
+from qunfold.truths.inside_bins import shape_inside_bins
 
 # Of many qubits, the prediction's most likely strings are tested one by one, and all others
 # together. This many keep the test to a fraction of a second.
 _TESTED_STRINGS = 256
 # The calibration's uncertainty is folded with this many. The rest put next to nothing into those.
 _VARIED_STRINGS = 1024
-# The precision to which truths on finer bins must add up to the prediction. It is below the
-# statistical error of any bin of under a million entries.
-_CONSTRAINT = 3e-4
 
 
 class Fold(ABC):
@@ -53,6 +48,14 @@ class Fold(ABC):
         """Its covariance from the shapes that the prediction leaves open."""
         return 0.0
 
+    def of_prediction(self, covariance: HistogramLike) -> Array:
+        """Its covariance from that of the prediction."""
+        raise QunfoldError("Above ten qubits compare takes no covariance. Use Result.chi2.")
+
+    def notes(self) -> list[str]:
+        """Doubts about the prediction."""
+        return []
+
     def tested(self, values: Array) -> Array:
         """A vector on the dataset's measured bins, on the tested ones."""
         return values
@@ -71,7 +74,7 @@ class Fold(ABC):
     def _room(self) -> Array:
         """At a fixed total, the shares in which the signal gives way to more background."""
         signal = self.signal(self.nominal)
-        return np.asarray(signal / signal.sum() * self.data.fixed_total)
+        return signal / float(signal.sum()) if self.data.fixed_total else np.zeros(len(signal))
 
     def of_shift(self, shift: Array) -> Array:
         """How the expectation moves with a shift of a background."""
@@ -83,24 +86,45 @@ class Fold(ABC):
         return np.asarray(moves @ moves.T)
 
 
-def _checked(values: Array) -> Array:
-    if (values < 0).any() or not values.any():
-        raise QunfoldError("The prediction must have no negative bin, and at least one above zero.")
+def _checked(values: Array, *, may_be_empty: bool = False) -> Array:
+    if (values < 0).any():
+        raise QunfoldError("The prediction must have no negative bin.")
+    if not values.any() and not may_be_empty:
+        raise QunfoldError("The prediction is empty, so it cannot be scaled to the shots.")
     return values
 
 
 class FoldOfBins(Fold):
     def __init__(self, nominal: Dataset, prediction: Measured) -> None:
         self.nominal, self.data = nominal, nominal.measured
-        truth = _checked(on_bins(prediction, nominal.binning, "The prediction").values)
-        self.truth = truth * self._scale(nominal.response.fold(truth), nominal.background)
-        self.inside = None if nominal.fine is None else _inside_bins(nominal.fine, self.truth)
+        given = on_bins(prediction, nominal.binning, "The prediction").values
+        truth = _checked(given, may_be_empty=not self.data.fixed_total)
+        self.factor = self._scale(nominal.response.fold(truth), nominal.background)
+        self.truth = truth * self.factor
         # What the shape inside bins adds to the fold; variations are taken to share it.
-        self.reshaping = np.zeros(len(self.data.values))
-        if nominal.fine is not None and self.inside is not None:
-            self.reshaping = nominal.fine.model.fold(self.inside.mean) - nominal.response.fold(
-                self.truth
+        self.reshaping: Array = np.zeros(len(self.data.values))
+        self.reshaping_shifts: Array = np.zeros((len(self.data.values), 0))
+        if nominal.fine is not None:
+            inside, shifts = shape_inside_bins(nominal.fine, self.truth)
+            self.reshaping = nominal.fine.model.fold(inside) - nominal.response.fold(self.truth)
+            self.reshaping_shifts = nominal.fine.model.fold(shifts)
+
+    def notes(self) -> list[str]:
+        binning, response = self.nominal.binning, self.nominal.response
+        notes = flow_notes(binning, self.truth, response.truth)
+        untested = (response.efficiency == 0) & (self.truth > 0)
+        if untested.any():
+            notes.append(
+                f"The response never measures the true bins {binning.name_bins(untested)}, so "
+                "what is predicted for them is not tested."
             )
+        return notes
+
+    def of_prediction(self, covariance: HistogramLike) -> Array:
+        gain = self.factor * self._with_fakes @ self.nominal.response.matrix
+        gain = gain - np.outer(self._room, gain.sum(axis=0))
+        own = to_covariance(covariance, self.nominal.binning, "The prediction's covariance")
+        return np.asarray(gain @ own @ gain.T)
 
     def signal(self, dataset: Dataset) -> Array:
         folded = dataset.response.fold(self.truth) + self.reshaping
@@ -121,28 +145,11 @@ class FoldOfBins(Fold):
         return covariance if fakes is None else covariance + np.diag(fakes.variances)
 
     def of_shapes(self) -> Array | float:
-        dataset = self.nominal
-        covariance: Array | float = 0.0
+        dataset, shifts = self.nominal, self._with_fakes @ self.reshaping_shifts
         if dataset.fakes.is_subtracted:
-            shifts = shape_shifts(dataset.response, self.data.binning, self.signal(dataset))
-            covariance += shifts @ shifts.T
-        if dataset.fine is not None and self.inside is not None:
-            # Only a truth's shape inside the bins is open, so its totals are taken out.
-            coarse = dataset.response.matrix[:, dataset.fine.flat_parents]
-            moves = self._with_fakes @ (dataset.fine.model.matrix - coarse)
-            covariance += moves @ self.inside.covariance @ moves.T
-        return covariance
-
-
-def _inside_bins(fine: FineTruth, truth: Array) -> Moments:
-    """The smooth reweightings of the finer simulation that add up to a prediction."""
-    simulated, summing = simulated_truth(fine.model), fine.summing()
-    weights = _CONSTRAINT**2 * np.maximum(truth, 1e-6 * truth.mean())
-    totals = Spectrum(truth, weights * truth, Binning(len(truth)))
-    likelihood = ScaledPoisson(totals, weights, np.zeros(len(truth)))
-    start = fine.divided(truth, simulated.values)
-    found = reweighted_truths(likelihood, summing, simulated, fine.positions, start)
-    return replace(found, mean=fine.divided(truth, found.mean))
+            of_fakes = shape_shifts(dataset.response, self.data.binning, self.signal(dataset))
+            shifts = np.hstack([shifts, of_fakes])
+        return np.asarray(shifts @ shifts.T)
 
 
 class FoldOfStrings(Fold):

@@ -35,7 +35,7 @@ def test_hepdata_keeps_results_whose_long_names_start_alike(tmp_path):
     result = qu.unfold(COUNTS, PERFECT, qu.Invert())
     qu.save({"n" * 70 + end: result for end in "ab"}, tmp_path / "out.tar.gz")
     with tarfile.open(tmp_path / "out.tar.gz") as archive:
-        assert sum("covariance" in name for name in archive.getnames()) == 2
+        assert sum("resolution" in name for name in archive.getnames()) == 2
 
 
 def test_hepdata_passes_the_validator_unrounded(tmp_path):

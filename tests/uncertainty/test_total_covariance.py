@@ -84,3 +84,13 @@ def test_smear_gives_what_unfolding_another_truth_gives(method):
     same_total = other * result.values.sum() / result.smear(other).sum()
     shape = result.normalized().smear(same_total / result.values.sum())
     assert shape == approx(result.smear(other) / result.smear(other).sum(), rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["empty tail", "jets, finer simulation"])
+def test_the_smeared_truth_is_not_rejected_at_low_counts_or_by_its_shape_inside_bins(name):
+    tests = [
+        qu.chi2(result.values - result.smear(truth), result.smeared_covariance)
+        for result, truth in analyses(name, qu.IBU(), 30)
+    ]
+    assert sum(test.p_value < 0.05 for test in tests) < 7

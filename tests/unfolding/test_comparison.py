@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import qunfold as qu
-from tests.helpers import A, flip
+from tests.helpers import A, case_inputs, flip, histogram
 from tests.inputs.simulation import smeared
 
 EXACT = qu.Response.from_probabilities(A)
@@ -51,3 +51,57 @@ def test_many_qubits_tell_a_true_state_from_a_wrong_one():
 def test_a_negative_prediction_is_refused():
     with pytest.raises(qu.QunfoldError, match="no negative bin"):
         qu.compare([5, 5], EXACT, [11, -1])
+
+
+@pytest.mark.parametrize("factors", [[0, 1, 1, 1, 1], [1, 1, 1, 1, 0.1], [1, 1, 3, 1, 1]])
+@pytest.mark.parametrize("threshold", [0, 4])
+def test_a_step_between_bins_does_not_bend_the_shape_inside_their_neighbours(factors, threshold):
+    simulated = 1e10 * np.exp(-np.arange(20) / 8) * (np.arange(20) >= threshold)
+    response = smeared(simulated, 2).rebin(np.arange(0, 21, 4))
+    truth = 1e-5 * response.truth * factors
+    assert qu.compare(response.fold(truth), response, truth).chi2 < 1e-6
+
+
+def test_a_smooth_trend_is_followed_inside_the_bins():
+    fine = np.arange(24) + 0.5
+    response, nature = smeared(1e12 * np.exp(-fine / 12), 2), 1e6 * np.exp(-fine / 7)
+    data, truth = response.fold(nature), nature.reshape(6, 4).sum(axis=1)
+    merged = response.rebin(np.arange(0, 25, 4))
+    assert qu.compare(data, merged, truth).chi2 < 1
+    assert ((data - merged.fold(truth)) ** 2 / data).sum() > 10 * len(data)
+
+
+def test_a_search_may_see_less_than_its_background_or_nothing_at_all():
+    exact = qu.Background(np.array([1e10, 1e10]), 1e-8)
+    assert qu.compare([95, 98], EXACT, [0, 0], backgrounds=exact).chi2 == approx(0.29, rel=1e-3)
+    assert qu.compare([0, 0], EXACT, [0.1, 0.1]).p_value > 0.2
+    assert qu.compare([0, 0], EXACT, [10, 10]).p_value < 1e-6
+
+
+def test_a_predictions_covariance_is_folded():
+    truth, own = np.array([6e3, 4e3]), np.diag([600.0, 400]) ** 2
+    data, expected = A @ truth * 1.1, A @ truth
+    by_hand = qu.chi2(data - expected, np.diag(expected) + A @ own @ A.T)
+    assert qu.compare(data, EXACT, truth, own).chi2 == approx(by_hand.chi2)
+
+
+def test_what_is_not_tested_is_warned_of():
+    with pytest.warns(qu.QunfoldWarning, match="never measures the true bins 1"):
+        qu.compare([90, 10], qu.Response([[900, 0], [100, 0]], truth=[1000, 50]), [100, 1e6])
+    with pytest.warns(qu.QunfoldWarning, match="leaves out a part of the residual"):
+        qu.chi2([0, 100], [[1, 0], [0, 0]])
+    measured, response = case_inputs("g_flow_bins")
+    with pytest.warns(qu.QunfoldWarning, match="empty in all flow bins"):
+        qu.compare(measured, response, np.pad(response.truth[1:-1], 1))
+
+
+@pytest.mark.slow
+def test_few_entries_with_spread_weights_are_not_rejected():
+    truth = 40 * np.exp(-np.arange(6) / 2)
+    response, rng, rejected = smeared(1e9 * truth, 0.6), np.random.default_rng(0), []
+    for counts in rng.poisson(response.fold(truth), (500, 6)):
+        weights = [rng.exponential(size=count) for count in counts]
+        sums = [[(own**power).sum() for own in weights] for power in (1, 2)]
+        data = histogram(*sums, [np.arange(7)])
+        rejected.append(qu.compare(data, response, truth).p_value < 0.05)
+    assert 0.02 < np.mean(rejected) < 0.1

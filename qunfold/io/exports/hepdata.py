@@ -33,7 +33,7 @@ def _hepdata_tables(library: ModuleType, name: str, result: Result) -> list[Any]
 
     def table(title: str, description: str, variables: list[Any]) -> Any:
         made = library.Table(title)
-        made.description = description
+        made.description, made.location = description, ""
         for item in variables:
             made.add_variable(item)
         return made
@@ -69,9 +69,12 @@ def _hepdata_tables(library: ModuleType, name: str, result: Result) -> list[Any]
             offset = variable("offset", unfolded.smearing.offset.tolist(), independent=False)
             use = (
                 f"To compare a prediction with {name} free of the non-closure, multiply it by the "
-                "resolution (first bin: unfolded, second bin: true) and add the offset."
+                "resolution (first bin: unfolded, second bin: true), add the offset, and use the "
+                "smeared covariance."
             )
             tables.append(table(f"{name} resolution", use, [*pairs, matrix]))
+            smeared = variable("covariance", result.smeared_covariance.ravel().tolist(), False)
+            tables.append(table(f"{name} smeared cov", use, [*pairs, smeared]))
             tables.append(table(f"{name} offset", use, [variable("bin", labels, True), offset]))
     return tables
 

@@ -105,6 +105,7 @@ def write_result(file: WritableDirectory, folder: str, result: Result) -> Meta:
     smearing = None if unfolded.find_smearing is None else unfolded.smearing
     if smearing is not None:
         file[f"{folder}/resolution"] = matrix_hist(side, side, smearing.resolution)
+        file[f"{folder}/resolution_remainder"] = matrix_hist(side, side, smearing.remainder)
         offset = smearing.offset
         file[f"{folder}/resolution_offset"] = side.to_hist(offset, np.zeros(len(offset)))
     return {
@@ -146,10 +147,13 @@ def _read_values(
 def _read_smearing(
     file: ReadOnlyDirectory, meta: Meta, bins: ReportedBins
 ) -> Callable[[], Smearing]:
-    resolution = np.array(get_object(file, f"{meta['folder']}/resolution").values(), order="C")
+    resolution, remainder = (
+        np.array(get_object(file, f"{meta['folder']}/{key}").values(), order="C")
+        for key in ("resolution", "resolution_remainder")
+    )
     side = bins.binning if bins.is_fully_covered else Binning(len(resolution))
     offset = read_flat(file, f"{meta['folder']}/resolution_offset", side).values
-    return partial(Smearing, resolution, offset)
+    return partial(Smearing, resolution, offset, remainder)
 
 
 def result_from(file: ReadOnlyDirectory, meta: Meta) -> Result:

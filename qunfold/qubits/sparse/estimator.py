@@ -18,7 +18,7 @@ from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import on_strings
 from qunfold.methods.ibu import clipping_note
 from qunfold.qubits.sparse.neighbours import folded_values, response_rows
-from qunfold.qubits.sparse.scatter import scatter
+from qunfold.qubits.sparse.scatter import low_count_variances, scatter
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
 from qunfold.response.product import readout_of
@@ -170,7 +170,9 @@ class SparseEstimator(Estimator):
         step = self.toys_per_chunk
         pieces = (covered[start : start + step] for start in range(0, len(covered), step))
         resolution = np.hstack([self._resolution_of(piece)[covered] for piece in pieces])
-        return Smearing(resolution, self.values[covered] - resolution @ self.values[covered])
+        values = self.values[covered]
+        remainder = np.diag(low_count_variances(values, self.readout))
+        return Smearing(resolution, values - resolution @ values, remainder)
 
     def _resolution_of(self, places: Indices) -> Array:
         """How the values move with one more true shot of some strings.

@@ -6,7 +6,7 @@ data also spread less than true repetitions do, since they hold no string that w
 
 import numpy as np
 
-from qunfold.core.arrays import Array, Indices, root
+from qunfold.core.arrays import TINY, Array, Indices, root
 from qunfold.readout.model import Readout
 from qunfold.uncertainty.ensemble_closure import beyond_quadrature
 
@@ -15,7 +15,9 @@ _INDEPENDENT = 0.7
 # A string of few shots that fluctuated down has too small a variance. It gains that of this many
 # shots, less a tenth of its own, so that well filled strings gain nothing. Both numbers bring chi2
 # per degree of freedom to about 1 on the validation's chains of 12 to 40 qubits.
-_FEW_SHOTS = 3.0
+_FEW_SHOTS = 5.0
+# Where fewer shots than one in this many are read rightly, a string is known by its neighbours.
+_MOST_WEIGHT = 10.0
 
 
 def chance_of_no_flip(readout: Readout) -> float:
@@ -23,11 +25,20 @@ def chance_of_no_flip(readout: Readout) -> float:
     return float(np.prod([np.diagonal(factor.matrix).mean() for factor in readout.factors]))
 
 
+def low_count_variances(values: Array, readout: Readout) -> Array:
+    """What strings of few shots may lack, because they fluctuated down."""
+    weight = _shot_weight(readout)
+    return np.maximum(_FEW_SHOTS * weight**2 - weight * np.abs(values) / 10, 0.0)
+
+
 def scatter(values: Array, bias: Array, covered: Indices, readout: Readout) -> Array:
     """The variance of each value."""
-    # One shot that is read rightly stands for this many true ones.
-    weight = 1 / max(chance_of_no_flip(readout), 1 / np.abs(values).sum())
-    statistics = weight * np.abs(values)
-    variances = _INDEPENDENT * bias**2 + beyond_quadrature(bias, root(statistics)) ** 2
-    variances[covered] += np.maximum(_FEW_SHOTS * weight**2 - statistics[covered] / 10, 0.0)
+    noise = root(_shot_weight(readout) * np.abs(values))
+    variances = _INDEPENDENT * bias**2 + beyond_quadrature(bias, noise) ** 2
+    variances[covered] += low_count_variances(values[covered], readout)
     return variances
+
+
+def _shot_weight(readout: Readout) -> float:
+    """How many true shots one that is read rightly stands for."""
+    return min(1 / max(chance_of_no_flip(readout), TINY), _MOST_WEIGHT)
