@@ -52,7 +52,7 @@ def test_encodings(saved, text, encoding, newline):
         "[1200, 35, 0, 765]",
         "bin,value\n1,1200\n2,35\n3,0\n4,765",
         json.dumps(["00"] * 1200 + ["01"] * 35 + ["11"] * 765),
-        gzip.compress(CSV.encode()),
+        gzip.compress(CSV.encode(), mtime=0),
     ],
     ids=lambda text: repr(text[:30]),
 )
@@ -71,7 +71,7 @@ def test_forms_of_counts(saved, text):
         ("state,count\n00,1\n01,nan", "line 3"),
         ("00,1\n01\n11,3", "line 2"),
         ('{"00": 12', "truncated"),
-        (gzip.compress(CSV.encode())[:-9], "truncated"),
+        (gzip.compress(CSV.encode(), mtime=0)[:-9], "truncated"),
         ("", "empty"),
         ("low,high,n\n#DIV/0!,1,5\n1,3,5", "line 2"),
         ("state,count\n00,\n01,", "line 2"),
