@@ -34,11 +34,15 @@ def _deviance_moments(expected: Array) -> tuple[Array, Array]:
     return mean, (chances * deviances**2).sum(axis=1) - mean**2
 
 
-def folded_chi2(data: Spectrum, expected: Array, systematic: Array) -> Chi2:
+def folded_chi2(data: Spectrum, expected: Array, systematic: Array, grain: float) -> Chi2:
     """The test, with variances from the expectation and a covariance of that expectation.
 
     Well filled bins give Pearson's chi2. A thinly filled one enters by its likelihood ratio, and
     the sum is then scaled to the chi2 law of the same mean and variance, so `ndf` is not whole.
+
+    Args:
+        grain: what one entry of a finite simulation adds to the expectation. A bin that the
+            simulation left empty may well expect that much.
     """
     if data.covariance is not None:
         return chi2(data.values - expected, data.covariance + systematic)
@@ -53,7 +57,8 @@ def folded_chi2(data: Spectrum, expected: Array, systematic: Array) -> Chi2:
     )
     is_thin = due < _WELL_FILLED
     pulls, means, variances = (seen - due) / np.sqrt(due), np.ones(len(due)), np.full(len(due), 2.0)
-    thin = seen[is_thin], due[is_thin]
+    possible = np.where(seen > 0, np.maximum(due, np.minimum(grain / weights, 0.5)), due)
+    thin = seen[is_thin], possible[is_thin]
     pulls[is_thin] = np.sign(pulls[is_thin]) * np.sqrt(_deviance(*thin))
     means[is_thin], variances[is_thin] = _deviance_moments(due[is_thin])
 

@@ -51,7 +51,8 @@ def compare(
     total = np.zeros((len(expected), len(expected)))
     if covariance is not None:
         total += fold.of_prediction(covariance)
-    if "response" in wanted and not model.is_exact:
+    is_finite = "response" in wanted and not model.is_exact
+    if is_finite:
         total += fold.of_response()
     if "nonclosure" in wanted:
         total += fold.of_shapes()
@@ -63,4 +64,4 @@ def compare(
         shifts = np.array([fold.expected(side) - expected for side in sides])
         total += shifts.T @ shifts / len(sides)
     warn([*request.response.notes, *fold.notes()])
-    return folded_chi2(fold.data, expected, total)
+    return folded_chi2(fold.data, expected, total, fold.grain() if is_finite else 0.0)

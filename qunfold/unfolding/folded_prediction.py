@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from qunfold.checks.bins import flow_notes
-from qunfold.core.arrays import SMALL_STEP, Array, falling, root
+from qunfold.core.arrays import SMALL_STEP, TINY, Array, divide, falling, root
 from qunfold.core.errors import QunfoldError
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.covariance import to_covariance
@@ -17,11 +17,14 @@ from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import Measured, on_bins, on_strings
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
+from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Derivative
 from qunfold.response.product import readout_of
 from qunfold.subtraction.dataset import Dataset
 from qunfold.truths.fakes_shape import shape_shifts
 from qunfold.truths.inside_bins import shape_inside_bins
+from qunfold.truths.likelihood import entry_weights
+from qunfold.truths.posterior import simulated_truth
 
 # Of many qubits, the prediction's most likely strings are tested one by one, and all others
 # together. This many keep the test to a fraction of a second.
@@ -51,6 +54,10 @@ class Fold(ABC):
     def of_prediction(self, covariance: HistogramLike) -> Array:
         """Its covariance from that of the prediction."""
         raise QunfoldError("Above ten qubits compare takes no covariance. Use Result.chi2.")
+
+    def grain(self) -> float:
+        """What one entry of the simulation adds to the expectation, on average."""
+        return 0.0
 
     def notes(self) -> list[str]:
         """Doubts about the prediction."""
@@ -108,6 +115,13 @@ class FoldOfBins(Fold):
             inside, shifts = shape_inside_bins(nominal.fine, self.truth)
             self.reshaping = nominal.fine.model.fold(inside) - nominal.response.fold(self.truth)
             self.reshaping_shifts = nominal.fine.model.fold(shifts)
+
+    def grain(self) -> float:
+        response = self.nominal.response
+        if not isinstance(response, MatrixModel):
+            return 0.0
+        worth = self.truth * divide(entry_weights(simulated_truth(response)), response.truth)
+        return float(worth @ self.truth / max(self.truth.sum(), TINY))
 
     def notes(self) -> list[str]:
         binning, response = self.nominal.binning, self.nominal.response

@@ -105,3 +105,9 @@ def test_few_entries_with_spread_weights_are_not_rejected():
         data = histogram(*sums, [np.arange(7)])
         rejected.append(qu.compare(data, response, truth).p_value < 0.05)
     assert 0.02 < np.mean(rejected) < 0.1
+
+
+def test_an_entry_where_the_simulation_happened_to_have_none_is_no_discovery():
+    response = qu.Response([[8000, 0, 0], [0, 8000, 0], [0, 0, 8000]])
+    assert qu.compare([199, 200, 1], response, [200, 200, 0]).p_value > 1e-3
+    assert qu.compare([190, 200, 10], response, [200, 200, 0]).p_value < 1e-6
