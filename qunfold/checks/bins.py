@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from qunfold.core.arrays import Array
+from qunfold.core.arrays import Array, Indices
 from qunfold.histograms.binning import Binning
 from qunfold.methods.base import Problem
 from qunfold.subtraction.dataset import Dataset
-from qunfold.truths.twins import twin_groups
 
 
 def input_notes(problem: Problem) -> list[str]:
@@ -55,10 +54,10 @@ def significance_among(bins: int) -> float:
     return float(-ndtri(0.01 / bins))
 
 
-def twin_notes(dataset: Dataset) -> list[str]:
+def twin_notes(dataset: Dataset, twins: list[Indices]) -> list[str]:
     """Warnings about true bins between which the data cannot decide."""
     response, binning = dataset.response, dataset.binning
-    groups = [np.isin(np.arange(binning.size), group) for group in twin_groups(response)[:3]]
+    groups = [np.isin(np.arange(binning.size), group) for group in twins[:3]]
     notes = [
         f"The response cannot tell the true bins {binning.name_bins(group)} apart. Only their sum "
         "is measured, and their errors allow for any split. Merge them."

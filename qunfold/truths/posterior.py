@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qunfold.core.arrays import Array
+from qunfold.core.arrays import Array, Indices
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.methods.ibu_steps import run
@@ -18,6 +18,7 @@ from qunfold.truths.independent import independent_truths
 from qunfold.truths.likelihood import Correlated, Likelihood, ScaledPoisson, entry_weights
 from qunfold.truths.moments import mixture
 from qunfold.truths.reweighted import reweighted_truths
+from qunfold.truths.twins import twin_groups
 
 # Up to this many bit strings, a truth that is smooth in the index competes with one of independent
 # bins. Only a nearly singular response lets the choice matter, and a readout is never one.
@@ -35,6 +36,7 @@ class Posterior:
         summing: adds them up to the reported bins; None if they are the same.
         likelihood: that of the data.
         has_simulation: whether there was a simulated truth to reweight.
+        twins: the groups of reported bins that the response cannot tell apart.
     """
 
     mean: Array
@@ -43,6 +45,7 @@ class Posterior:
     summing: Array | None
     likelihood: Likelihood
     has_simulation: bool
+    twins: list[Indices]
 
     @cached_property
     def folded(self) -> Array:
@@ -97,7 +100,8 @@ def find_posterior(dataset: Dataset) -> Posterior:
     mean, covariance = moments.mean, moments.covariance
     if dataset.measured.fixed_total and not dataset.backgrounds:
         mean, covariance = _at_total(mean, covariance, model.efficiency, signal.values.sum())
-    return Posterior(mean, covariance, model.matrix, summing, likelihood, has_simulation)
+    twins = twin_groups(response)
+    return Posterior(mean, covariance, model.matrix, summing, likelihood, has_simulation, twins)
 
 
 def _at_total(

@@ -15,13 +15,13 @@ from qunfold.core.linalg import principal_axes
 from qunfold.methods.base import Solution
 from qunfold.subtraction.dataset import Dataset
 from qunfold.truths.posterior import Posterior
-from qunfold.truths.twins import split_covariance, twin_groups
+from qunfold.truths.twins import split_covariance
 
 # The posterior is a mixture with long tails, whose whole variance covers more than 68 %. This share
-# of it brings the validation's cases within 60 to 85 %, and still leaves their chi2 valid.
+# of it brings most of the validation's cases within 60 to 85 %, and leaves their chi2 valid.
 _TYPICAL_SHARE = 0.8
 # With choose="coverage" the bias is taken at this many times its estimate, and no error is below
-# one entry. At 1.5 times, the peak of the validation's bump still covers less than half the time.
+# one entry. The factor is a judgement, which the validation's table of worst bins tests.
 CAUTION = 2.0
 # A variance that is too small by up to a tenth is left alone, since others are too large by as
 # much. Well filled bins then keep exactly their textbook errors.
@@ -49,10 +49,9 @@ def ensemble_closure(
     bias = values + gain @ (posterior.folded - signal.values) - posterior.reported(posterior.mean)
     by_truth = gain @ posterior.matrix - posterior.reported(np.eye(len(posterior.mean)))
     unresolved = _TYPICAL_SHARE * by_truth @ posterior.covariance @ by_truth.T
-    twins = twin_groups(dataset.response)
-    if twins:
+    if posterior.twins:
         truth = posterior.reported(posterior.mean)
-        unresolved += split_covariance(twins, truth, dataset.response.efficiency)
+        unresolved += split_covariance(posterior.twins, truth, dataset.response.efficiency)
     if is_cautious:
         bias, unresolved = CAUTION * bias, CAUTION**2 * unresolved
 
@@ -60,13 +59,12 @@ def ensemble_closure(
     if measured.fixed_total:
         by_data = by_data - (by_data @ measured.values / measured.values.sum())[:, None]
     lacking = _lacking_variances(dataset, solution, posterior)
-    low_counts = by_data * root(lacking)
+    of_lacking = by_data * root(lacking)
+    low_counts = of_lacking @ of_lacking.T
     variances = measured.variances + lacking + dataset.response.fold_variance(values)
     noise, spread = root(by_data**2 @ variances), root(np.diagonal(unresolved))
     wider = beyond_quadrature(bias, np.hypot(noise, spread))
-    covariance = (
-        np.outer(bias, bias) + np.outer(wider, wider) + unresolved + low_counts @ low_counts.T
-    )
+    covariance = np.outer(bias, bias) + np.outer(wider, wider) + unresolved + low_counts
     if not posterior.has_simulation and posterior.summing is None:
         scaled = by_data * root(variances)
         covariance += _shortfall(
@@ -76,12 +74,13 @@ def ensemble_closure(
         one_entry = np.median(posterior.likelihood.weights) * dataset.response.inverse_efficiency
         own = np.diagonal(covariance) + by_data**2 @ measured.variances
         covariance += np.diag(np.maximum(one_entry**2 - own, 0.0))
-    remainder = low_counts @ low_counts.T
+    remainder = low_counts
     if posterior.summing is not None:
         # The resolution has the simulated shape inside each bin.
         by_shape = gain @ (posterior.matrix - dataset.response.matrix @ posterior.summing)
         shift = by_shape @ posterior.mean
-        remainder += np.outer(shift, shift) + by_shape @ posterior.covariance @ by_shape.T
+        inside_bins = np.outer(shift, shift) + by_shape @ posterior.covariance @ by_shape.T
+        remainder = low_counts + inside_bins
     return (covariance + covariance.T) / 2, (remainder + remainder.T) / 2
 
 

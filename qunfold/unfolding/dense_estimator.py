@@ -199,7 +199,7 @@ class DenseEstimator(Estimator):
         notes = solution.notes() + negative_notes(self.values, errors, dataset.binning)
         notes += self._fold_notes(folded, fit)
         if errors is not None and self._settings.fits_nonclosure:
-            notes += twin_notes(dataset)
+            notes += twin_notes(dataset, self._posterior.twins)
             if not self._wants_coverage:
                 notes += sharp_structure_notes(dataset, self._posterior, errors)
             if "fakes" in budget:

@@ -27,7 +27,7 @@ from qunfold.truths.likelihood import entry_weights
 from qunfold.truths.posterior import simulated_truth
 
 # Of many qubits, the prediction's most likely strings are tested one by one, and all others
-# together. This many keep the test to a fraction of a second.
+# together. This many keep the test to a few seconds.
 _TESTED_STRINGS = 256
 # The calibration's uncertainty is folded with this many. The rest put next to nothing into those.
 _VARIED_STRINGS = 1024
@@ -172,17 +172,17 @@ class FoldOfStrings(Fold):
     def __init__(self, nominal: Dataset, strings: bits.Bits, prediction: Measured) -> None:
         self.nominal, self.strings = nominal, strings
         given = on_strings(prediction, strings.shape[1], "The prediction")
-        self.truth = bits.BitCounts(given.bits, _checked(given.counts) / given.counts.sum())
+        predicted = _checked(given.counts)
         self.leading = given.bits[falling(given.counts)[:_TESTED_STRINGS]]
         counts = self.tested(nominal.measured.values)
         self.data = Spectrum(counts, counts, Binning(len(counts)), fixed_total=True)
         if nominal.measured.covariance is not None:
             by_row = np.array([self.tested(row) for row in nominal.measured.covariance])
             self.data = self.data.with_covariance(np.array([self.tested(c) for c in by_row.T]))
-            self.truth = bits.BitCounts(given.bits, given.counts)
         else:
             signal = counts.sum() - nominal.background.sum()
-            self.truth = bits.BitCounts(given.bits, signal * self.truth.counts)
+            predicted = signal * (predicted / predicted.sum())
+        self.truth = bits.BitCounts(given.bits, predicted)
 
     def tested(self, values: Array) -> Array:
         leading = bits.BitCounts(self.strings, values).at(self.leading)
