@@ -2,6 +2,7 @@
 
 import gzip
 import json
+from collections import Counter
 from functools import cache
 from pathlib import Path
 
@@ -57,6 +58,11 @@ def as_counts(vector: Array) -> dict[str, float]:
     return {format(state, f"0{width}b"): n for state, n in enumerate(vector.tolist()) if n}
 
 
+def counts_of_shots(shots: Array) -> dict[str, int]:
+    """Rows of bits, bit 0 first, as counts."""
+    return dict(Counter(row.tobytes().decode() for row in shots[:, ::-1].astype(np.uint8) + 48))
+
+
 def sampled(matrix: Array, shots: int, rng: np.random.Generator) -> Array:
     """Calibration counts [measured, true], with `shots` for each column."""
     return rng.multinomial(shots, matrix.T / matrix.sum(axis=0)[:, None]).T.astype(float)
@@ -75,6 +81,12 @@ def planted_device(width: int, clusters: list[tuple[int, ...]]) -> qu.Response:
 def distance(first: Array, second: Array) -> float:
     """The total variation distance between two histograms, each over its own sum."""
     return float(np.abs(first / first.sum() - second / second.sum()).sum() / 2)
+
+
+def distance_of_counts(first: dict[str, float], second: dict[str, float]) -> float:
+    """The same for counts by bit string."""
+    keys = first.keys() | second.keys()
+    return distance(*(np.array([own.get(key, 0) for key in keys]) for own in (first, second)))
 
 
 @cache

@@ -27,10 +27,13 @@ from qunfold.methods import (
     TUnfold,
     WienerSVD,
 )
-from qunfold.qubits.expectation import expectation
+from qunfold.qubits.expectation import expectation, expectations
+from qunfold.qubits.expectation_values import Expectations
 from qunfold.qubits.simulated_readout import apply_readout
 from qunfold.qubits.universality import universality
 from qunfold.readout.quasi_probabilities import nearest_distribution
+from qunfold.readout.sectors import Sector
+from qunfold.readout.twirled_counts import untwirl
 from qunfold.regularisation.scan import Scan
 from qunfold.response.response import Response
 from qunfold.result.result import Result, join
@@ -50,6 +53,7 @@ __all__ = [
     "Background",
     "BinByBin",
     "Events",
+    "Expectations",
     "Experiments",
     "GaussianProcess",
     "Ignis",
@@ -61,6 +65,7 @@ __all__ = [
     "Response",
     "Result",
     "Scan",
+    "Sector",
     "TUnfold",
     "Variation",
     "WienerSVD",
@@ -70,6 +75,7 @@ __all__ = [
     "cluster",
     "compare",
     "expectation",
+    "expectations",
     "join",
     "marginal",
     "nearest_distribution",
@@ -86,4 +92,5 @@ __all__ = [
     "unfold",
     "unfold_many",
     "universality",
+    "untwirl",
 ]

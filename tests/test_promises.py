@@ -39,6 +39,7 @@ def public_api():
                 "Result",
                 "Scan",
                 "Experiments",
+                "Expectations",
                 "Measurement",
                 "QunfoldError",
                 "QunfoldWarning",

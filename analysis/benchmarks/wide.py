@@ -2,7 +2,6 @@
 
 import json
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
@@ -15,6 +14,8 @@ from analysis.benchmarks.timing import best_time, in_new_process, verdict
 from analysis.inputs import (
     OUTSIDE_DATA,
     Array,
+    counts_of_shots,
+    distance_of_counts,
     flips,
     hanoi,
     hanoi_counts,
@@ -24,11 +25,6 @@ from analysis.inputs import (
 from qunfold.device import calibration_circuits
 
 SEEDS = range(3)
-
-
-def as_counts(shots: Array) -> dict[str, int]:
-    """Rows of bits, bit 0 first, as counts."""
-    return dict(Counter(row.tobytes().decode() for row in shots[:, ::-1].astype(np.uint8) + 48))
 
 
 def truths(width: int, shots: int, rng: np.random.Generator) -> dict[str, tuple[Array, float]]:
@@ -59,15 +55,6 @@ def read_on_hanoi(shots: Array, rng: np.random.Generator) -> Array:
     return ((read[:, None] >> np.arange(10)) & 1).reshape(shots.shape)
 
 
-def distance(first: dict[str, float], second: dict[str, float]) -> float:
-    """The total variation distance, each over its own sum."""
-    a, b = sum(first.values()), sum(second.values())
-    return (
-        sum(abs(first.get(k, 0) / a - second.get(k, 0) / b) for k in first.keys() | second.keys())
-        / 2
-    )
-
-
 def timed(work: Callable[[], object]) -> tuple[object, float]:
     """What one run gives, and its time."""
     start = time.perf_counter()
@@ -83,15 +70,15 @@ def on_hanoi() -> Iterator[list[object]]:
         found: dict[tuple[str, float], list[tuple[float, ...]]] = {}
         for rng in map(np.random.default_rng, SEEDS):
             for name, (shots, target) in truths(width, 10_000, rng).items():
-                truth, counts = as_counts(shots), as_counts(read_on_hanoi(shots, rng))
+                truth, counts = counts_of_shots(shots), counts_of_shots(read_on_hanoi(shots, rng))
                 ours = partial(qu.unfold, counts, response, uncertainties=())
                 quasi, peer_time = timed(partial(mthree, counts))
                 peer_time = (
                     best_time(partial(mthree, counts), 0.1) if peer_time < 0.3 else peer_time
                 )
                 own, peer = (
-                    distance(ours().counts, truth),
-                    distance(quasi.nearest_probability_distribution(), truth),
+                    distance_of_counts(ours().counts, truth),
+                    distance_of_counts(quasi.nearest_probability_distribution(), truth),
                 )
                 found.setdefault((name, target), []).append(
                     (own, peer, own / peer, peer_time / best_time(ours, 0.1))
@@ -200,7 +187,10 @@ def clusters() -> None:
         found += [cluster for cluster in models[0].clusters if len(cluster) > 1] == planted
         counts, method = qu.apply_readout(truth, device, seed), qu.IBU(support="observed")
         distances.append(
-            [distance(qu.unfold(counts, m, method, uncertainties=()).counts, truth) for m in models]
+            [
+                distance_of_counts(qu.unfold(counts, m, method, uncertainties=()).counts, truth)
+                for m in models
+            ]
         )
     independent = planted_device(60, [])
     invented = sum(

@@ -7,6 +7,7 @@ from qunfold.measured import Measured
 from qunfold.readout.counts import Counts, are_probabilities
 from qunfold.readout.keys import may_be_decimal
 from qunfold.readout.shot_arrays import looks_like_numbered_shots
+from qunfold.readout.twirling import few_masks_notes
 from qunfold.response.binned import BinnedResponse
 
 
@@ -37,9 +38,10 @@ def doubts_about(
         if measured.is_twirled and _is_asymmetric(response):
             notes.append(
                 "The shots were twirled, so each qubit flipped both ways at the mean of its two "
-                "rates, and the response's rates differ. Calibrate under the same twirl, or give "
+                "rates, and the response's rates differ. Use Response.from_twirled, or give "
                 "Response.from_qubits the mean rates."
             )
+        notes += few_masks_notes(measured.by_mask)
         if may_be_decimal(list(measured.written)):
             notes.append(
                 "Keys such as '10' are taken as bit strings without their leading zeros. If they "

@@ -16,6 +16,7 @@ class Checks:
         folded: the measurement that the result predicts, with fakes and backgrounds.
         diagnostics: the method's own checks.
         pulls: the fitted value and the error of each nuisance parameter that has a name.
+        outside: the share of the true shots outside the sector, and its error.
     """
 
     fit: Chi2 | None = None
@@ -23,3 +24,4 @@ class Checks:
     condition_number: float | None = None
     diagnostics: Mapping[str, Array] = field(default_factory=dict)
     pulls: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    outside: tuple[float, float] | None = None

@@ -69,3 +69,12 @@ def check_templates(changes: int, measured: int, samples: int) -> None:
             f"over its limit of {TEMPLATE_CELLS} cells. Merge bins, use fewer variations or "
             "smaller clusters of qubits, or use another method."
         )
+
+
+def check_means(steps: int, observables: int) -> None:
+    """Refuse more expectation values than a covariance can hold."""
+    if steps * observables > MATRIX_BINS:
+        raise QunfoldError(
+            f"{steps} measurements of {observables} observables are over the limit of "
+            f"{MATRIX_BINS} values with one covariance. Take fewer at a time."
+        )

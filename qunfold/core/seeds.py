@@ -19,6 +19,7 @@ class Stream(IntEnum):
     LINEARITY_TEST = 6
     TRUE_SAMPLES = 7
     CLOSURE = 8
+    MASKS = 9
 
 
 def generator(seed: int, *stream: int) -> Rng:

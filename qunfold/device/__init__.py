@@ -9,6 +9,7 @@ from qunfold.device.circuits import (
     load_circuit,
     w_circuit,
 )
+from qunfold.device.estimator import Estimator
 from qunfold.device.gate_noise import Relaxation, relaxation_variation, zero_noise_variation
 from qunfold.device.measurements import measured_qubits
 from qunfold.device.running import Device, Measurement
@@ -16,6 +17,7 @@ from qunfold.device.simulator import Simulator
 
 __all__ = [
     "Device",
+    "Estimator",
     "Measurement",
     "Relaxation",
     "Simulator",

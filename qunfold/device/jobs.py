@@ -6,7 +6,9 @@ from collections.abc import Callable, MutableMapping
 
 from qiskit import QuantumCircuit
 
+from qunfold.core.arrays import Rng
 from qunfold.core.errors import QunfoldError, warn
+from qunfold.core.seeds import Stream, generator
 from qunfold.device import descriptions
 from qunfold.device.descriptions import digest
 
@@ -46,6 +48,12 @@ class Jobs:
             if self._store is not None:
                 self._store.update(zip(keys, counts, strict=True))
         return counts
+
+    def generator(self, circuit: QuantumCircuit) -> Rng:
+        """Random numbers for one run of a circuit, which a repeated analysis draws again."""
+        content = digest(("masks", descriptions.of_instructions(circuit)))
+        self._runs[content] += 1
+        return generator(self._seed, Stream.MASKS, int(content[:15], 16), self._runs[content])
 
     def _keys(self, name: str, circuits: list[QuantumCircuit]) -> list[str]:
         described = name, self._describe(), list(map(descriptions.of_circuit, circuits))

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import MutableMapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import TypeAlias, TypeVar, cast
 
+import numpy as np
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import Qubit
 from qiskit.exceptions import QiskitError
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
@@ -16,15 +16,21 @@ from qiskit.providers import BackendV2
 from qunfold.core.arrays import whole_number
 from qunfold.core.errors import QunfoldError, warn
 from qunfold.core.tasks import track
+from qunfold.device.before_readout import check_flippable, flipped, rotated
 from qunfold.device.calibration import calibration_circuits, calibration_counts
 from qunfold.device.circuits import with_measurements, without_boxes
 from qunfold.device.jobs import Jobs, RawCounts
-from qunfold.device.measurements import feed_forward_notes, is_measurement, read_bits
+from qunfold.device.masks import Masks, mask_count
+from qunfold.device.measurements import feed_forward_notes, read_bits
 from qunfold.device.runners import Runner
 from qunfold.readout import bits
 from qunfold.readout.calibration import DeviceCalibration
 from qunfold.readout.counts import Counts
-from qunfold.readout.keys import qubit_list
+from qunfold.readout.keys import Key, qubit_list
+
+T = TypeVar("T")
+WithShots: TypeAlias = tuple[QuantumCircuit, int]
+Rotations: TypeAlias = tuple[tuple[int, str], ...]
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,9 @@ class Device:
         backend: what to transpile for, if `runner` is a sampler that does not say.
         symmetrize: take half the shots with an X before each measurement, and undo it in the
             counts. Use the same device to calibrate and to measure.
-        seed: for the transpiler, and for a backend that is a simulator.
+        twirl: share each circuit's shots among random masks of X gates: 64 for True, or as many as
+            given. The calibration is then one circuit, for `Response.from_twirled`.
+        seed: for the masks, the transpiler, and for a backend that is a simulator.
         max_shots, max_circuits: limits for one job, if lower than the backend's own.
         store: a mapping that keeps every finished job's counts. A repeated run finds them there.
     """
@@ -58,6 +66,7 @@ class Device:
         *,
         backend: BackendV2 | None = None,
         symmetrize: bool = False,
+        twirl: bool | int = False,
         seed: int = 0,
         max_shots: int | None = None,
         max_circuits: int | None = None,
@@ -66,6 +75,9 @@ class Device:
         self._runner = Runner(runner, backend)
         self._backend = self._runner.backend
         self._symmetrize, self._seed = symmetrize, whole_number(seed, "seed", least=0)
+        self._masks = mask_count(twirl)
+        if symmetrize and self._masks:
+            raise QunfoldError("A twirl symmetrises too. Leave out symmetrize.")
         self._max_shots = self._limit("max_shots", max_shots)
         self._max_circuits = self._limit("max_circuits", max_circuits)
         self._jobs = Jobs(self._seed, store, self._described)
@@ -80,12 +92,20 @@ class Device:
     def calibrate(
         self, qubits: Sequence[int], shots: int = 8192, design: str = "auto", *, repeats: int = 1
     ) -> dict[str, dict[str, float]]:
-        """{prepared: {measured: count}} with bit i on `qubits[i]`; see `calibration_circuits`."""
-        qubits = qubit_list(qubits)
-        circuits = calibration_circuits(len(qubits), design, repeats=repeats)
+        """{prepared: {measured: count}} with bit i on `qubits[i]`; see `calibration_circuits`.
+
+        Under a twirl, the design "auto" is the all-zero state alone.
+        """
+        qubits, is_twirl = qubit_list(qubits), bool(self._masks) and design == "auto"
+        circuits = calibration_circuits(len(qubits), "two" if is_twirl else design, repeats=repeats)
+        circuits = circuits[:1] if is_twirl else circuits
         placed = self._place(circuits, qubits, optimization_level=0)
         counts = self._counts(placed, shots, "Calibrating")
-        calibration = DeviceCalibration(calibration_counts(circuits, counts))
+        calibration = DeviceCalibration(
+            {"0" * len(qubits): counts[0].to_dict()}
+            if is_twirl
+            else calibration_counts(circuits, counts)
+        )
         calibration.taken_on = qubits
         return calibration
 
@@ -93,21 +113,20 @@ class Device:
         self, circuit: QuantumCircuit, shots: int = 8192, qubits: Sequence[int] | None = None
     ) -> Measurement:
         """Run a circuit, starting on `qubits` if given. One that is transpiled is run as it is."""
-        circuit = with_measurements(circuit)
-        if circuit.layout is None:
-            layout = None if qubits is None else qubit_list(qubits)
-            circuit = self._place([circuit], layout, optimization_level=1)[0]
-        elif qubits is not None:
-            raise QunfoldError(
-                "The circuit is transpiled, and has its qubits already. Leave out `qubits`."
-            )
-        else:
-            circuit = self._of_transpiled(circuit)
-        read, notes = tuple(read_bits(circuit).values()), tuple(self._notes(circuit))
-        warn(notes)
-        counts = self._counts([circuit], shots, "Measuring")[0]
-        noted = replace(Counts.of_mapping(counts), notes=notes)
-        return Measurement(cast(RawCounts, noted.to_dict()), read, notes)
+        placed = Placed(self, with_measurements(circuit), qubits)
+        warn(placed.notes)
+        return measure_placed(self, [(placed.variant(), shots)])[0]
+
+    def measure_many(
+        self,
+        circuits: Iterable[QuantumCircuit],
+        shots: int = 8192,
+        qubits: Sequence[int] | None = None,
+    ) -> list[Measurement]:
+        """`measure` each of many circuits, in as few jobs as the limits allow."""
+        placed = [Placed(self, with_measurements(circuit), qubits) for circuit in circuits]
+        warn(dict.fromkeys(note for own in placed for note in own.notes))
+        return measure_placed(self, [(own.variant(), shots) for own in placed])
 
     def _of_transpiled(self, circuit: QuantumCircuit) -> QuantumCircuit:
         return circuit
@@ -152,29 +171,60 @@ class Device:
                 f"gates: {error}"
             ) from None
 
-    def _counts(self, circuits: list[QuantumCircuit], shots: int, label: str) -> list[RawCounts]:
-        """The counts of each circuit, from as many jobs as the limits ask for."""
+    def _counts(self, circuits: list[QuantumCircuit], shots: int, label: str) -> list[Counts]:
+        """The counts of each circuit, with any flips undone."""
         whole_number(shots, "shots", most=10**9)
-        variants = [(False, circuits, shots - shots // 2 * self._symmetrize)]
+        for circuit in circuits if self._masks or self._symmetrize else ():
+            check_flippable(circuit, "twirled" if self._masks else "symmetrised")
+        if self._masks:
+            return self._twirled(circuits, shots, label)
+        totals = self._in_jobs(circuits, shots - shots // 2 * self._symmetrize, label)
         if self._symmetrize:
-            flipped = self._translate([_flipped(circuit) for circuit in circuits], None, 0)
-            variants.append((True, flipped, shots // 2))
-        most_shots = min(self._max_shots, variants[0][2])
+            opposite = [flipped(own, range(own.num_qubits)) for own in circuits]
+            read = self._in_jobs(self._translate(opposite, None, 0), shots // 2, label)
+            undo = str.maketrans("01", "10")
+            for total, counts in zip(totals, read, strict=True):
+                total.update({key.translate(undo): count for key, count in counts.items()})
+        return [Counts.of_mapping(dict(sorted(total.items()))) for total in totals]
+
+    def _twirled(self, circuits: list[QuantumCircuit], shots: int, label: str) -> list[Counts]:
+        drawn, variants = [], list[WithShots]()
+        for circuit in circuits:
+            read = np.array(list(read_bits(circuit).values()))
+            masks = Masks.drawn(len(read), self._masks, shots, self._jobs.generator(circuit))
+            each = [flipped(circuit, set(read[mask > 0].tolist())) for mask in masks.rows]
+            if self._backend is not None and "x" not in self._backend.operation_names:
+                each = self._translate(each, None, 0)
+            drawn.append(masks)
+            variants += zip(each, masks.shots.tolist(), strict=True)
+        taken = iter(_by_shots(variants, lambda own, size: self._in_jobs(own, size, label)))
+        return [
+            Counts.of_twirled(
+                own.undone(
+                    [Counts.of_mapping(next(taken)).at_width(len(mask)) for mask in own.rows]
+                )
+            )
+            for own in drawn
+        ]
+
+    def _in_jobs(
+        self, circuits: list[QuantumCircuit], shots: int, label: str
+    ) -> list[Counter[str]]:
+        """The counts of each circuit, from as many jobs as the limits ask for."""
+        most_shots = max(min(self._max_shots, shots), 1)
         size = int(min(self._max_circuits, self._runner.most_executions / most_shots))
         jobs = [
-            (is_flipped, first, batch[first : first + size], min(self._max_shots, total - done))
-            for is_flipped, batch, total in variants
-            for done in range(0, total, self._max_shots)
-            for first in range(0, len(batch), size)
+            (first, min(self._max_shots, shots - done))
+            for done in range(0, shots, self._max_shots)
+            for first in range(0, len(circuits), size)
         ]
         totals: list[Counter[str]] = [Counter() for _ in circuits]
-        undo = str.maketrans("01", "10")
-        for is_flipped, first, batch, portion in track(jobs, len(jobs), label):
-            for total, counts in zip(totals[first:], self._job(batch, portion), strict=False):
-                total.update(
-                    {key.translate(undo): n for key, n in counts.items()} if is_flipped else counts
-                )
-        return [dict(sorted(total.items())) for total in totals]
+        for first, portion in track(jobs, len(jobs), label):
+            for place, counts in enumerate(
+                self._job(circuits[first : first + size], portion), first
+            ):
+                totals[place].update(counts)
+        return totals
 
     def _job(self, circuits: list[QuantumCircuit], shots: int) -> list[RawCounts]:
         def run(seed: int) -> list[RawCounts]:
@@ -192,6 +242,64 @@ class Device:
         return self._runner.run(circuits, shots, seed)
 
 
+class Placed:
+    """A circuit that measures, on a device's qubits. It may still have parameters."""
+
+    def __init__(
+        self, machine: Device, circuit: QuantumCircuit, qubits: Sequence[int] | None = None
+    ) -> None:
+        if circuit.layout is None:
+            layout = None if qubits is None else qubit_list(qubits)
+            circuit = machine._place([circuit], layout, optimization_level=1)[0]
+        elif qubits is not None:
+            raise QunfoldError(
+                "The circuit is transpiled, and has its qubits already. Leave out `qubits`."
+            )
+        else:
+            circuit = machine._of_transpiled(circuit)
+        self.qubits, self.notes = tuple(read_bits(circuit).values()), machine._notes(circuit)
+        self._machine = machine
+        self._rotated: dict[Rotations, QuantumCircuit] = {(): circuit}
+
+    def variant(
+        self, rotations: Rotations = (), parameters: Mapping[str, float] | None = None
+    ) -> QuantumCircuit:
+        """With some bits measured in X or Y, and with values for its parameters by name."""
+        if rotations not in self._rotated:
+            turned = rotated(self._rotated[()], rotations)
+            self._rotated[rotations] = self._machine._translate([turned], None, 0)[0]
+        circuit = self._rotated[rotations]
+        if not parameters:
+            return circuit
+        return circuit.assign_parameters({own: parameters[own.name] for own in circuit.parameters})
+
+
+def measure_placed(machine: Device, circuits: Sequence[WithShots]) -> list[Measurement]:
+    """Run variants of placed circuits."""
+    taken = _by_shots(circuits, lambda own, shots: machine._counts(own, shots, "Measuring"))
+    measurements = []
+    for (circuit, _), counts in zip(circuits, taken, strict=True):
+        read, notes = tuple(read_bits(circuit).values()), tuple(machine._notes(circuit))
+        noted = replace(counts, written=_whole(counts), notes=notes).to_dict()
+        measurements.append(Measurement(cast(RawCounts, noted), read, notes))
+    return measurements
+
+
+def _whole(counts: Counts) -> dict[Key, float]:
+    return {key: int(count) for key, count in counts.written.items()}
+
+
+def _by_shots(
+    circuits: Sequence[WithShots], run: Callable[[list[QuantumCircuit], int], list[T]]
+) -> list[T]:
+    """What each circuit gives, where those of one number of shots are run together."""
+    found: dict[int, T] = {}
+    for shots in dict.fromkeys(shots for _, shots in circuits):
+        places = [place for place, own in enumerate(circuits) if own[1] == shots]
+        found.update(zip(places, run([circuits[own][0] for own in places], shots), strict=True))
+    return [found[place] for place in range(len(circuits))]
+
+
 def _written_bits(circuit: QuantumCircuit, counts: bits.BitCounts) -> RawCounts:
     """Clean counts without the classical bits that nothing was measured into."""
     kept = counts.marginal(list(read_bits(circuit)))
@@ -204,19 +312,3 @@ def _moved(circuit: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
     for register in circuit.cregs:
         moved.add_register(register)
     return moved.compose(circuit, list(qubits), circuit.clbits)
-
-
-def _flipped(circuit: QuantumCircuit) -> QuantumCircuit:
-    if circuit.has_control_flow_op():
-        raise QunfoldError("A circuit that acts on its own measurements cannot be symmetrised.")
-    flipped, measured = circuit.copy_empty_like(), set[Qubit]()
-    for item in circuit.data:
-        if item.operation.name != "barrier" and measured & set(item.qubits):
-            raise QunfoldError("Only measurements at the end of a circuit can be symmetrised.")
-        if item.clbits and not is_measurement(item):
-            raise QunfoldError("Measurements inside an instruction cannot be symmetrised.")
-        if is_measurement(item):
-            flipped.x(item.qubits[0])
-            measured.add(item.qubits[0])
-        flipped.append(item)
-    return flipped

@@ -40,13 +40,16 @@ class Simulator(Device):
         relaxation: Relaxation | None = None,
         *,
         symmetrize: bool = False,
+        twirl: bool | int = False,
         seed: int = 0,
         store: MutableMapping[str, RawCounts] | None = None,
     ) -> None:
         self._readout, self._relaxation = Response(to_response(readout)), relaxation
         noise = None if relaxation is None else noise_model(relaxation)
         self._aer = AerSimulator(noise_model=noise)
-        super().__init__(self._aer, symmetrize=symmetrize, seed=seed, max_circuits=1, store=store)
+        super().__init__(
+            self._aer, symmetrize=symmetrize, twirl=twirl, seed=seed, max_circuits=1, store=store
+        )
 
     def _described(self) -> object:
         factors = to_response(self._readout).readout.factors

@@ -20,6 +20,7 @@ from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import MeasuredLike, on_bins, on_strings
 from qunfold.methods.base import Method
 from qunfold.readout import bits
+from qunfold.readout.sectors import to_allowed
 from qunfold.response.binned import BinnedResponse
 from qunfold.response.product import ProductModel, is_readout
 from qunfold.response.response import Response, to_response
@@ -67,6 +68,7 @@ def pseudo_experiments(
         > limits.TOY_CELLS
     ):
         raise QunfoldError(f"Experiments x bins is over {limits.TOY_CELLS}. Run fewer at a time.")
+    _check_inside(options.get("sector"), expected, strings)
     listed = _listed(methods)
     for method in listed:
         check_fakes(options.get("fakes", "scaled"), method)
@@ -83,6 +85,16 @@ def pseudo_experiments(
     if isinstance(methods, Mapping):
         return dict(zip(methods, outcomes, strict=True))
     return outcomes if isinstance(methods, list | tuple) else outcomes[0]
+
+
+def _check_inside(sector: object, expected: Spectrum, strings: bits.Bits | None) -> None:
+    allowed = None if sector is None else to_allowed(sector, expected.binning.bit_width())
+    if allowed is not None:
+        rows = bits.all_states(allowed.width) if strings is None else strings
+        if expected.values[~allowed.holds(rows)].any():
+            raise QunfoldError(
+                f"The results are compared with the truth, so all of it must lie in {allowed.name}."
+            )
 
 
 def _listed(methods: object) -> list[Method]:

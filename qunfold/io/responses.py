@@ -261,7 +261,13 @@ def _on_qubits(response: BinnedResponse, qubits: Sequence[int] | None) -> Binned
             f"{len(wanted)} qubits are listed, but the response has {len(response.qubits)}. To use "
             "some of them, call select(), or in a config list them under `measured`."
         )
-    return BinnedResponse.of_qubits(response.model, qubit_list(wanted), response.notes)
+    return _named(response, qubit_list(wanted))
+
+
+def _named(response: BinnedResponse, qubits: tuple[int, ...]) -> BinnedResponse:
+    named = BinnedResponse.of_qubits(response.model, qubits, response.notes)
+    drift = tuple(_named(side, qubits) for side in response.drift)
+    return replace(named, twirl=response.twirl, drift=drift)
 
 
 def load_calibration(location: Location, bit_order: str = "right") -> Calibration:

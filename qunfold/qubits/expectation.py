@@ -1,103 +1,170 @@
-"""Unbiased expectation values at any width, from the inverse of each cluster."""
+"""`expectation` and `expectations`: from the user's arguments to unbiased means at any width."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from numbers import Number
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from qunfold.checks.data import doubts_about
-from qunfold.core.arrays import Array
-from qunfold.core.errors import warn
+from qunfold.core import limits
+from qunfold.core.arrays import Array, finite_array, root
+from qunfold.core.errors import QunfoldError, located, warn
 from qunfold.measured import MeasuredLike, to_measured
-from qunfold.readout import bits
-from qunfold.readout.model import Factor, Readout
-from qunfold.readout.observables import ObservableLike, ZTerm, signs, z_terms
+from qunfold.qubits.expectation_values import Expectation, Expectations
+from qunfold.qubits.means.joint import Means, joint_means
+from qunfold.qubits.means.readings import Reading
+from qunfold.readout.counts import of_backend_result
+from qunfold.readout.observables import ObservableLike, name_of, terms_on_bits
+from qunfold.readout.sectors import Sector, to_allowed
 from qunfold.response.response import Response, to_response
-
-
-@dataclass(frozen=True)
-class Expectation:
-    """An expectation value. `error` adds the shots' and the calibration's in quadrature."""
-
-    value: float
-    stat_error: float
-    response_error: float
-
-    @property
-    def error(self) -> float:
-        """The total uncertainty."""
-        return math.hypot(self.stat_error, self.response_error)
-
-    def __str__(self) -> str:
-        return f"{self.value:.6g} +- {self.error:.2g}"
-
-
-def _products_of_others(factors: Array) -> Array:
-    """For each row, the product of all other rows, without dividing by a possible zero."""
-    ones = np.ones((1, factors.shape[1]))
-    before = np.cumprod(np.vstack([ones, factors[:-1]]), axis=0)
-    after = np.cumprod(np.vstack([ones, factors[:0:-1]]), axis=0)[::-1]
-    return np.asarray(before * after)
+from qunfold.uncertainty.variations import VariationsLike
 
 
 def expectation(
-    counts: MeasuredLike, response: Response, observable: ObservableLike
+    counts: MeasuredLike,
+    response: Response,
+    observable: ObservableLike,
+    *,
+    sector: Sector | None = None,
+    variations: VariationsLike = (),
 ) -> Expectation:
-    """The readout-corrected mean of a Z string, or of a weighted sum of them.
+    """The readout-corrected mean of one observable. The options are those of `expectations`.
 
-    `observable` is "ZIZ" (the rightmost letter is bit 0), {"ZIZ": 0.5, ...} or a SparsePauliOp.
+    `observable` is "ZI1" (the rightmost letter is bit 0), {"ZI1": 0.5, ...} or one of qiskit's
+    operators. The letters 0 and 1 are the projectors on those states.
     """
-    given = to_measured(counts, "The measured histogram")
-    binned = to_response(response).matched_to(given)
-    readout = binned.readout
-    measured, notes = binned.bit_counts(given)
-    terms = z_terms(observable, readout.width)
-    factors = _factors_under(terms, readout)
-    notes += binned.check_qubits([bit for factor in factors for bit in factor.bits])
-    found = corrected_mean(measured, readout, terms)
-    warn([*binned.notes, *doubts_about(given, binned), *notes])
+    found = _find([counts], response, [(None, observable)], sector, variations, None)
+    warn(found.warnings)
+    return single(found, 0, 0, has_sector=sector is not None)
+
+
+def expectations(
+    measurements: Iterable[MeasuredLike],
+    response: Response,
+    observables: Iterable[ObservableLike] | Mapping[str, ObservableLike],
+    *,
+    sector: Sector | None = None,
+    variations: VariationsLike = (),
+    coordinate: ArrayLike | None = None,
+) -> Expectations:
+    """Every observable of every measurement, with their joint covariance.
+
+    Args:
+        measurements: the counts of circuits that were run independently of each other.
+        response: the calibration that they share, which correlates them.
+        observables: a list of what `expectation` takes, or a dict of them by name.
+        sector: give the values inside this sector, and the share outside it.
+        variations: `Variation` objects, or {name: response or (up, down)}.
+        coordinate: a number for each measurement, such as its time. Default: 0, 1, 2 and so on.
+    """
+    listed = _listed(measurements)
+    found = _find(listed, response, _named(observables), sector, variations, coordinate)
+    warn(found.warnings)
     return found
 
 
-def _factors_under(terms: Sequence[ZTerm], readout: Readout) -> list[Factor]:
-    used = {bit for _, under_z in terms for bit in under_z}
-    return [factor for factor in readout.factors if used & set(factor.bits)]
+def single(found: Expectations, step: int, observable: int, *, has_sector: bool) -> Expectation:
+    """One of the values."""
+    weights = np.zeros(found.values.shape)
+    weights[step, observable] = 1.0
+    if not has_sector:
+        return found.combine(weights)
+    shares, errors = found.outside
+    return replace(found.combine(weights), outside=(float(shares[step]), float(errors[step])))
 
 
-def corrected_mean(
-    measured: bits.BitCounts, readout: Readout, terms: Sequence[ZTerm]
-) -> Expectation:
-    """Each shot's eigenvalue through the inverse of the readout, averaged over the shots."""
-    shots = measured.counts.sum()
-    share = measured.counts / shots
-    factors = _factors_under(terms, readout)
-    inverses = [factor.inverse for factor in factors]
-    outcomes = [bits.to_indices(measured.bits, factor.bits) for factor in factors]
-    gradients = [np.zeros_like(inverse) for inverse in inverses]
-    per_shot = np.zeros(len(share))
-    for coefficient, under_z in terms:
-        duals = {}
-        for place, factor in enumerate(factors):
-            local = [index for index, bit in enumerate(factor.bits) if bit in under_z]
-            if local:
-                states = bits.from_indices(np.arange(len(factor.matrix)), len(factor.bits))
-                duals[place] = signs(states, local) @ inverses[place]
-        by_cluster = [dual[outcomes[place]] for place, dual in duals.items()]
-        parts = np.array(by_cluster or [np.ones(len(share))])
-        per_shot += coefficient * parts.prod(axis=0)
-        for (place, dual), others in zip(duals.items(), _products_of_others(parts), strict=False):
-            seen = np.bincount(outcomes[place], share * others, len(dual))
-            gradients[place] -= coefficient * np.outer(dual, inverses[place] @ seen)
-    value = float(share @ per_shot)
-    by_bits = {factor.bits: gradient for factor, gradient in zip(factors, gradients, strict=True)}
-    calibration = 0.0
-    for group in readout.groups:
-        readings = (readout.factors[place].bits for place in group)
-        if own := [by_bits[reading] for reading in readings if reading in by_bits]:
-            calibration += readout.factors[group[0]].variance_along(np.sum(own, axis=0))
-    return Expectation(
-        value, math.sqrt(share @ (per_shot - value) ** 2 / shots), math.sqrt(calibration)
+def _listed(given: Any) -> list[MeasuredLike]:
+    """The items of a list, the circuits of a sampler's result, or the points of its sweep."""
+    if hasattr(given, "join_data"):
+        given = given.join_data()
+    if hasattr(given, "num_bits"):
+        return [given[point] for point in np.ndindex(given.shape)] if given.shape else [given]
+    if hasattr(given, "results") and hasattr(given, "get_counts"):
+        return [of_backend_result(given, place) for place in range(len(given.results))]
+    is_one = isinstance(given, Mapping | str) or not isinstance(given, Iterable)
+    listed = [] if is_one else list(given)
+    if not listed or isinstance(listed[0], str | Number):
+        raise QunfoldError("The measurements must be a list with the counts of each circuit.")
+    is_job = type(given).__name__ == "PrimitiveResult"
+    return [point for own in listed for point in _listed(own)] if is_job else listed
+
+
+def _named(given: Any) -> list[tuple[str | None, ObservableLike]]:
+    """A string, an operator, or a dict of coefficients is one observable."""
+    named: list[tuple[str | None, ObservableLike]]
+    if isinstance(given, Mapping) and not any(isinstance(own, Number) for own in given.values()):
+        named = [(str(name), own) for name, own in given.items()]
+    elif type(given).__name__ == "PauliList":
+        named = [(None, own) for own in given]
+    elif (
+        isinstance(given, str | Mapping)
+        or hasattr(given, "to_matrix")
+        or hasattr(given, "as_paulis")
+    ):
+        named = [(None, given)]
+    else:
+        listed = given.tolist() if hasattr(given, "tolist") else given
+        named = [(None, own) for own in (listed if isinstance(listed, Iterable) else [listed])]
+    if not named:
+        raise QunfoldError("Give at least one observable.")
+    return named
+
+
+def _find(
+    measurements: Sequence[MeasuredLike],
+    response: Response,
+    observables: Sequence[tuple[str | None, ObservableLike]],
+    sector: Sector | None,
+    variations: VariationsLike,
+    coordinate: ArrayLike | None,
+) -> Expectations:
+    whole, count = to_response(response), len(observables)
+    limits.check_means(len(measurements), count)
+    steps = to_coordinate(coordinate, len(measurements))
+    readings: list[Reading] = []
+    for step, measured in enumerate(measurements):
+        with located(f"Measurement {step}") if len(measurements) > 1 else nullcontext():
+            reading = Reading.of_measured(to_measured(measured, "The measured histogram"), whole)
+            width = reading.shots.width
+            if sector is not None and readings and width != readings[0].shots.width:
+                raise QunfoldError("It has another width than the first, so one sector cannot fit.")
+        parsed = [terms_on_bits(own, width, reading.qubits) for _, own in observables]
+        reading = replace(reading, notes=[*reading.notes, *(n for _, own in parsed for n in own)])
+        means = range(step * count, (step + 1) * count)
+        readings.append(reading.asking([terms for terms, _ in parsed], means))
+    labels = [
+        name or name_of(terms, width)
+        for (name, _), terms in zip(observables, readings[-1].observables, strict=True)
+    ]
+    found = joint_means(readings, whole, to_allowed(sector, width), variations)
+    return as_series(found, labels, steps)
+
+
+def to_coordinate(given: ArrayLike | None, steps: int) -> Array:
+    """The one way in for the number of each step."""
+    coordinate = finite_array(range(steps) if given is None else given, "The coordinate")
+    if coordinate.shape != (steps,):
+        raise QunfoldError(f"The coordinate must be one number for each of the {steps} steps.")
+    return coordinate
+
+
+def as_series(means: Means, labels: Sequence[str], coordinate: Array) -> Expectations:
+    """Means that are numbered step by step. Labels that stand twice get their place."""
+    shape, size, seen = (len(coordinate), len(labels)), len(means.raw), Counter(labels)
+    errors = root(np.sum([np.diagonal(own) for own in means.covariances.values()], axis=0))
+    return Expectations(
+        means.values[:size].reshape(shape),
+        {name: own[:size, :size] for name, own in means.covariances.items()},
+        means.raw.reshape(shape),
+        means.raw_errors.reshape(shape),
+        tuple(own + f" ({place})" * (seen[own] > 1) for place, own in enumerate(labels)),
+        coordinate,
+        tuple(means.notes),
+        np.array([means.values[size:], errors[size:]]) if len(errors) > size else None,
     )

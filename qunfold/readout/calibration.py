@@ -11,11 +11,12 @@ from typing import TypeAlias
 import numpy as np
 
 from qunfold.core.arrays import Array, Indices
-from qunfold.core.errors import QunfoldError, located
+from qunfold.core.errors import QunfoldError, listing, located
 from qunfold.histograms.binning import Binning
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts, CountsLike, to_counts
 from qunfold.readout.keys import Key, are_levels, key_width, parse_keys, qubit_list, repeated_keys
+from qunfold.readout.shots import Shots
 
 # Columns of probabilities add up to 1, and those of counts to 2 or more. This lies halfway.
 PROBABILITY_SUM = 1.5
@@ -33,6 +34,8 @@ class Calibration:
     qubits: tuple[int, ...] | None = None
     # Those on which a Device took it, if the user has not named any.
     taken_on: tuple[int, ...] | None = None
+    # The shots of the all-zero state, if they were twirled and nothing else was prepared.
+    twirl: Shots | None = None
 
     @property
     def width(self) -> int:
@@ -56,7 +59,35 @@ class Calibration:
 
     def mirrored(self) -> Calibration:
         """A calibration whose keys had bit 0 on the left, with it on the right."""
-        return replace(self, prepared=self.prepared[:, ::-1], measured=self.measured[:, ::-1])
+        twirl = self.twirl and self.twirl.of_bits(range(self.width - 1, -1, -1))
+        prepared, measured = self.prepared[:, ::-1], self.measured[:, ::-1]
+        return replace(self, prepared=prepared, measured=measured, twirl=twirl)
+
+    def joined(self, other: Calibration) -> Calibration:
+        """The shots of two calibrations of the same qubits together."""
+        own, others = (one.qubits or one.taken_on for one in (self, other))
+        if self.width != other.width or (own and others and own != others):
+            raise QunfoldError(
+                f"The calibration before has the qubits {listing(own or range(self.width), 30)}, "
+                f"and the one after {listing(others or range(other.width), 30)}. Take both alike."
+            )
+        if (self.twirl is None) != (other.twirl is None):
+            raise QunfoldError("Only one of the two calibrations is twirled. Take both alike.")
+        prepared, places = bits.distinct(np.concatenate([self.prepared, other.prepared]))
+        circuit = places[np.concatenate([self.circuit, other.circuit + len(self.prepared)])]
+        # The test for clusters takes each row as all there is of its cell.
+        cells = np.hstack([np.concatenate([self.measured, other.measured]), prepared[circuit]])
+        rows, cell = bits.distinct(cells)
+        circuits = np.empty(len(rows), dtype=np.intp)
+        circuits[cell] = circuit
+        return replace(
+            self,
+            prepared=prepared,
+            circuit=circuits,
+            measured=rows[:, : self.width],
+            counts=np.bincount(cell, np.r_[self.counts, other.counts]).astype(np.float64),
+            twirl=self.twirl and other.twirl and self.twirl.joined(other.twirl),
+        )
 
     def missing(self, positions: Sequence[int]) -> list[str]:
         """The states of some bits that no circuit prepared."""
@@ -162,6 +193,7 @@ def to_calibration(source: object, qubits: Sequence[int] | None = None) -> Calib
         with located(f"The calibration's state {keys[index]!r}"):
             counts = outcomes[keys[index]].on_qubits(names or ())
             circuits.append(counts.at_width(width, trust_width=True))
+    is_twirl = len(keys) == 1 and not prepared.any() and counts.is_twirled
     return Calibration(
         prepared,
         np.repeat(np.arange(len(circuits)), [len(circuit.counts) for circuit in circuits]),
@@ -169,6 +201,7 @@ def to_calibration(source: object, qubits: Sequence[int] | None = None) -> Calib
         np.concatenate([circuit.counts for circuit in circuits]),
         names,
         None if names else getattr(source, "taken_on", None),
+        (counts.by_mask or Shots.of_counts(circuits[0])) if is_twirl else None,
     )
 
 
@@ -193,3 +226,25 @@ def joined_calibration(
         clean = counts.at_width(len(state), trust_width=True)
         merged.setdefault(state, Counter()).update(clean.to_dict())
     return to_calibration(merged, qubits)
+
+
+def to_twirled_calibration(source: object, qubits: Sequence[int] | None = None) -> Calibration:
+    """The one way in for the counts of the all-zero state under a twirl, nested or not."""
+    is_nested = isinstance(source, Mapping) and any(isinstance(v, Mapping) for v in source.values())
+    if not is_nested and not isinstance(source, Calibration):
+        counts = to_counts(source)
+        if counts is None:
+            raise QunfoldError("Give the twirled counts of the all-zero state, as {string: count}.")
+        counts.check_filled()
+        width = len(qubit_list(qubits or counts.qubits)) if qubits or counts.qubits else None
+        if width is None and not counts.states_width:
+            raise QunfoldError("The keys do not show their width. Give the list of qubits.")
+        source = {"0" * (width or counts.least_width): counts}
+    calibration = to_calibration(source, qubits)
+    if calibration.prepared.any():
+        raise QunfoldError(
+            "A twirled calibration prepares the all-zero state alone. For this one, use "
+            "from_calibration."
+        )
+    shots = calibration.twirl or Shots(calibration.measured, calibration.counts)
+    return replace(calibration, twirl=shots)

@@ -28,6 +28,7 @@ from qunfold.readout.keys import (
 )
 from qunfold.readout.labels import check_all_listed, holds_bit_strings
 from qunfold.readout.shot_arrays import NOT_BITS
+from qunfold.readout.shots import Shots
 from qunfold.readout.vendor_objects import Record, vendors_record
 
 if TYPE_CHECKING:
@@ -72,6 +73,7 @@ class Counts:
         qubits: the qubit on which each bit was read, bit 0 first, if the source says.
         notes: what the source gives cause to doubt, which every result of these counts warns of.
         is_twirled: the bits were flipped at random before they were read, and flipped back.
+        by_mask: the same shots by batch of twirling masks, if the source kept them apart.
         states_order: the source fixes the order of the bits, so that no user need say it.
     """
 
@@ -81,6 +83,7 @@ class Counts:
     notes: tuple[str, ...] = ()
     states_order: bool = False
     is_twirled: bool = False
+    by_mask: Shots | None = None
 
     @classmethod
     def of_mapping(cls, written: Mapping[Any, Any], qubits: Sequence[int] | None = None) -> Counts:
@@ -100,10 +103,17 @@ class Counts:
         return cls.of_mapping(counts.to_dict(), qubits)
 
     @classmethod
+    def of_twirled(cls, shots: Shots, qubits: Sequence[int] | None = None) -> Counts:
+        """From shots that were twirled, and flipped back."""
+        by_mask = None if shots.batch is None else shots
+        return replace(cls.of_bits(shots.pooled(), qubits), is_twirled=True, by_mask=by_mask)
+
+    @classmethod
     def of_record(cls, record: Record) -> Counts:
         """From a vendor's result, which fixes the order of the bits."""
         counts = cls.of_bits(record.counts, record.qubits)
-        return replace(counts, notes=record.notes, states_order=True, is_twirled=record.is_twirled)
+        counts = replace(counts, is_twirled=record.is_twirled, by_mask=record.by_mask)
+        return replace(counts, notes=record.notes, states_order=True)
 
     @property
     def shots(self) -> float | None:
@@ -166,8 +176,15 @@ class Counts:
                 f"{listing(qubits, 30)} are needed."
             )
         own = self.at_width(len(self.qubits), trust_width=True)
-        kept = own.marginal(places_of(qubits, self.qubits))
-        return replace(Counts.of_bits(kept, qubits), notes=self.notes, is_twirled=self.is_twirled)
+        return self.of_positions(own, places_of(qubits, self.qubits), qubits)
+
+    def of_positions(
+        self, own: bits.BitCounts, positions: Sequence[int], qubits: Sequence[int] | None
+    ) -> Counts:
+        """The counts of some bits, given those of all at their width."""
+        by_mask = self.by_mask and self.by_mask.of_bits(positions)
+        kept = Counts.of_bits(own.marginal(positions), qubits)
+        return replace(kept, notes=self.notes, is_twirled=self.is_twirled, by_mask=by_mask)
 
     def to_dict(self) -> dict[str, float]:
         """What users get: a plain dict or, where the qubits are known, one that keeps them."""
@@ -204,6 +221,7 @@ class DictOnQubits(dict[str, float]):
     def __init__(self, written: Mapping[str, float], counts: Counts) -> None:
         super().__init__(written)
         self.qubits, self.warnings, self.is_twirled = counts.qubits, counts.notes, counts.is_twirled
+        self.by_mask = counts.by_mask
 
     def copy(self) -> DictOnQubits:
         return copy.copy(self)
@@ -293,8 +311,15 @@ def of_backend_result(result: Any, place: int) -> Counts:
 
 def _with_own_notes(written: Mapping[Any, Any], source: object) -> Counts:
     counts = Counts.of_mapping(written, getattr(source, "qubits", None))
-    notes, is_twirled = getattr(source, "warnings", ()), getattr(source, "is_twirled", False)
-    return replace(counts, notes=tuple(notes), is_twirled=is_twirled)
+    notes, by_mask = tuple(getattr(source, "warnings", ())), getattr(written, "by_mask", None)
+    if by_mask is not None and by_mask.pooled().to_dict() != written:
+        by_mask = None
+        notes += (
+            "The twirled counts were changed after they were taken, so the errors leave out the "
+            "spread between their masks.",
+        )
+    is_twirled = getattr(written, "is_twirled", False)
+    return replace(counts, notes=notes, is_twirled=is_twirled, by_mask=by_mask)
 
 
 def _of_labelled(histogram: Histogram) -> Counts | None:

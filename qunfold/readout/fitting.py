@@ -12,6 +12,8 @@ from qunfold.readout.model import Factor, Readout
 MODELS = ("auto", "full", "per_qubit", "clusters")
 # One of MODELS, or clusters of qubits such as [[0, 1], [2]].
 ModelChoice: TypeAlias = str | Sequence[Sequence[int]]
+# Masks that were not undone set half of all bits. No usable readout comes near that.
+_MOST_FLIPPED = 0.35
 
 
 def _stated_groups(model: Sequence[Sequence[int]], qubits: Sequence[int]) -> Groups:
@@ -87,3 +89,17 @@ def fit_readout(calibration: Calibration, model: ModelChoice) -> tuple[Readout, 
         )
     factors = [Factor.of_counts(group, calibration.table(group)) for group in groups]
     return Readout(factors), notes
+
+
+def check_twirl(calibration: Calibration, model: ModelChoice) -> None:
+    """Refuse what cannot be the twirled shots of the all-zero state."""
+    if model != "auto":
+        raise QunfoldError("A twirled calibration takes no model. Leave it out.")
+    if calibration.holds_probabilities:
+        raise QunfoldError("The calibration holds probabilities. Multiply them by the shots.")
+    flipped = calibration.counts @ calibration.measured / calibration.counts.sum()
+    if flipped.mean() > _MOST_FLIPPED:
+        raise QunfoldError(
+            f"{flipped.mean():.0%} of the calibration's bits are 1, which is no all-zero state. If "
+            "the masks have not been undone yet, see untwirl()."
+        )

@@ -82,12 +82,10 @@ class Factor:
             shift[measured, prepared] += 1.0
             yield shift * math.sqrt(column[measured] / self.shots[prepared])
 
-    def variance_along(self, gradient: Array) -> float:
-        """The variance of a number whose derivative by this matrix is `gradient`."""
-        if self.shots is None:
-            return 0.0
-        centred = gradient - (gradient * self.matrix).sum(axis=0)
-        return float((centred**2 * self.matrix / self.shots).sum())
+    @property
+    def mode_count(self) -> int:
+        """How many shifts `modes` gives, at most."""
+        return 0 if self.shots is None else self.matrix.size
 
 
 def merge_factors(factors: Sequence[Factor], most_bits: int) -> list[Factor]:
@@ -149,6 +147,12 @@ class Readout:
         for place, factor in enumerate(self.factors):
             groups[factor.copy_of or factor.bits].append(place)
         return list(groups.values())
+
+    @cached_property
+    def positions(self) -> dict[int, tuple[int, int]]:
+        """For each bit, the place of its factor, and its own place in that."""
+        factors = enumerate(self.factors)
+        return {bit: (place, own) for place, f in factors for own, bit in enumerate(f.bits)}
 
     def _with(self, matrices: Mapping[int, Array]) -> Readout:
         return self.mapped([matrices.get(place, f.matrix) for place, f in enumerate(self.factors)])
@@ -230,7 +234,7 @@ class Readout:
     @property
     def mode_count(self) -> int:
         """How many shifts `modes` gives, at most."""
-        return sum(factor.matrix.size for factor in self.factors if factor.shots is not None)
+        return sum(factor.mode_count for factor in self.factors)
 
 
 @dataclass(frozen=True, eq=False)

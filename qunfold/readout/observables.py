@@ -1,32 +1,49 @@
-"""Z strings and their weighted sums."""
+"""Observables as sums of products of one letter a qubit, and the one way in for all their forms."""
 
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from numbers import Complex
-from typing import TYPE_CHECKING, Any, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, Union
 
 import numpy as np
 
 from qunfold.core.arrays import Array, real_number
-from qunfold.core.errors import QunfoldError
+from qunfold.core.errors import QunfoldError, listing
 from qunfold.readout import bits
+from qunfold.readout.twirling import walsh_transform
 
 if TYPE_CHECKING:
-    from qiskit.quantum_info import Pauli, SparseObservable, SparsePauliOp
+    from qiskit.quantum_info import Operator, Pauli, SparseObservable, SparsePauliOp
 
 ObservableLike: TypeAlias = Union[
     str,
     Mapping[str, float],
     Sequence[tuple[str, float]],
+    "Operator",
     "Pauli",
     "SparseObservable",
     "SparsePauliOp",
 ]
-# A coefficient, and the bits under a Z.
-ZTerm: TypeAlias = tuple[float, list[int]]
+# Pairs of a bit and its letter, by rising bit. Bits under an I are left out.
+Letters: TypeAlias = tuple[tuple[int, str], ...]
+
+# What each letter that counts can tell gives for a bit that is 0, and for one that is 1.
+EIGENVALUES = {"Z": (1.0, -1.0), "0": (1.0, 0.0), "1": (0.0, 1.0)}
 # Parts of a coefficient below this share of the largest are rounding.
 _ROUNDING = 1e-10
+# A name spells out every letter up to this width, and lists terms up to this length.
+_SPELT_OUT, _LONGEST_NAME = 12, 40
+
+
+class Term(NamedTuple):
+    """One product of letters, with its coefficient."""
+
+    coefficient: float
+    letters: Letters
+
+
+Terms: TypeAlias = Sequence[Term]
 
 
 def _dense(term: tuple[str, Sequence[int], complex], width: int) -> tuple[str, complex]:
@@ -50,53 +67,123 @@ def _made_real(pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
     return [(key, c) for key, c in real if abs(c) > least] or [("I" * len(pairs[0][0]), 0.0)]
 
 
-def z_terms(observable: Any, width: int) -> list[ZTerm]:
-    """The terms of "ZIZ", {"ZIZ": 0.5}, such pairs, or one of qiskit's operators."""
+def _of_matrix(matrix: Array) -> list[tuple[str, complex]]:
+    diagonal, width = np.diagonal(matrix), len(matrix).bit_length() - 1
+    if np.abs(matrix - np.diag(diagonal)).max() > _ROUNDING * np.abs(matrix).max():
+        raise QunfoldError(
+            "The operator is not diagonal, so counts of one circuit cannot give it. Use "
+            "device.Estimator, with SparsePauliOp.from_operator."
+        )
+    strings = bits.to_strings(bits.all_states(width))
+    letters = [string.replace("0", "I").replace("1", "Z") for string in strings]
+    return list(zip(letters, walsh_transform(diagonal) / len(matrix), strict=True))
+
+
+def _pairs(observable: Any) -> list[tuple[Any, Any]]:
+    """(letters, coefficient). qiskit's operators are told by what they can do."""
     if hasattr(observable, "as_paulis"):
-        observable = [
-            _dense(term, observable.num_qubits) for term in observable.as_paulis().to_sparse_list()
-        ]
+        is_rotated = any(set(term[0]) & set("+-rl") for term in observable.to_sparse_list())
+        sparse = (observable.as_paulis() if is_rotated else observable).to_sparse_list()
+        observable = [_dense(term, observable.num_qubits) for term in sparse or [("", [], 0.0)]]
     elif hasattr(observable, "to_list"):
         observable = observable.to_list()
     elif hasattr(observable, "to_label"):
         observable = observable.to_label()
+    elif hasattr(observable, "is_unitary") and getattr(observable, "num_qubits", None):
+        observable = _of_matrix(observable.to_matrix())
     if isinstance(observable, str):
         sign = -1.0 if observable.startswith("-") else 1.0
         observable = {re.sub("^[-+]", "", observable): sign}
     try:
-        pairs = [
-            (a, b)
-            for a, b in (observable.items() if isinstance(observable, Mapping) else observable)
-        ]
+        items = observable.items() if isinstance(observable, Mapping) else observable
+        pairs = [(a, b) for a, b in items]
     except (TypeError, ValueError):
         pairs = []
     if not pairs or any(isinstance(b, str) or hasattr(b, "to_label") for _, b in pairs):
         raise QunfoldError(
-            "An observable is a string such as 'ZIZ', or {string: coefficient}. Pass those of a "
-            "list one by one."
+            "An observable is a string such as 'ZIZ', or {string: coefficient}. Pass a list of "
+            "them to expectations()."
         )
-    terms, pairs = [], _made_real(pairs)
-    for letters, coefficient in pairs:
-        if not isinstance(letters, str) or set(letters) - set("IZ"):
-            raise QunfoldError(
-                f"The observable {letters!r} must hold only I and Z. To measure X or Y, rotate "
-                "that qubit in the circuit, and write Z."
-            )
-        if len(letters) != width:
-            raise QunfoldError(
-                f"The observable {letters!r} has {len(letters)} letters, but there are {width} "
-                "qubits."
-            )
-        under_z = [bit for bit, letter in enumerate(reversed(letters)) if letter == "Z"]
-        terms.append((real_number(coefficient, f"The coefficient of {letters}", -np.inf), under_z))
-    return terms
+    return _made_real(pairs)
 
 
-def signs(rows: bits.Bits, under_z: list[int]) -> Array:
-    """The eigenvalue of a Z string on each row."""
-    return np.asarray(1.0 - 2.0 * (rows[:, under_z].sum(axis=1) % 2))
+def _letters(text: object, width: int, allowed: str) -> Letters:
+    if not isinstance(text, str) or set(text) - set(allowed):
+        mend = " To measure X or Y, rotate that qubit and write Z, or use device.Estimator."
+        raise QunfoldError(
+            f"The observable {text!r} must hold only {listing(allowed[:-1])} and {allowed[-1]}."
+            + mend * ("X" not in allowed)
+        )
+    if len(text) != width:
+        raise QunfoldError(
+            f"The observable {text!r} has {len(text)} letters, but there are {width} qubits."
+        )
+    return tuple((bit, letter) for bit, letter in enumerate(reversed(text)) if letter != "I")
 
 
-def eigenvalues(terms: Sequence[ZTerm], rows: bits.Bits) -> Array:
-    """Those of a sum of Z strings, on each row."""
-    return sum((weight * signs(rows, under_z) for weight, under_z in terms), np.zeros(len(rows)))
+def to_terms(observable: object, width: int, allowed: str = "IZ01") -> list[Term]:
+    """The terms of "ZI1", {"ZI1": 0.5}, such pairs, or one of qiskit's operators."""
+    return [
+        Term(
+            real_number(own, f"The coefficient of {text}", -np.inf), _letters(text, width, allowed)
+        )
+        for text, own in _pairs(observable)
+    ]
+
+
+def terms_on_bits(
+    observable: object, width: int, qubits: Sequence[int] | None
+) -> tuple[list[Term], list[str]]:
+    """The same for counts whose bits were read on `qubits`, if those are known; and any doubt.
+
+    One of qiskit's operators may be on all of the device's qubits, as after `apply_layout`.
+    """
+    own = getattr(observable, "num_qubits", None)
+    if qubits is None or own is None or own <= max(qubits):
+        return to_terms(observable, width), []
+    terms, bit_of = to_terms(observable, own), {qubit: bit for bit, qubit in enumerate(qubits)}
+    unread = sorted({qubit for term in terms for qubit, _ in term.letters} - bit_of.keys())
+    if unread and own != width:
+        raise QunfoldError(
+            f"The observable has {own} letters for {width} bits, so it is taken to be on the "
+            f"device's qubits. It acts on qubit {listing(unread)}, and the counts are of qubits "
+            f"{listing(qubits, 30)}."
+        )
+    moved = [
+        Term(weight, tuple(sorted((bit_of.get(qubit, -1), letter) for qubit, letter in letters)))
+        for weight, letters in terms
+    ]
+    if own != width:
+        return moved, []
+    is_unclear = not unread and set(moved) != set(terms)
+    note = (
+        f"The counts were read on qubits {listing(qubits, 30)}, and an operator of that width is "
+        "taken to be on their bits. If it came from apply_layout, pass the one from before."
+    )
+    return terms, [note] * is_unclear
+
+
+def name_of(terms: Terms, width: int) -> str:
+    """A short name. Of many qubits it lists the letters with their bits, as in Z[3] 1[4]."""
+
+    def spelt(letters: Letters) -> str:
+        if width > _SPELT_OUT:
+            return " ".join(f"{letter}[{bit}]" for bit, letter in letters) or "I"
+        return "".join(dict(letters).get(bit, "I") for bit in reversed(range(width)))
+
+    parts = (f"{weight:g} " * (weight != 1) + spelt(own) for weight, own in terms[:_LONGEST_NAME])
+    name = " + ".join(parts).replace("+ -", "- ")
+    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 3]}..."
+
+
+def products(letters: Letters, rows: bits.Bits) -> Array:
+    """The eigenvalue of a product of letters on each row."""
+    values = np.ones(len(rows))
+    for bit, letter in letters:
+        values *= np.array(EIGENVALUES[letter])[rows[:, bit]]
+    return values
+
+
+def eigenvalues(terms: Terms, rows: bits.Bits) -> Array:
+    """Those of a sum of such products."""
+    return sum((weight * products(own, rows) for weight, own in terms), np.zeros(len(rows)))

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from qunfold.core.errors import QunfoldError, listing, suggest
 from qunfold.readout import bits
 from qunfold.readout.shot_arrays import NOT_BITS, at_point, tally_shots
+from qunfold.readout.shots import Shots
 
 Registers = Mapping[str, NDArray[Any]]
 
@@ -30,6 +31,7 @@ class Record:
     qubits: Sequence[int] | None = None
     notes: tuple[str, ...] = ()
     is_twirled: bool = False
+    by_mask: Shots | None = None
 
 
 def vendors_record(source: Any) -> Record | None:
@@ -73,15 +75,20 @@ def of_executor(
     if _SIGNS in item:
         raise QunfoldError("Shots with injected noise have signs, which are not handled.")
     has_masks |= any(key.startswith(_FLIPS) for key in item)
-    registers = []
+    registers, masks = [], 1
     for key in names:
         # The bits come as they were read, and have not been flipped back.
         shots = item[key] ^ item.get(_FLIPS + key, False)
         if has_masks and shots.ndim > 2:
+            masks = len(shots)
             shots = np.moveaxis(shots, 0, -3).reshape(*shots.shape[1:-2], -1, shots.shape[-1])
         registers.append(shots)
     is_twirled = any(item[_FLIPS + key].any() for key in names if _FLIPS + key in item)
-    return Record(tally_shots(np.hstack(at_point(registers, point))), is_twirled=is_twirled)
+    rows = np.hstack(at_point(registers, point))
+    by_mask = (
+        Shots.of_batches(list(map(tally_shots, np.split(rows, masks)))) if is_twirled else None
+    )
+    return Record(tally_shots(rows), is_twirled=is_twirled, by_mask=by_mask)
 
 
 def in_natural_order(names: Sequence[str]) -> tuple[list[str], tuple[str, ...]]:

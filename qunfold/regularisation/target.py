@@ -12,7 +12,7 @@ from qunfold.histograms.binning import Binning
 from qunfold.histograms.histogram import HistogramLike
 from qunfold.measured import on_bins
 from qunfold.readout import bits
-from qunfold.readout.observables import ZTerm, eigenvalues, z_terms
+from qunfold.readout.observables import Term, eigenvalues, to_terms
 from qunfold.uncertainty.reported_bins import ReportedBins
 
 # "mean" or "max" over bins, a Z string or a sum of them, or a weight for each bin.
@@ -24,7 +24,7 @@ class Target:
     """The mean or the largest error over bins, or the error of one weighted sum."""
 
     largest: bool = False
-    terms: Sequence[ZTerm] = ()
+    terms: Sequence[Term] = ()
     weights: Array | None = None
 
     @property
@@ -51,5 +51,5 @@ def to_target(given: TargetLike, binning: Binning) -> Target:
         check_choice("target, unless a Z string or weights,", given, ("mean", "max"))
         return Target(largest=given == "max")
     if isinstance(given, str | dict):
-        return Target(terms=z_terms(given, binning.width or 0))
+        return Target(terms=to_terms(given, binning.width or 0))
     return Target(weights=on_bins(given, binning, "The target").values)

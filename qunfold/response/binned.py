@@ -19,11 +19,13 @@ from qunfold.measured import Measured, in_terms_of, on_bins
 from qunfold.readout import bits
 from qunfold.readout.calibration import Calibration
 from qunfold.readout.counts import Counts
-from qunfold.readout.fitting import ModelChoice, fit_readout
+from qunfold.readout.fitting import ModelChoice, check_twirl, fit_readout
 from qunfold.readout.flip_rates import check_qubit, flip_rates
 from qunfold.readout.keys import places_of, qubit_list
 from qunfold.readout.matrices import readout_of_qubits
 from qunfold.readout.model import Readout
+from qunfold.readout.shots import Shots
+from qunfold.readout.twirling import error_clusters, few_masks_notes, twirled_readout
 from qunfold.response.fine_truth import FineTruth
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Model
@@ -42,6 +44,8 @@ class BinnedResponse:
         is_of_device: it lists the qubits of a device, of which nobody has picked any yet.
         taken_on: the qubits on which a Device took its calibration, if the user named none. They
             serve counts that name theirs; `qubits` and `select` still count its bits from 0.
+        twirl: the error strings of a twirled readout, of which `model` is a summary.
+        drift: the responses before and after the measurements, of which this is the mean.
         has_purity: its fakes were given as a share of each measured bin, and are removed as one.
     """
 
@@ -54,6 +58,8 @@ class BinnedResponse:
     is_of_device: bool = False
     has_purity: bool = False
     taken_on: tuple[int, ...] | None = None
+    twirl: Shots | None = None
+    drift: tuple[BinnedResponse, ...] = ()
 
     @classmethod
     def of_qubits(
@@ -77,11 +83,31 @@ class BinnedResponse:
         return replace(cls.of_qubits(model, qubits, notes), is_of_device=True)
 
     @classmethod
-    def of_calibration(cls, calibration: Calibration, model: ModelChoice) -> BinnedResponse:
-        """The readout model of a calibration."""
-        readout, notes = fit_readout(calibration, model)
-        response = cls.of_qubits(simplest_model(readout), calibration.qubits, notes)
+    def of_calibration(
+        cls, calibration: Calibration, model: ModelChoice, after: Calibration | None = None
+    ) -> BinnedResponse:
+        """The readout model of a calibration, or of the mean of two."""
+        if after is not None:
+            mean = cls.of_calibration(calibration.joined(after), model)
+            named = (replace(own, qubits=mean.named_qubits) for own in (calibration, after))
+            same = "auto" if mean.twirl else mean.clusters
+            return replace(mean, drift=tuple(cls.of_calibration(own, same) for own in named))
+        if calibration.twirl is None:
+            readout, notes = fit_readout(calibration, model)
+            response = cls.of_qubits(simplest_model(readout), calibration.qubits, notes)
+        else:
+            check_twirl(calibration, model)
+            notes = few_masks_notes(calibration.twirl)
+            response = cls.of_twirl(calibration.twirl, calibration.qubits, notes)
         return replace(response, taken_on=calibration.taken_on)
+
+    @classmethod
+    def of_twirl(
+        cls, errors: Shots, qubits: Sequence[int] | None, notes: Sequence[str] = ()
+    ) -> BinnedResponse:
+        """The readout that gave these strings for the all-zero state, under a twirl."""
+        model = ProductModel(twirled_readout(errors, error_clusters(errors)[0]))
+        return replace(cls.of_qubits(model, qubits, notes), twirl=errors)
 
     @cached_property
     def readout(self) -> Readout:
@@ -108,14 +134,20 @@ class BinnedResponse:
                 f"Qubit {listing(unknown)} is not in the response, which covers qubits "
                 f"{listing(known, 30)}. Calibrate it, or check the list."
             )
-        readout = self.readout.select(places_of(wanted, known))
-        notes = self.notes
+        positions, notes = places_of(wanted, known), self.notes
         if self.taken_on not in (None, known) and set(wanted) <= set(self.taken_on or ()):
             notes += (
                 f"The calibration was taken on qubits {listing(self.taken_on or (), 30)}, but its "
                 "bits were selected as qubits 0, 1 and so on. Give from_calibration the `qubits`.",
             )
-        return self.of_qubits(simplest_model(readout), wanted, notes)
+        if self.twirl is None:
+            selected = self.of_qubits(simplest_model(self.readout.select(positions)), wanted, notes)
+        elif len(set(wanted)) == len(wanted):
+            selected = self.of_twirl(self.twirl.of_bits(positions), wanted, notes)
+        else:
+            raise QunfoldError("A twirled calibration does not cover a qubit that is read twice.")
+        sides = (replace(side, named_qubits=known, taken_on=None) for side in self.drift)
+        return replace(selected, drift=tuple(side.select(wanted) for side in sides))
 
     @property
     def lacks_spectrum(self) -> bool:
@@ -125,7 +157,19 @@ class BinnedResponse:
     @property
     def warnings(self) -> tuple[str, ...]:
         """The notes, and what is wrong with the bins as they are now."""
-        return (*self.notes, *self._efficiency_notes())
+        return (*self.notes, *self._efficiency_notes(), *self.cluster_notes)
+
+    @cached_property
+    def cluster_notes(self) -> list[str]:
+        """What the clusters leave out of a twirl. Observables do not go through them."""
+        left_out = [] if self.twirl is None else error_clusters(self.twirl)[1]
+        if not left_out:
+            return []
+        pairs = listing((self.qubits[a], self.qubits[b]) for a, b in left_out)
+        return [
+            f"The errors of qubits {pairs} are correlated, and a distribution or sector of this "
+            "width leaves that out. Expectation values and marginals of up to ten qubits do not."
+        ]
 
     def _efficiency_notes(self) -> list[str]:
         model = self.model
@@ -144,6 +188,11 @@ class BinnedResponse:
 
     def replica(self, rng: Rng) -> BinnedResponse:
         """The response that another calibration or simulation of the same size might give."""
+        if self.twirl is not None:
+            drawn = rng.multinomial(round(self.twirl.counts.sum()), self.twirl.shares)
+            errors = Shots(self.twirl.rows, drawn.astype(np.float64))
+            readout = twirled_readout(errors, [factor.bits for factor in self.readout.factors])
+            return replace(self, model=ProductModel(readout), twirl=errors)
         if self.fine is None:
             return replace(self, model=self.model.replica(rng))
         fine = replace(self.fine, model=self.fine.model.replica(rng))
@@ -198,6 +247,9 @@ class BinnedResponse:
 
     def __str__(self) -> str:
         known = ", known exactly" if self.model.is_exact else ""
+        known += ", the mean of before and after" * bool(self.drift)
+        if self.twirl is not None:
+            return f"{self.twirl.width} qubits, twirled{known}"
         if isinstance(self.model, ProductModel):
             joint = listing(list(cluster) for cluster in self.clusters if len(cluster) > 1)
             kind = f"clusters {joint}" if joint else "independent"

@@ -74,15 +74,22 @@ class ProductModel(Model):
         return 2.0 * terms * self.readout.mode_count * (self.shape[0] ** 2 + 1e5)
 
     def covariance(self, derivative: Derivative) -> Array:
-        modes = list(self.readout.modes())
-        shifts = np.zeros((len(derivative.folded[0][0]), len(modes)))
         kinds = (derivative.folded, Mode.fold), (derivative.backfolded, Mode.backfold)
-        for terms, multiply in kinds:
-            if terms and modes:
-                vectors = np.array([vector for _, vector in terms]).T
-                moved = np.array([multiply(mode, vectors) for mode in modes])
-                for place, (matrix, _) in enumerate(terms):
-                    shifts += matrix @ moved[:, :, place].T
+        vectors = [np.array([vector for _, vector in terms]).T for terms, _ in kinds]
+        # One mode at a time, since that of a large cluster takes megabytes.
+        moved = [
+            [
+                multiply(mode, own)
+                for (terms, multiply), own in zip(kinds, vectors, strict=True)
+                if terms
+            ]
+            for mode in self.readout.modes()
+        ]
+        shifts = np.zeros((len(derivative.folded[0][0]), len(moved)))
+        for (terms, _), of_kind in zip(kinds, zip(*moved, strict=True), strict=False):
+            stacked = np.array(of_kind)
+            for place, (matrix, _) in enumerate(terms):
+                shifts += matrix @ stacked[:, :, place].T
         return shifts @ shifts.T
 
     def fold_noise(self, truth: Array, rng: Rng, count: int) -> Array:

@@ -16,7 +16,8 @@ from qunfold.histograms.histogram import HistogramLike
 from qunfold.histograms.ragged import to_binning
 from qunfold.histograms.rebinning import to_true_bins
 from qunfold.measured import MeasuredLike, on_bins
-from qunfold.readout.calibration import CalibrationLike, to_calibration
+from qunfold.readout.calibration import CalibrationLike, to_calibration, to_twirled_calibration
+from qunfold.readout.counts import CountsLike
 from qunfold.readout.matrices import readout_of_clusters, readout_of_qubits
 from qunfold.response import sums
 from qunfold.response.binned import BinnedResponse
@@ -84,13 +85,35 @@ class Response:
         *,
         model: str | Sequence[Sequence[int]] = "auto",
         qubits: Sequence[int] | None = None,
+        after: CalibrationLike | None = None,
     ) -> Response:
         """From {prepared: {measured: count}}, whose bit i was read on `qubits[i]`.
 
         `model` is "full", "per_qubit", "clusters" (those that are significant), a list of
         clusters of qubits, or "auto": whichever of the first three predicts held-out shots best.
+
+        `after` is a second calibration, taken after the measurements. The response is then the
+        mean of the two, and every result has their difference from it as the source "drift".
         """
-        return cls(BinnedResponse.of_calibration(to_calibration(counts, qubits), model))
+        second = None if after is None else to_calibration(after, qubits)
+        return cls(BinnedResponse.of_calibration(to_calibration(counts, qubits), model, second))
+
+    @classmethod
+    def from_twirled(
+        cls,
+        counts: CountsLike | CalibrationLike,
+        *,
+        qubits: Sequence[int] | None = None,
+        after: CountsLike | CalibrationLike | None = None,
+    ) -> Response:
+        """From the all-zero state, measured under the same twirl as the data and flipped back.
+
+        Expectation values are then unbiased whatever correlations the readout has. `qubits` and
+        `after` are as in `from_calibration`.
+        """
+        first = to_twirled_calibration(counts, qubits)
+        second = None if after is None else to_twirled_calibration(after, qubits)
+        return cls(BinnedResponse.of_calibration(first, "auto", second))
 
     @classmethod
     def from_qubits(

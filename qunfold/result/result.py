@@ -200,6 +200,11 @@ class Result:
         return _computed(folded, "fold", "It needs a result as unfolded, of ten qubits at most.")
 
     @property
+    def outside(self) -> tuple[float, float]:
+        """The share of the true shots that lie outside the sector, and its error."""
+        return _computed(self._unfolded.checks.outside, "share outside", "It needs a sector.")
+
+    @property
     def condition_number(self) -> float:
         """That of the response."""
         condition = self._unfolded.checks.condition_number

@@ -6,6 +6,7 @@ from html import escape
 import numpy as np
 
 from qunfold.core.arrays import Array, falling, root
+from qunfold.core.rounding import with_error
 from qunfold.result.unfolded import Unfolded
 
 # What fits on a small terminal.
@@ -63,6 +64,8 @@ def summarise(unfolded: Unfolded, rows: int = _ROWS) -> Summary:
     """The first bins of a result or, of many bit strings, the largest."""
     values, fit = unfolded.values, unfolded.checks.fit
     lines = [repr(unfolded.method), f"{len(values)} bins, {unfolded.quantity}"]
+    if unfolded.checks.outside is not None:
+        lines.append(f"share outside the sector: {with_error(*unfolded.checks.outside)}")
     if fit is not None:
         lines.append(f"fold against data: {fit}")
     is_ranked = unfolded.bins.binning.width is not None and len(values) > rows

@@ -107,6 +107,9 @@ def to_variations(given: object, nominal: BinnedResponse) -> list[tuple[str, lis
             for name, sides in given.items()
         ]
     variations = []
+    if nominal.drift:
+        sides = [Side(own, {}, "The drift", is_member=False) for own in nominal.drift]
+        variations.append(("drift", sides))
     for item in given if isinstance(given, list | tuple) else [given]:
         if not isinstance(item, Variation):
             raise QunfoldError("variations must be Variation objects, or a dict {name: response}.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from qunfold.checks.chi_square import Chi2
 from qunfold.checks.folded_chi2 import folded_chi2
-from qunfold.core.errors import located, warn
+from qunfold.core.errors import QunfoldError, located, warn
 from qunfold.histograms.histogram import Histogram, HistogramLike
 from qunfold.measured import MeasuredLike, to_measured
 from qunfold.response.product import ProductModel
@@ -38,6 +38,11 @@ def compare(
     statistics always count. "nonclosure" here covers the shape of the fakes and, where the response
     has finer true bins, the shape inside the prediction's bins.
     """
+    if options.get("sector") is not None:
+        raise QunfoldError(
+            "compare folds a prediction of all strings, and takes no sector. Use chi2 of the "
+            "result of unfold, or of expectations."
+        )
     request = to_request(measured, response, None, with_defaults(options))
     truth = request.response.aligned(to_measured(prediction, "The prediction"), "The prediction")
     if options.get("rebin") and isinstance(truth, Histogram):

@@ -7,16 +7,29 @@ from dataclasses import replace
 from typing import Unpack
 
 from qunfold.checks.data import doubts_about
-from qunfold.core.errors import warn
+from qunfold.checks.summary import Checks
+from qunfold.core.errors import QunfoldError, warn
+from qunfold.histograms.binning import Binning
 from qunfold.measured import Measured, MeasuredLike, to_measured
+from qunfold.methods import Invert
 from qunfold.methods.base import Method
+from qunfold.qubits.means.joint import joint_means
+from qunfold.qubits.means.readings import Reading
+from qunfold.readout import bits
 from qunfold.readout.counts import Counts
 from qunfold.readout.keys import places_of, qubit_list
+from qunfold.readout.observables import Term
 from qunfold.response.binned import BinnedResponse
 from qunfold.response.response import Response, to_response
 from qunfold.result.result import Result
-from qunfold.unfolding.one_measurement import unfold
-from qunfold.unfolding.request import Options
+from qunfold.result.unfolded import Unfolded
+from qunfold.uncertainty.names import SELECTABLE
+from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
+from qunfold.unfolding.one_measurement import unfold, with_defaults
+from qunfold.unfolding.request import Options, to_request
+
+# Each of the 256 states then takes its own pass over the shots.
+_MOST_IN_SECTOR = 8
 
 
 def marginal(
@@ -26,11 +39,50 @@ def marginal(
     method: Method | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """Unfold the distribution of a few qubits out of any number; bit i is that of `qubits[i]`."""
+    """Unfold the distribution of a few qubits out of any number; bit i is that of `qubits[i]`.
+
+    With a sector all qubits matter, and the distribution is that of the exact inverse.
+    """
     wanted = qubit_list(qubits, may_repeat=True)
+    if options.get("sector") is not None:
+        return _in_sector(counts, response, wanted, method, options)
     reduced, selected = whole_clusters(counts, response, wanted)
     result = unfold(reduced, selected, method, **options)
     return result if len(selected.qubits) == len(wanted) else result.marginal(range(len(wanted)))
+
+
+def _in_sector(
+    counts: MeasuredLike,
+    response: Response,
+    qubits: Sequence[int],
+    method: Method | None,
+    options: Options,
+) -> Result:
+    """Each state of the few qubits is a projector, of which `expectations` gives the mean."""
+    if method is not None and not isinstance(method, Invert):
+        raise QunfoldError("A marginal inside a sector is inverted. Leave out the method.")
+    if len(qubits) > _MOST_IN_SECTOR:
+        raise QunfoldError(f"A marginal inside a sector has at most {_MOST_IN_SECTOR} qubits.")
+    request = to_request(counts, response, Invert(), with_defaults(options))
+    binned, sector = request.response, request.sector
+    assert sector is not None
+    positions, states = places_of(qubits, binned.qubits), bits.all_states(len(qubits)).tolist()
+    projectors = [
+        [Term(1.0, tuple(sorted(zip(positions, map(str, own), strict=True))))] for own in states
+    ]
+    reading = Reading.of_measured(request.measured, binned).asking(projectors, range(len(states)))
+    means = joint_means([reading], binned, sector.allowed, options.get("variations", ()))
+    shots, wanted = reading.shots.counts.sum(), request.settings.uncertainties
+    budget = {
+        name: Uncertainty.of_covariance(shots**2 * own[:-1, :-1])
+        for name, own in means.covariances.items()
+        if name in wanted or (wanted and name not in SELECTABLE)
+    }
+    bins = ReportedBins(Binning.of_bits(len(qubits)), qubits=tuple(qubits))
+    checks, values = Checks(outside=(sector.outside, sector.error)), shots * means.values[:-1]
+    warn(means.notes)
+    seed = request.settings.seed
+    return Result(Unfolded(values, bins, Invert(), budget, checks, None, tuple(means.notes), seed))
 
 
 def whole_clusters(
@@ -39,7 +91,9 @@ def whole_clusters(
     """Counts and response of some qubits, followed by their partners in clusters."""
     measured = to_measured(counts, "The measured histogram")
     binned = to_response(response).matched_to(measured)
-    partners = [q for cluster in binned.clusters if set(cluster) & set(qubits) for q in cluster]
+    # Under a twirl, no qubit's errors depend on another's state.
+    clusters = binned.clusters if binned.twirl is None else ()
+    partners = [q for cluster in clusters if set(cluster) & set(qubits) for q in cluster]
     selected = binned.select([*qubits, *(qubit for qubit in partners if qubit not in qubits)])
     return counts_of_qubits(measured, binned, selected.qubits), Response(selected)
 
@@ -48,7 +102,8 @@ def counts_of_qubits(measured: Measured, response: BinnedResponse, qubits: Seque
     """Counts of all of a response's qubits, summed over all but some."""
     counts, notes = response.bit_counts(measured)
     warn(notes)
-    kept = Counts.of_bits(counts.marginal(places_of(qubits, response.qubits)))
+    source = measured if isinstance(measured, Counts) else Counts.of_bits(counts)
+    kept = source.of_positions(counts, places_of(qubits, response.qubits), None)
     # Summed counts still look like probabilities if they did, and are warned of then.
     doubts = doubts_about(measured, response, has_errors=True)
     return replace(kept, notes=tuple(doubts))

@@ -12,6 +12,7 @@ from qunfold.histograms.histogram import HistogramLike
 from qunfold.measured import MeasuredLike, scaled
 from qunfold.methods import IBU
 from qunfold.methods.base import Method
+from qunfold.readout.sectors import Sector
 from qunfold.regularisation.scan import Scan
 from qunfold.regularisation.target import TargetLike
 from qunfold.response.response import Response
@@ -25,6 +26,7 @@ from qunfold.uncertainty.source import Context
 from qunfold.uncertainty.variations import VariationsLike
 from qunfold.unfolding.plans import make_plan
 from qunfold.unfolding.request import Options, Request, to_request
+from qunfold.unfolding.sectors import inside_sector
 
 # Probabilities are unfolded as far as this many shots would be, which their warning says.
 _MANY_SHOTS = 1e6
@@ -49,6 +51,7 @@ def unfold(
     strings: Sequence[str] = (),
     executor: Executor | None = None,
     rebin: bool = False,
+    sector: Sector | None = None,
 ) -> Result:
     """Correct a measured histogram for its response.
 
@@ -73,6 +76,8 @@ def unfold(
         strings: of many qubits, strings to report with covariance besides the leading ones.
         executor: runs toys and variations; see `cluster`.
         rebin: merge data, backgrounds and variations on finer, nested bins into the response's.
+        sector: of qubits, give the distribution inside this sector, scaled to all the shots.
+            `Result.outside` is the share that lies outside it.
     """
     options = Options(
         uncertainties=uncertainties,
@@ -89,6 +94,7 @@ def unfold(
         strings=strings,
         executor=executor,
         rebin=rebin,
+        sector=sector,
     )
     unfolded = carry_out(to_request(measured, response, method, options))
     warn(unfolded.warnings)
@@ -127,20 +133,28 @@ def carry_out(request: Request) -> Unfolded:
         budget = make_budget(context)
         checks, notes = estimator.check(budget)
     scan_notes = () if found is None else found.warnings
-    return Unfolded(
+    unfolded = Unfolded(
         values=estimator.values,
         bins=replace(
             estimator.bins, qubits=request.response.taken_on or request.response.named_qubits
         ),
-        method=estimator.method,
+        method=_as_stated(estimator.method, request),
         budget=budget,
         checks=checks,
-        scan=found,
+        scan=found and replace(found, method=_as_stated(found.method, request)),
         warnings=(*plan.datasets.notes, *scan_notes, *context.notes, *notes),
         seed=request.settings.seed,
         find_smearing=estimator.smearing(),
         find_asymmetry=estimator.asymmetry(budget),
     )
+    return unfolded if request.sector is None else inside_sector(unfolded, request.sector)
+
+
+def _as_stated(method: Method, request: Request) -> Method:
+    """With the user's prior in place of the one that a sector made of it."""
+    if request.sector and isinstance(method, IBU) and isinstance(request.method, IBU):
+        return replace(method, prior=request.method.prior)
+    return method
 
 
 def with_defaults(options: Options) -> Options:
@@ -161,8 +175,10 @@ def scan(
 
     The options are those of `unfold`.
     """
-    plan = make_plan(to_request(measured, response, method, with_defaults(options)))
+    request = to_request(measured, response, method, with_defaults(options))
+    plan = make_plan(request)
     found = plan.scan()
-    found = replace(found, warnings=(*plan.datasets.notes, *found.warnings))
+    method = _as_stated(found.method, request)
+    found = replace(found, method=method, warnings=(*plan.datasets.notes, *found.warnings))
     warn(found.warnings)
     return found

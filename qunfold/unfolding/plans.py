@@ -20,6 +20,7 @@ from qunfold.unfolding.dense_plan import DensePlan
 from qunfold.unfolding.likelihood_plan import LikelihoodPlan
 from qunfold.unfolding.plan import Plan
 from qunfold.unfolding.request import Request
+from qunfold.unfolding.sectors import with_sector_prior
 
 # Up to here a product response gets the covariance of all its bins. At 1,024 bins that takes
 # seconds, and each further qubit makes it eight times as slow.
@@ -50,7 +51,7 @@ def _with_other_methods(request: Request) -> list[Request]:
 def _on_all_bins(request: Request) -> DensePlan:
     others = [_on_all_bins(other).estimate()[0].values for other in _with_other_methods(request)]
     return (LikelihoodPlan if isinstance(request.method, Likelihood) else DensePlan)(
-        request, others
+        with_sector_prior(request), others
     )
 
 
@@ -68,7 +69,13 @@ class _SparsePlan(Plan):
         others = [make_plan(other).estimate()[0] for other in _with_other_methods(request)]
         counts = [bits.BitCounts(other.bins.rows, other.values) for other in others]
         self.problem = SparseProblem(
-            datasets.nominal, strings, requested, counts, settings.propagation, settings.seed
+            datasets.nominal,
+            strings,
+            requested,
+            counts,
+            settings.propagation,
+            settings.seed,
+            sector=request.sector,
         )
 
     @property

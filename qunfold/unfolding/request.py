@@ -16,6 +16,9 @@ from qunfold.histograms.histogram import Histogram, HistogramLike
 from qunfold.measured import Measured, MeasuredLike, in_terms_of, to_measured
 from qunfold.methods import IBU
 from qunfold.methods.base import Method
+from qunfold.qubits.sector_share import SectorShare
+from qunfold.readout.sectors import Sector, to_allowed
+from qunfold.readout.twirling import dispersion_notes
 from qunfold.regularisation.choice import CRITERIA
 from qunfold.regularisation.target import TargetLike
 from qunfold.response.binned import BinnedResponse
@@ -46,6 +49,7 @@ class Options(TypedDict, total=False):
     strings: Sequence[str]
     executor: Executor | None
     rebin: bool
+    sector: Sector | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +67,7 @@ class Request:
     variations: Mapping[str, Sequence[Side]]
     target: TargetLike
     strings: Sequence[str]
+    sector: SectorShare | None = None
 
     @property
     def lacks_shots(self) -> bool:
@@ -74,7 +79,8 @@ class Request:
         """The warnings that the response and the data bring with them."""
         has_errors = self.measured_covariance is not None
         own = doubts_about(self.measured, self.response, has_errors=has_errors)
-        return [*self.response.warnings, *own]
+        own += dispersion_notes(getattr(self.measured, "by_mask", None))
+        return [*self.response.warnings, *own, *dispersion_notes(self.response.twirl)]
 
 
 def to_method(given: object) -> Method:
@@ -144,7 +150,21 @@ def to_request(
         target=options["target"],
         strings=[strings] if isinstance(strings, str) else list(strings),
     )
+    if options["sector"] is not None:
+        request = replace(request, sector=_to_sector(request, options))
     return _on_bins_of_response(request) if options["rebin"] else request
+
+
+def _to_sector(request: Request, options: Options) -> SectorShare:
+    if request.backgrounds or request.measured_covariance is not None or request.lacks_shots:
+        raise QunfoldError(
+            "A sector's share is found from the shots themselves, so it needs counts, without "
+            "backgrounds or a measured_covariance."
+        )
+    measured, response = request.measured, request.response
+    allowed = to_allowed(options["sector"], response.readout.width)
+    assert allowed is not None
+    return SectorShare.of_measured(measured, response, allowed, options["variations"])
 
 
 def _on_bins_of_response(request: Request) -> Request:

@@ -1,5 +1,7 @@
 """Simulated readout at any width."""
 
+from functools import reduce
+
 import numpy as np
 
 import qunfold as qu
@@ -20,3 +22,9 @@ def calibrate(device, design="pairs", shots=3000):
     return {
         state: qu.apply_readout({state: shots}, device, seed) for seed, state in enumerate(states)
     }
+
+
+def diagonal(letters):
+    """The eigenvalues of a string of I, Z, 0 and 1 on all states."""
+    each = {"I": [1, 1], "Z": [1, -1], "0": [1, 0], "1": [0, 1]}
+    return reduce(np.kron, (np.array(each[letter]) for letter in letters))

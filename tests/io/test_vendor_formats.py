@@ -106,7 +106,7 @@ def test_twirled_shots_warn_of_an_untwirled_response(saved):
     counts = qu.read_measured(saved(vendors.executor([vendors.twirled(SHOTS)])))
     for rates, warns in ((flip(0.01, 0.05), True), (flip(0.03, 0.03), False)):
         result = qu.unfold(counts, qu.Response.from_qubits([rates] * 3), qu.Invert())
-        assert any("twirled" in note for note in result.warnings) == warns
+        assert any("mean of its two" in note for note in result.warnings) == warns
 
 
 def test_a_point_of_a_samplers_sweep(saved):

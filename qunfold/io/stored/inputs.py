@@ -22,6 +22,7 @@ from qunfold.measured import Measured
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts
 from qunfold.readout.model import Factor, Readout
+from qunfold.readout.shots import Shots
 from qunfold.response.binned import BinnedResponse
 from qunfold.response.fine_truth import FineTruth
 from qunfold.response.matrix import MatrixModel
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 StoredInput: TypeAlias = Measured | BinnedResponse
 
 _LARGEST_TH2 = 2**limits.MATRIX_QUBITS
+_DRIFT = ("before", "after")
 
 
 def _digest(*arrays: ArrayLike) -> str:
@@ -46,10 +48,17 @@ def _digest(*arrays: ArrayLike) -> str:
 def write_input(file: WritableDirectory, key: str, item: StoredInput) -> Meta:
     """Store one input, and return what the file's meta must say of it."""
     if isinstance(item, BinnedResponse):
-        return _write_response(file, key, item)
+        sides = zip(_DRIFT, item.drift, strict=False)
+        drift = {side: _write_response(file, f"{key}/{side}", own) for side, own in sides}
+        for described in drift.values():
+            del described["digest"]
+        return _write_response(file, key, item) | drift
     if isinstance(item, Counts):
         meta = _write_counts(file, key, item.at_width(item.least_width))
-        return meta | ({"qubits": item.qubits} if item.qubits else {})
+        if item.by_mask is not None:
+            _write_shots(file, f"{key}_by_mask", item.by_mask)
+        known = {"qubits": item.qubits, "twirled": item.is_twirled, "by_mask": bool(item.by_mask)}
+        return meta | {name: own for name, own in known.items() if own}
     if item.is_bare:
         file[key] = Binning(item.values.size).to_hist(item.values.ravel(), item.variances.ravel())
     else:
@@ -67,13 +76,29 @@ def _write_counts(file: WritableDirectory, key: str, counts: bits.BitCounts) -> 
         # Every state is listed, in order, because hadd adds labelled bins by position.
         file[key] = Binning.of_bits(counts.width).to_hist(counts.dense(), counts.dense())
     else:
-        write_tree(file, key, {"words": bits.to_words(counts.bits), "count": counts.counts})
+        _write_shots(file, key, Shots.of_counts(counts))
     return {"kind": "counts", "width": counts.width, "digest": _digest(counts.bits, counts.counts)}
 
 
+def _write_shots(file: WritableDirectory, key: str, shots: Shots) -> None:
+    """After hadd, the batches of one number form one, and are still independent of the others."""
+    columns = {"words": bits.to_words(shots.rows), "count": shots.counts}
+    write_tree(file, key, columns | ({} if shots.batch is None else {"batch": shots.batch}))
+
+
+def _read_shots(file: ReadOnlyDirectory, key: str, width: int, scale: float) -> Shots:
+    tree = read_tree(file, key)
+    rows = bits.from_words(tree["words"].reshape(len(tree["count"]), -1), width)
+    return Shots(rows, scale * tree["count"], tree.get("batch"))
+
+
 def _write_response(file: WritableDirectory, key: str, response: BinnedResponse) -> Meta:
-    model = response.model
+    model, twirl = response.model, response.twirl
     meta: Meta = {"qubits": response.named_qubits, "notes": response.notes}
+    if twirl is not None:
+        _write_shots(file, f"{key}/errors", twirl)
+        digest = _digest(twirl.rows, twirl.counts)
+        return {"kind": "twirled", **meta, "width": twirl.width, "digest": digest}
     if isinstance(model, ProductModel):
         for place, factor in enumerate(model.readout.factors):
             states = Binning.of_bits(len(factor.bits))
@@ -120,10 +145,16 @@ def _write_matrix(
 def read_input(file: ReadOnlyDirectory, key: str, metas: list[Meta]) -> StoredInput:
     """What `write_input` stored, also after hadd."""
     scale, meta = merged_scale(key, metas), metas[0]["inputs"][key]
-    if meta["kind"] in ("product", "dense"):
-        return _read_response(file, key, meta, scale)
+    if meta["kind"] in ("product", "dense", "twirled"):
+        times = (own for own in _DRIFT if own in meta)
+        drift = tuple(_read_response(file, f"{key}/{own}", meta[own], scale) for own in times)
+        return replace(_read_response(file, key, meta, scale), drift=drift)
+    if meta.get("by_mask"):
+        shots = _read_shots(file, f"{key}_by_mask", meta["width"], scale)
+        return Counts.of_twirled(shots, meta.get("qubits"))
     if meta["kind"] == "counts":
-        return Counts.of_bits(_read_counts(file, key, meta["width"], scale), meta.get("qubits"))
+        counts = Counts.of_bits(_read_counts(file, key, meta["width"], scale), meta.get("qubits"))
+        return replace(counts, is_twirled=meta.get("twirled", False))
     sides = tuple(map(binning_from, meta["sides"]))
     stored = to_histogram(get_object(file, key), key)
     if meta["kind"] == "array":
@@ -134,12 +165,13 @@ def read_input(file: ReadOnlyDirectory, key: str, metas: list[Meta]) -> StoredIn
 def _read_counts(file: ReadOnlyDirectory, key: str, width: int, scale: float) -> bits.BitCounts:
     if width <= limits.MATRIX_QUBITS:
         return bits.BitCounts.of_vector(scale * get_object(file, key).values())
-    tree = read_tree(file, key)
-    rows = bits.from_words(tree["words"].reshape(len(tree["count"]), -1), width)
-    return bits.tally(rows, scale * tree["count"])
+    return _read_shots(file, key, width, scale).pooled()
 
 
 def _read_response(file: ReadOnlyDirectory, key: str, meta: Meta, scale: float) -> BinnedResponse:
+    if meta["kind"] == "twirled":
+        errors = _read_shots(file, f"{key}/errors", meta["width"], scale)
+        return BinnedResponse.of_twirl(errors, meta["qubits"], meta["notes"])
     if meta["kind"] == "product":
         factors = []
         for place, described in enumerate(meta["factors"]):

@@ -160,6 +160,7 @@ def write_result(file: WritableDirectory, folder: str, result: Result) -> Meta:
     return {
         "asymmetry": unfolded.find_asymmetry and unfolded.asymmetry.tolist(),
         "pulls": dict(checks.pulls),
+        "outside": checks.outside,
         "folder": folder,
         "has_resolution": smearing is not None,
         "has_jacobian": smearing is not None and smearing.jacobian is not None,
@@ -248,6 +249,7 @@ def result_from(file: ReadOnlyDirectory, meta: Meta) -> Result:
         condition_number=None if condition is None else float(condition),
         diagnostics=_arrays(meta["diagnostics"]),
         pulls={name: (value, error) for name, (value, error) in meta.get("pulls", {}).items()},
+        outside=tuple(meta["outside"]) if meta.get("outside") else None,
     )
     unfolded = Unfolded(
         values=values,

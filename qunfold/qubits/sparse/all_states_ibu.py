@@ -46,6 +46,10 @@ class AllStatesIBU(AllStates):
         self._prior = np.array(method.prior) if isinstance(method.prior, tuple) else None
         if self._prior is not None and len(self._prior) != states:
             raise QunfoldError(f"The prior has {len(self._prior)} bins, not {states}.")
+        if problem.sector is not None:
+            prior = np.ones(states) if self._prior is None else self._prior
+            is_inside = problem.sector.allowed.holds(bits.all_states(self.readout.width))
+            self._prior = prior * problem.sector.reweighting(prior, is_inside)
         self._sparsity = 0.0 if isinstance(method.sparsity, str) else method.sparsity
         if isinstance(method.iterations, str):
             self.method, vector = self._choose(method)

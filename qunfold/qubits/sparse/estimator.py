@@ -17,6 +17,7 @@ from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import on_strings
 from qunfold.methods.ibu import clipping_note
+from qunfold.qubits.sector_share import SectorShare
 from qunfold.qubits.sparse.neighbours import folded_values, response_rows
 from qunfold.qubits.sparse.scatter import scatter, shot_weight
 from qunfold.readout import bits
@@ -55,6 +56,7 @@ class SparseProblem:
     propagation: str
     seed: int
     wants_coverage: bool = False
+    sector: SectorShare | None = None
 
     @cached_property
     def readout(self) -> Readout:

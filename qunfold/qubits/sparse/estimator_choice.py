@@ -12,6 +12,7 @@ from qunfold.methods.base import Method, whole_steps
 from qunfold.qubits.sparse.all_states_ibu import MOST_ITERATIONS, AllStatesIBU
 from qunfold.qubits.sparse.all_states_inverse import AllStatesInverse
 from qunfold.qubits.sparse.estimator import LEADING, SparseEstimator, SparseProblem
+from qunfold.qubits.sparse.in_sector import InSector
 from qunfold.qubits.sparse.observed_strings import ObservedStrings, schedule
 from qunfold.qubits.sparse.weighted_sum import WeightedSum
 from qunfold.readout import bits
@@ -28,19 +29,22 @@ _SCAN_RATIO = 1.4
 _SCAN_TOYS = 20
 
 
-def _is_on_observed(method: IBU, width: int) -> bool:
-    if method.support == "auto":
-        return width > limits.VECTOR_QUBITS
+def _is_on_observed(method: IBU, problem: SparseProblem) -> bool:
+    if method.support == "auto" and not isinstance(method.prior, tuple):
+        return problem.readout.width > limits.VECTOR_QUBITS or problem.sector is not None
     return method.support == "observed"
 
 
 def make_estimator(problem: SparseProblem, method: Method) -> SparseEstimator:
     """The estimator. An open strength is left to the stopping rule."""
+    whole: SparseEstimator
     if not isinstance(method, IBU):
-        return AllStatesInverse(problem, method)
-    if _is_on_observed(method, problem.readout.width):
-        return ObservedStrings(problem, method)
-    return AllStatesIBU(problem, method)
+        whole = AllStatesInverse(problem, method)
+    elif _is_on_observed(method, problem):
+        whole = ObservedStrings(problem, method)
+    else:
+        whole = AllStatesIBU(problem, method)
+    return whole if problem.sector is None else InSector(whole, problem.sector)
 
 
 def scan_budgets(
@@ -53,8 +57,8 @@ def scan_budgets(
 ) -> Scan:
     """Choose by the whole budget at each strength, as on all bins."""
     method = replace(method, iterations="auto")
-    if _is_on_observed(method, problem.readout.width):
-        candidates = schedule(method)
+    if _is_on_observed(method, problem):
+        candidates = schedule(method, problem)
     else:
         method = AllStatesIBU(problem, method).method
         candidates = [method.at(n) for n in whole_steps(1, MOST_ITERATIONS, _SCAN_RATIO)]

@@ -1,22 +1,16 @@
-"""Compiled loops over pairs of bit strings. They release the GIL, and run in plain threads.
+"""Compiled loops over pairs of bit strings.
 
 A string comes twice: packed into words, for distances, and as one code a block of clusters.
 P(read | true) is the product over blocks of tables[starts[block, true code] + read code].
 """
 
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
 from qunfold.core.arrays import Array
-
-T = TypeVar("T")
-F = TypeVar("F", bound=Callable[..., Any])
+from qunfold.qubits.compiling import compiled
 
 Packed: TypeAlias = NDArray[np.uint64]
 Integers: TypeAlias = NDArray[np.integer[Any]]
@@ -29,24 +23,7 @@ _RIVAL = 0.03
 _HOPELESS = 1e-14
 
 
-def _compiled(function: F) -> F:
-    try:
-        return cast(F, numba.njit(cache=True, nogil=True)(function))
-    except RuntimeError:  # nowhere to write a cache
-        return cast(F, numba.njit(nogil=True)(function))
-
-
-def in_threads(work: Callable[[slice], T], items: int, piece: int) -> list[T]:
-    """`work` on consecutive slices of `items`, on all cores."""
-    slices = [slice(start, start + piece) for start in range(0, items, piece)]
-    if len(slices) == 1:
-        return [work(slices[0])]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(cores) as pool:
-        return list(pool.map(work, slices))
-
-
-@_compiled
+@compiled
 def _ones(word: np.uint64) -> np.int64:
     """The number of set bits; LLVM turns this into one instruction."""
     word = word - ((word >> np.uint64(1)) & np.uint64(0x5555555555555555))
@@ -56,7 +33,7 @@ def _ones(word: np.uint64) -> np.int64:
     return np.int64((word * np.uint64(0x0101010101010101)) >> np.uint64(56))
 
 
-@_compiled
+@compiled
 def _chance(tables: Array, starts: Integers, true: int, codes: Integers, read: int) -> float:
     chance = 1.0
     for block in range(codes.shape[1]):
@@ -64,7 +41,7 @@ def _chance(tables: Array, starts: Integers, true: int, codes: Integers, read: i
     return chance
 
 
-@_compiled
+@compiled
 def _distances(words: Packed, read: int, chunked: Packed, chunk: int, out: Integers) -> None:
     out[:] = 0
     for word in range(words.shape[1]):
@@ -73,7 +50,7 @@ def _distances(words: Packed, read: int, chunked: Packed, chunk: int, out: Integ
             out[place] += _ones(own ^ chunked[chunk, word, place])
 
 
-@_compiled
+@compiled
 def _least_distances(
     words: Packed, read: int, shared: Packed, fixed: Packed, out: Integers
 ) -> None:
@@ -85,7 +62,7 @@ def _least_distances(
             out[chunk] += _ones((own ^ shared[word, chunk]) & fixed[word, chunk])
 
 
-@_compiled
+@compiled
 def find_pairs(
     words: Packed,
     codes: Integers,
@@ -142,7 +119,7 @@ def find_pairs(
     return lengths, found[:used]
 
 
-@_compiled
+@compiled
 def pair_chances(
     tables: Array, starts: Integers, codes: Integers, pointers: Integers, trues: Integers
 ) -> Array:
@@ -154,7 +131,7 @@ def pair_chances(
     return chances
 
 
-@_compiled
+@compiled
 def table_rows(tables: Array, starts: Integers, codes: Integers) -> Array:
     """The products of table entries for all pairs, as [true, read]."""
     rows = np.empty((len(starts), len(codes)))

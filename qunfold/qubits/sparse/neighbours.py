@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from qunfold.core.arrays import Array
+from qunfold.qubits.compiling import in_threads
 from qunfold.qubits.sparse import kernels
 from qunfold.readout import bits
 from qunfold.readout.model import Factor, Readout, merge_factors
@@ -76,7 +77,7 @@ class Neighbours:
         def search(rows: slice) -> tuple[kernels.Integers, kernels.Integers]:
             return kernels.find_pairs(words[rows], lookup.codes[rows], *truths)
 
-        lengths, trues = zip(*kernels.in_threads(search, len(read), 512), strict=True)
+        lengths, trues = zip(*in_threads(search, len(read), 512), strict=True)
         self.pointers = np.concatenate([[0], np.cumsum(np.concatenate(lengths))]).astype(np.int32)
         self.trues, self.shape = np.concatenate(trues), (len(read), len(true))
         self.matrix = self._filled(tables)
@@ -98,7 +99,7 @@ def _entries(lookup: Lookup, tables: Array) -> Array:
         return kernels.table_rows(tables, lookup.starts[chosen], lookup.codes)
 
     piece = 1 + 2**19 // len(lookup.codes)
-    return np.concatenate(kernels.in_threads(rows, len(lookup.starts), piece))
+    return np.concatenate(in_threads(rows, len(lookup.starts), piece))
 
 
 def inverse_rows(readout: Readout, true: bits.Bits, read: bits.Bits) -> Array:

@@ -5,16 +5,16 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from qunfold.core.arrays import Array, falling
 from qunfold.core.errors import QunfoldError
 from qunfold.core.seeds import Stream, generator
 from qunfold.methods import IBU
 from qunfold.qubits.sparse.estimator import NEGLIGIBLE, SparseEstimator, SparseProblem
-from qunfold.qubits.sparse.iterations import sparse_ibu
-from qunfold.qubits.sparse.neighbours import Neighbours, inverse_values
+from qunfold.qubits.sparse.neighbours import inverse_values
+from qunfold.qubits.sparse.pairs import Pairs
 from qunfold.qubits.sparse.scatter import chance_of_no_flip
+from qunfold.qubits.sparse.sector_pairs import SectorPairs
 from qunfold.qubits.sparse.stopping_rule import StoppingRule
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
@@ -22,6 +22,8 @@ from qunfold.readout.model import Readout
 # (iterations, sparsity), from the mildest correction to the most decided. The sparsity doubles at
 # each step, and the iterations grow about as fast as it needs to take effect.
 _SCHEDULE = ((1, 0.0), (2, 0.25), (3, 0.5), (4, 1.0), (7, 2.0), (12, 4.0), (20, 8.0), (30, 16.0))
+# A sector tells more than the inverse that the stopping rule goes by, so the choice is narrower.
+_IN_SECTOR = _SCHEDULE[2:5]
 # Pairs of strings for which the exact inverse is worked out; about a second.
 _INVERSE_PAIRS = 2e8
 # A string without its own inverse borrows from this many of its neighbours in the ranking.
@@ -30,14 +32,14 @@ _NEIGHBOURS = 15
 _CLOSURE_EXPERIMENTS = 10
 
 
-def schedule(method: IBU) -> list[IBU]:
+def schedule(method: IBU, problem: SparseProblem) -> list[IBU]:
     """The settings to choose from; those that the user fixed stay as they are."""
     settings = dict.fromkeys(
         (
             iterations if isinstance(method.iterations, str) else method.iterations,
             sparsity if isinstance(method.sparsity, str) else method.sparsity,
         )
-        for iterations, sparsity in _SCHEDULE
+        for iterations, sparsity in (_SCHEDULE if problem.sector is None else _IN_SECTOR)
     )
     return [replace(method, iterations=n, sparsity=s, support="observed") for n, s in settings]
 
@@ -52,36 +54,38 @@ class ObservedStrings(SparseEstimator):
         if isinstance(method.prior, tuple):
             raise QunfoldError("On observed strings the prior must be None or 'flat'.")
         self._measured = bits.BitCounts(problem.strings, np.maximum(problem.signal.counts, 0.0))
-        self._neighbours = self._neighbours_under(self.readout)
-        self.method, values = self._choose(schedule(method))
+        self._pairs = self._pairs_of(self.readout, self._measured)
+        self.method, values = self._choose(schedule(method, problem))
         kept = falling(values)[: np.count_nonzero(values > NEGLIGIBLE)]
-        strings, wanted = problem.strings, np.empty(0, dtype=np.intp)
+        strings, wanted = self._pairs.true, np.empty(0, dtype=np.intp)
         if len(problem.requested):
-            strings = np.concatenate([problem.strings, problem.requested])
+            strings = np.concatenate([strings, problem.requested])
             places = bits.distinct(strings)[1]
             first = np.unique(places, return_index=True)[1]
-            wanted = first[places[len(problem.strings) :]]
+            wanted = first[places[len(values) :]]
             kept = np.concatenate([kept, np.setdiff1d(wanted, kept)])
         # A requested string that was never measured reads the zero appended to the values.
         self._kept = np.minimum(kept, len(values))
         self._report(self._reported(values), strings[kept], np.flatnonzero(np.isin(kept, wanted)))
 
-    def _neighbours_under(self, readout: Readout) -> Neighbours:
-        strings = self._measured.bits
-        return Neighbours(readout, strings, self._measured.counts, strings)
+    def _pairs_of(self, readout: Readout, measured: bits.BitCounts) -> Pairs:
+        sector = self.problem.sector
+        return (
+            Pairs(readout, measured) if sector is None else SectorPairs(readout, measured, sector)
+        )
 
     def _reported(self, values: Array) -> Array:
         return np.concatenate([values, np.zeros((1, *values.shape[1:]))])[self._kept]
 
     def _choose(self, candidates: list[IBU]) -> tuple[IBU, Array]:
         """The last setting before one that overshoots or erases a string, and its values."""
-        matrix, counts = self._neighbours.matrix, self._measured.counts
+        counts = self._measured.counts
         best, *stronger = candidates
-        values = _run(best, matrix, counts)
+        values = self._pairs.run(best, counts)
         if stronger:
             rule = StoppingRule(self.readout, self._measured)
             for candidate in stronger:
-                tried = _run(candidate, matrix, counts)
+                tried = self._pairs.run(candidate, counts)
                 is_worse = rule.misfit(tried) >= rule.misfit(values) and rule.has_overshot(tried)
                 if is_worse or rule.erases(values, tried):
                     break
@@ -89,14 +93,18 @@ class ObservedStrings(SparseEstimator):
         return best, values
 
     def unfold_counts(self, counts: Array) -> Array:
-        return self._reported(_run(self.method, self._neighbours.matrix, counts))
+        return self._reported(self._pairs.run(self.method, counts))
 
     def unfold_with(self, readout: Readout, counts: Array) -> Array:
-        return self._reported(_run(self.method, self._neighbours_under(readout).matrix, counts))
+        pairs = self._pairs_of(readout, self._measured)
+        values = pairs.run(self.method, counts)
+        if self.problem.sector is not None:
+            # Another readout proposes other repairs.
+            values = bits.BitCounts(pairs.true, values).at(self._pairs.true)
+        return self._reported(values)
 
     def unfold_replica(self, readout: Readout) -> Array:
-        matrix = self._neighbours.replica(readout)
-        return self._reported(_run(self.method, matrix, self._measured.counts))
+        return self._reported(self._pairs.run(self.method, self._measured.counts, readout))
 
     def unfold_fold_of(self, truth: bits.BitCounts) -> Array:
         # The result depends on which strings were seen, so the fold is drawn shot by shot.
@@ -108,8 +116,8 @@ class ObservedStrings(SparseEstimator):
             read = self.readout.read_counts(sample, rng)
             order = falling(read.counts)
             strings, counts = read.bits[order], read.counts[order]
-            matrix = Neighbours(self.readout, strings, counts, strings).matrix
-            unfolded = bits.BitCounts(strings, _run(self.method, matrix, counts))
+            pairs = self._pairs_of(self.readout, bits.BitCounts(strings, counts))
+            unfolded = bits.BitCounts(pairs.true, pairs.run(self.method, counts))
             shift += unfolded.at(rows) - sample.at(rows)
         return shift / _CLOSURE_EXPERIMENTS
 
@@ -141,9 +149,3 @@ class ObservedStrings(SparseEstimator):
             f"{100 * unresolved:.0f} % of the result lies in strings of under two shots, which may "
             "as well be noise. Rely on the leading strings, on marginal() and on expectation()."
         ]
-
-
-def _run(method: IBU, matrix: csr_array, counts: Array) -> Array:
-    counts = np.maximum(counts, 0.0)
-    prior = counts if method.prior is None else np.ones(counts.shape)
-    return sparse_ibu(matrix, counts, prior, int(method.iterations), float(method.sparsity))

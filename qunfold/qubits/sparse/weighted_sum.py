@@ -4,10 +4,11 @@ import numpy as np
 
 from qunfold.core.arrays import Array
 from qunfold.histograms.binning import Binning
-from qunfold.qubits.expectation import corrected_mean
+from qunfold.qubits.means.clusters import through_clusters
 from qunfold.qubits.sparse.estimator import SparseEstimator
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
+from qunfold.readout.shots import Shots
 from qunfold.regularisation.target import Target
 from qunfold.uncertainty.closure_tests import ClosureTest
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
@@ -48,7 +49,11 @@ class WeightedSum(SparseEstimator):
     def bias(self) -> Array:
         """The distance from the same sum of the exact inverse, over all states."""
         signal, target = self.problem.signal, self._target
+        if self.problem.sector is not None:
+            return self._row @ self._whole.bias()
         if target.weights is not None:
             exact = self.readout.inverse().fold(signal.dense())
             return np.asarray(self.values - target.weights @ exact)
-        return self.values - corrected_mean(signal, self.readout, target.terms).value
+        shots = Shots.of_counts(signal)
+        estimates = through_clusters(shots, self.readout, [target.terms])[0]
+        return np.asarray(self.values - estimates @ shots.shares)

@@ -13,7 +13,7 @@ from qunfold.core.arrays import root
 from qunfold.io.inspection import describe
 from qunfold.io.stored.meta import Meta
 from qunfold.measured import Measured, on_strings
-from qunfold.qubits.expectation import Expectation
+from qunfold.qubits.expectation_values import Expectation
 from qunfold.readout.counts import Counts
 from qunfold.result.result import Result, to_unfolded
 from qunfold.result.table import summarise

@@ -8,7 +8,7 @@ from qunfold.methods import IBU, Invert
 from qunfold.readout.calibration import to_calibration
 from qunfold.readout.designs import calibration_states
 from qunfold.readout.fitting import fit_readout
-from qunfold.readout.observables import z_terms
+from qunfold.readout.observables import to_terms
 from qunfold.workflow.config.analysis import Config
 
 
@@ -35,4 +35,4 @@ def check_feasible(config: Config, read: Sequence[int]) -> None:
                 limits.check_vector_qubits(width, repr(method))
     with located("expectations"):
         for observable in config.expectations:
-            z_terms(observable, len(read))
+            to_terms(observable, len(read))

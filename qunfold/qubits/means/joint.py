@@ -1,0 +1,158 @@
+"""The means of many readings, with the covariance of each source."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from qunfold.core.arrays import Array, Indices, divide, root
+from qunfold.core.errors import QunfoldError, located
+from qunfold.qubits.means.calibration_noise import ClusterNoise, TwirlNoise
+from qunfold.qubits.means.readings import Reading
+from qunfold.readout.observables import Term, eigenvalues
+from qunfold.readout.sectors import Allowed
+from qunfold.response.binned import BinnedResponse
+from qunfold.uncertainty.names import check_source_names
+from qunfold.uncertainty.variations import VariationsLike, to_variations
+
+# A sector is refused if it holds under this share of the shots, or under three of its errors.
+_LEAST_SHARE, _RESOLVED = 0.01, 3.0
+# It is doubted under this share, or under ten errors, where a ratio's error is no longer Gaussian.
+_SMALL_SHARE, _PRECISE = 0.2, 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Means:
+    """Corrected means, and those of the shots as they were read.
+
+    With a sector, the means are followed by the share outside it of each reading.
+    """
+
+    values: Array
+    covariances: dict[str, Array]
+    raw: Array
+    raw_errors: Array
+    notes: list[str]
+
+
+def _sums(readings: Sequence[Reading], size: int, sector: Allowed | None) -> Array:
+    values = np.zeros(size)
+    for reading in readings:
+        values[reading.means] += reading.estimates(sector, None) @ reading.shots.shares
+    return values
+
+
+def _with_statistics(
+    readings: Sequence[Reading], size: int, whole: BinnedResponse, sector: Allowed | None
+) -> tuple[Array, dict[str, Array]]:
+    noise = TwirlNoise(whole.twirl, size) if whole.twirl else ClusterNoise(whole.readout, size)
+    values, of_shots = np.zeros(size), np.zeros((size, size))
+    for reading in readings:
+        assert reading.means is not None
+        estimates = reading.estimates(sector, None if whole.model.is_exact else noise)
+        values[reading.means] += estimates @ reading.shots.shares
+        of_shots[np.ix_(reading.means, reading.means)] += reading.shots.covariance(estimates)
+    return values, {"stat": of_shots, "response": noise.covariance()}
+
+
+def as_read(readings: Sequence[Reading], size: int, sector: Allowed | None) -> tuple[Array, Array]:
+    """The means without any correction, and their errors. A sector is a plain cut."""
+    values, variances = np.zeros(size), np.zeros(size)
+    for reading in readings:
+        rows, counts = reading.shots.rows, reading.shots.counts
+        kept = counts if sector is None else counts * sector.holds(rows)
+        shares = divide(kept, kept.sum()) if kept.any() else np.full(len(kept), np.nan)
+        each = np.array([eigenvalues(terms, rows) for terms in reading.observables])
+        means = each @ shares
+        values[reading.means] += means
+        variances[reading.means] += (each - means[:, None]) ** 2 @ shares / (kept.sum() or 1.0)
+    return values, root(variances)
+
+
+def _varied(
+    readings: Sequence[Reading], variations: VariationsLike
+) -> dict[str, list[list[Reading]]]:
+    """By the name of a variation, all readings under each of its sides."""
+    varied: dict[str, list[list[Reading]]] = {}
+    for reading in readings:
+        named = to_variations(variations, reading.response)
+        check_source_names([], [name for name, _ in named])
+        for name, sides in named:
+            lists = varied.setdefault(name, [[] for _ in sides])
+            for own, side in zip(lists, sides, strict=True):
+                with located(side.place):
+                    if side.response is None or side.backgrounds:
+                        raise QunfoldError("Expectation values take no backgrounds.")
+                    if side.response.readout.width != reading.shots.width:
+                        raise QunfoldError("Its response has another width. Name its qubits.")
+                own.append(replace(reading, response=side.response))
+    return varied
+
+
+def _share_notes(sector: Allowed, shares: Array, errors: Array) -> list[str]:
+    """Refuse a sector that holds next to nothing, and doubt one that holds little."""
+    notes = []
+    for number, (share, error) in enumerate(zip(shares, errors, strict=True)):
+        whose = f"measurement {number}" if len(shares) > 1 else "the data"
+        found = f"{sector.name} holds {100 * share:.1f} +- {100 * error:.1f} % of {whose}"
+        if share < max(_LEAST_SHARE, _RESOLVED * error):
+            raise QunfoldError(
+                f"{found}, too little to say anything inside it. Check its numbers, and that bit 0 "
+                "is the rightmost; or take more shots."
+            )
+        if share < max(_SMALL_SHARE, _PRECISE * error):
+            notes.append(f"{found}. Check that it is the right one; errors inside it are rough.")
+    return notes
+
+
+class _Conditioning:
+    """From the means of O P and of the projector P, to their ratio and to the share outside."""
+
+    def __init__(self, readings: Sequence[Reading], size: int) -> None:
+        self.size, self.readings = size, []
+        self.projector_of: Indices = np.zeros(size, dtype=np.intp)
+        for number, reading in enumerate(readings, size):
+            assert reading.means is not None
+            self.projector_of[reading.means] = number
+            observables = [*reading.observables, [Term(1.0, ())]]
+            self.readings.append(reading.asking(observables, [*reading.means, number]))
+
+    def values(self, means: Array) -> Array:
+        inside = divide(means[: self.size], means[self.projector_of])
+        return np.concatenate([inside, 1 - means[self.size :]])
+
+    def covariance(self, means: Array, covariance: Array) -> Array:
+        own, shares = np.arange(len(means)), means[self.projector_of]
+        slopes = [1 / shares, -np.ones(len(self.readings)), -means[: self.size] / shares**2]
+        places = np.r_[own, own[: self.size]], np.r_[own, self.projector_of]
+        jacobian = csr_array((np.concatenate(slopes), places))
+        return np.asarray(jacobian @ (jacobian @ covariance).T)
+
+
+def joint_means(
+    readings: Sequence[Reading],
+    whole: BinnedResponse,
+    sector: Allowed | None = None,
+    variations: VariationsLike = (),
+) -> Means:
+    """`whole` is the response that all readings were matched to."""
+    size = 1 + max(int(own.means.max()) for own in readings if own.means is not None)
+    notes = [note for own in readings for note in (*own.notes, *own.qubit_notes(sector))]
+    raw, raw_errors = as_read(readings, size, sector)
+    given = None if sector is None else _Conditioning(readings, size)
+    if given is not None:
+        readings, size = given.readings, size + len(readings)
+    values, covariances = _with_statistics(readings, size, whole, sector)
+    if sector is not None and given is not None:
+        errors = root(np.diagonal(covariances["stat"] + covariances["response"]))
+        notes += _share_notes(sector, values[given.size :], errors[given.size :])
+        covariances = {name: given.covariance(values, own) for name, own in covariances.items()}
+        values = given.values(values)
+    for name, sides in _varied(readings, variations).items():
+        moved = (_sums(side, size, sector) for side in sides)
+        shifts = np.array([own if given is None else given.values(own) for own in moved]) - values
+        covariances[name] = shifts.T @ shifts / len(sides)
+    return Means(values, covariances, raw, raw_errors, list(dict.fromkeys(notes)))

@@ -1,0 +1,108 @@
+"""IBU that takes misread shots back into a sector, and leaves the true share outside."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qunfold.core.arrays import Array, along_rows, divide, falling
+from qunfold.methods import IBU
+from qunfold.qubits.sector_share import SectorShare
+from qunfold.qubits.sparse.iterations import competing_weights
+from qunfold.qubits.sparse.neighbours import Neighbours
+from qunfold.qubits.sparse.pairs import Pairs
+from qunfold.qubits.sparse.scatter import chance_of_no_flip
+from qunfold.readout import bits
+from qunfold.readout.flip_rates import flip_rates
+from qunfold.readout.model import Readout
+from qunfold.readout.sectors import Allowed
+
+# A string that was never read is judged by the chance of each bit, given this many before it.
+_MEMORY = 4
+# Each string read outside proposes its likeliest repairs. More than two only blur the result.
+_REPAIRS = 2
+# No repair starts with more shots than this, since it was never seen.
+_MOST_UNSEEN = 0.5
+# The outside's weight is sought within e^±40, by halving that range until it is known to 1e-8.
+_LOG_RANGE, _HALVINGS = 40.0, 33
+
+
+def _markov_chain(inside: bits.BitCounts) -> Callable[[bits.Bits], Array]:
+    """The chances of any strings, under the chain that some counts suggest."""
+    windows = [range(max(bit - _MEMORY, 0), bit + 1) for bit in range(inside.width)]
+    tables = []
+    for window in windows:
+        seen = np.bincount(bits.to_indices(inside.bits, window), inside.counts, 2 ** len(window))
+        halves = seen.reshape(2, -1) + 0.5
+        tables.append(np.log(halves / halves.sum(axis=0)).ravel())
+
+    def chances(rows: bits.Bits) -> Array:
+        logs = (own[bits.to_indices(rows, at)] for own, at in zip(tables, windows, strict=True))
+        return np.exp(sum(logs, np.zeros(len(rows))))
+
+    return chances
+
+
+def _repairs(readout: Readout, measured: bits.BitCounts, sector: Allowed) -> bits.BitCounts:
+    """Unseen strings of the sector, one flip from a measured one, and the shots they may hold."""
+    is_inside = sector.holds(measured.bits)
+    inside = bits.BitCounts(measured.bits[is_inside], measured.counts[is_inside])
+    chances, misread = _markov_chain(inside), measured.bits[~is_inside]
+    scores, flips = np.zeros(misread.shape), np.eye(measured.width, dtype=np.uint8)
+    for bit, (up, down, _) in enumerate(flip_rates(readout)):
+        repaired = misread ^ flips[bit]
+        fits = sector.holds(repaired)
+        scores[fits, bit] = chances(repaired[fits]) * np.where(misread[fits, bit], up, down)
+    best = np.argsort(-scores, axis=1)[:, :_REPAIRS]
+    proposed = (misread[:, None] ^ flips[best])[np.take_along_axis(scores, best, axis=1) > 0]
+    strings = bits.distinct(proposed)[0]
+    strings = strings[bits.BitCounts(measured.bits, np.ones(len(is_inside))).at(strings) == 0]
+    unseen = inside.counts.sum() * chances(strings) * (1 - chance_of_no_flip(readout))
+    return bits.BitCounts(strings, np.minimum(unseen, _MOST_UNSEEN))
+
+
+def _outside_factor(counts: Array, inside: Array, outside: Array, share: float) -> Array:
+    """That on the fold from outside, under which it explains the given share of the counts."""
+    wanted, log_factor = share * counts.sum(axis=0), np.zeros(counts.shape[1:])
+    odds = divide(inside, outside) + 1e100 * (outside <= 1e-100)
+    for halving in range(_HALVINGS):
+        explained = (counts / (1 + odds * np.exp(-log_factor))).sum(axis=0)
+        log_factor += np.where(explained < wanted, 0.5, -0.5) * _LOG_RANGE / 2**halving
+    return np.exp(log_factor)
+
+
+class SectorPairs(Pairs):
+    """The true strings are the measured ones and their repairs.
+
+    Any string that was read outside explains itself best. So at each iteration, the outside as a
+    whole is held to the share that the exact inverse gives it.
+    """
+
+    def __init__(self, readout: Readout, measured: bits.BitCounts, sector: SectorShare) -> None:
+        repairs = _repairs(readout, measured, sector.allowed)
+        self.true, self._unseen = np.concatenate([measured.bits, repairs.bits]), repairs.counts
+        is_inside, self._share = sector.allowed.holds(self.true), sector.outside
+        seen = np.r_[measured.counts, np.full(len(repairs.counts), _MOST_UNSEEN)]
+        # The search drops explanations that another outdoes, and one from outside must outdo none.
+        seen = np.where(is_inside, seen, np.minimum(seen, np.maximum(seen * self._share, 1.0)))
+        self._order = order = falling(seen)
+        self._is_inside = is_inside[order]
+        self._neighbours = Neighbours(readout, self.true[order], seen[order], measured.bits)
+
+    def run(self, method: IBU, counts: Array, replica: Readout | None = None) -> Array:
+        counts, matrix = np.maximum(counts, 0.0), self._matrix(replica)
+        unseen = along_rows(self._unseen, counts) * np.ones(counts.shape[1:])
+        prior = counts if method.prior is None else np.ones(counts.shape)
+        weights = np.concatenate([prior, unseen])[self._order]
+        is_inside = along_rows(self._is_inside.astype(np.float64), counts)
+        for _ in range(int(method.iterations)):
+            inside, outside = matrix @ (weights * is_inside), matrix @ (weights * (1 - is_inside))
+            factor = np.exp(-_LOG_RANGE)
+            if self._share > 0:
+                factor = _outside_factor(counts, inside, outside, self._share)
+            ratio = divide(counts, inside + factor * outside)
+            values = weights * (is_inside + factor * (1 - is_inside)) * (matrix.T @ ratio)
+            values[values < 1e-60] = 0.0
+            weights = np.where(is_inside, competing_weights(values, float(method.sparsity)), values)
+        return np.asarray(values[np.argsort(self._order)])

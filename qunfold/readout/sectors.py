@@ -1,0 +1,120 @@
+"""The strings that a conserved charge allows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from qunfold.core.arrays import Mask, whole_number
+from qunfold.core.errors import QunfoldError, listing, located
+from qunfold.readout import bits
+from qunfold.readout.keys import key_width, parse_keys
+
+
+class Charge(NamedTuple):
+    """The number of ones among some bits is `value`; or, for a parity, is that modulo 2."""
+
+    positions: tuple[int, ...]
+    value: int
+    is_parity: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Allowed:
+    """A sector of a given width. A string in it has all its charges, and is on its list if any."""
+
+    width: int
+    charges: tuple[Charge, ...]
+    strings: bits.Bits | None
+    name: str
+
+    def holds(self, rows: bits.Bits) -> Mask:
+        """Whether each row is inside."""
+        is_inside = np.ones(len(rows), dtype=bool)
+        for positions, value, is_parity in self.charges:
+            ones = rows[:, list(positions)].sum(axis=1)
+            is_inside &= (ones % 2 if is_parity else ones) == value
+        if self.strings is not None:
+            is_inside &= bits.BitCounts(self.strings, np.ones(len(self.strings))).at(rows) > 0
+        return is_inside
+
+
+def _charges(given: object, what: str, *, is_parity: bool) -> list[Charge]:
+    """No positions stand for all bits."""
+    if given is None:
+        return []
+    if not isinstance(given, Mapping):
+        return [Charge((), whole_number(given, what, 0, 1 if is_parity else np.inf), is_parity)]
+    charges = []
+    for key, value in given.items():
+        listed = key if isinstance(key, Iterable) and not isinstance(key, str) else [key]
+        positions = tuple(whole_number(bit, f"A bit in {what}", 0) for bit in listed)
+        if not positions or len(set(positions)) < len(positions):
+            raise QunfoldError(f"{what} must list each bit once, and at least one; got {key!r}.")
+        most = 1 if is_parity else len(positions)
+        number = whole_number(value, f"{what} of bits {listing(positions)}", 0, most)
+        charges.append(Charge(positions, number, is_parity))
+    return charges
+
+
+class Sector:
+    """The strings in which a circuit's conserved charges have their values. All must hold.
+
+    Args:
+        ones: the number of ones, or {bits: number} for subsets, as in {(0, 2, 4): 1, (1, 3, 5): 2}.
+        parity: 0 for an even number of ones and 1 for an odd one, or {bits: parity} for subsets.
+        strings: a list of all the strings that are allowed.
+
+    Bits are counted in the measured string, from 0 on the right.
+    """
+
+    def __init__(
+        self,
+        ones: int | Mapping[Sequence[int], int] | None = None,
+        *,
+        parity: int | Mapping[Sequence[int], int] | None = None,
+        strings: Iterable[str] | None = None,
+    ) -> None:
+        self._charges = _charges(ones, "ones", is_parity=False)
+        self._charges += _charges(parity, "parity", is_parity=True)
+        self._strings = None
+        if strings is not None:
+            self._strings = [strings] if isinstance(strings, str) else list(strings)
+            if not self._strings or not key_width(self._strings)[1]:
+                raise QunfoldError("A sector's strings must be bit strings of the full width.")
+        if not self._charges and strings is None:
+            raise QunfoldError("A sector needs `ones`, `parity` or `strings`.")
+        stated = {"ones": ones, "parity": parity}
+        parts = [f"{key}={own}" for key, own in stated.items() if own is not None]
+        parts += [f"strings=[{listing(self._strings, 3)}]"] if self._strings else []
+        self._name = f"Sector({', '.join(parts)})"
+
+    def __repr__(self) -> str:
+        return self._name
+
+    def _at_width(self, width: int) -> Allowed:
+        charges = [
+            own._replace(positions=own.positions or tuple(range(width))) for own in self._charges
+        ]
+        for positions, value, _ in charges:
+            if max(positions) >= width or value > width:
+                raise QunfoldError(f"It does not fit the {width} bits, numbered from 0.")
+        if self._strings is None:
+            return Allowed(width, tuple(charges), None, self._name)
+        if (own := key_width(self._strings)[0]) != width:
+            raise QunfoldError(f"Its strings have {own} bits, but there are {width} qubits.")
+        rows = bits.distinct(parse_keys(self._strings, width))[0]
+        return Allowed(width, tuple(charges), rows, self._name)
+
+
+def to_allowed(sector: object, width: int) -> Allowed | None:
+    """The one way in for the `sector` argument."""
+    if sector is None:
+        return None
+    if not isinstance(sector, Sector):
+        raise QunfoldError(f"The sector must be an object such as Sector(ones=2); got {sector!r}.")
+    with located(sector):
+        return sector._at_width(width)  # noqa: SLF001 (the class is this module's own)

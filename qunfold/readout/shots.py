@@ -1,0 +1,96 @@
+"""Shots that may come in batches, and the covariance of means over them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from qunfold.core.arrays import Array, Indices, divide, root
+from qunfold.readout import bits
+
+
+@dataclass(frozen=True, eq=False)
+class Shots:
+    """Rows of bits with their counts. A row may stand more than once.
+
+    Attributes:
+        batch: for each row, the number of its batch, counted from 0. Shots under one twirling mask
+            are not independent of each other, and batches are. None if all shots are independent.
+    """
+
+    rows: bits.Bits
+    counts: Array
+    batch: Indices | None = None
+
+    @classmethod
+    def of_counts(cls, counts: bits.BitCounts) -> Shots:
+        """Independent shots."""
+        return cls(counts.bits, counts.counts)
+
+    @classmethod
+    def of_batches(cls, batches: Sequence[bits.BitCounts]) -> Shots:
+        """From the counts of each batch."""
+        return cls(
+            np.concatenate([own.bits for own in batches]),
+            np.concatenate([own.counts for own in batches]),
+            np.repeat(np.arange(len(batches)), [len(own.counts) for own in batches]),
+        )
+
+    @property
+    def width(self) -> int:
+        """The number of bits in a row."""
+        return int(self.rows.shape[1])
+
+    @property
+    def batches(self) -> int:
+        """Their number; 0 for independent shots."""
+        return 0 if self.batch is None else int(self.batch.max()) + 1
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each row's share of all shots."""
+        return np.asarray(self.counts / self.counts.sum())
+
+    def pooled(self) -> bits.BitCounts:
+        """The counts of all batches together."""
+        return bits.tally(self.rows, self.counts)
+
+    def of_bits(self, positions: Sequence[int]) -> Shots:
+        """The same rows, with only some of their bits."""
+        return replace(self, rows=self.rows[:, list(positions)])
+
+    def joined(self, other: Shots) -> Shots:
+        """These and further shots."""
+        batch = None
+        if self.batch is not None and other.batch is not None:
+            batch = np.concatenate([self.batch, other.batch + self.batches])
+        counts = np.concatenate([self.counts, other.counts])
+        return Shots(np.concatenate([self.rows, other.rows]), counts, batch)
+
+    def _spreads(self, per_shot: Array) -> tuple[Array, Array]:
+        """Independent one-sigma shifts of the means: from each row, and from each batch."""
+        centred = per_shot - (per_shot @ self.shares)[:, None]
+        of_rows = centred * np.sqrt(self.shares / self.counts.sum())
+        if self.batch is None or self.batches < 2:
+            return of_rows, of_rows[:, :0]
+        sums = np.array([np.bincount(self.batch, own * self.shares) for own in centred])
+        return of_rows, sums * np.sqrt(self.batches / (self.batches - 1))
+
+    def covariance(self, per_shot: Array) -> Array:
+        """That of the means of some quantities, given as [quantity, row].
+
+        Each variance is the larger of that of independent shots and that between batches. The
+        batches alone would give a singular matrix wherever there are fewer of them than quantities.
+        """
+        of_rows, of_batches = self._spreads(per_shot)
+        independent, between = (of_rows**2).sum(axis=1), (of_batches**2).sum(axis=1)
+        excess = of_batches * root(divide(between - independent, between))[:, None]
+        return np.asarray(of_rows @ of_rows.T + excess @ excess.T)
+
+    def dispersion(self) -> float:
+        """The variance between batches over that of independent shots, summed over single bits."""
+        of_rows, of_batches = self._spreads(self.rows.T.astype(np.float64))
+        return float(divide((of_batches**2).sum(), (of_rows**2).sum()))
