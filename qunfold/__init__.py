@@ -14,7 +14,7 @@ from qunfold.io.events.samples import Events, Observable
 from qunfold.io.measurements import read_covariance, read_measured
 from qunfold.io.responses import read_calibration, read_response
 from qunfold.io.saving import save
-from qunfold.io.stored.results import read_result
+from qunfold.io.stored.results import read_expectations, read_result
 from qunfold.methods import (
     IBU,
     IDS,
@@ -82,6 +82,7 @@ __all__ = [
     "pseudo_experiments",
     "read_calibration",
     "read_covariance",
+    "read_expectations",
     "read_measured",
     "read_response",
     "read_result",

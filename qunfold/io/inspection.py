@@ -94,6 +94,9 @@ def _root_rows(path: File, only: str) -> list[Row]:
                 sources = listing(meta["sources"], 30) or "none"
                 taken = f"a result of {meta['method']['name']}, with the sources {sources}"
                 own.append((name, "folder", taken))
+            if series := metas[0].get("series"):
+                size = f"{len(series['coordinate'])} steps of {listing(series['labels'])}"
+                own.append(("series", "folder", f"expectation values: {size}"))
             own += [(name, "scan", "a blind scan") for name in metas[0].get("scans", {})]
             for name, meta in metas[0].get("inputs", {}).items():
                 own.append((name, meta["kind"], describe(read_input(file, name, metas))))

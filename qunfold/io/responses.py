@@ -282,6 +282,18 @@ def load_calibration(location: Location, bit_order: str = "right") -> Calibratio
         return content.mirrored() if bit_order == "left" else content
 
 
+def load_twirled(location: Location, bit_order: str) -> Counts | Calibration:
+    """The counts of the all-zero state, as they are or nested under that state."""
+    with located(location):
+        content = read_content(*locate_input(location), Wanted("measured"))
+    if isinstance(content, Calibration):
+        return content.mirrored() if bit_order == "left" else content
+    counts = load_measured(location, bit_order)
+    if not isinstance(counts, Counts):
+        raise QunfoldError(f"{location}: A twirled calibration must be counts by bit string.")
+    return counts
+
+
 def read_calibration(
     location: Location, *, bit_order: str = "right"
 ) -> dict[str, dict[str, float]]:

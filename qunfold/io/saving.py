@@ -5,12 +5,13 @@ from pathlib import Path
 
 from qunfold.core.errors import QunfoldError
 from qunfold.core.files import Location, replacing
-from qunfold.io.exports.csv_table import write_csv
+from qunfold.io.exports.csv_table import write_csv, write_series_csv
 from qunfold.io.exports.hepdata import write_hepdata
 from qunfold.io.exports.uhi_json import write_uhi
 from qunfold.io.stored.inputs import write_input
 from qunfold.io.stored.meta import creating
 from qunfold.io.stored.results import write_results
+from qunfold.qubits.expectation_values import Expectations
 from qunfold.response.response import Response, to_response
 from qunfold.result.result import Result
 
@@ -27,8 +28,18 @@ def format_of(path: Location, results: int = 1) -> str:
     )
 
 
+def _save_series(found: Expectations, path: Location, meta: dict[str, object]) -> None:
+    if (ending := format_of(path)) == ".tar.gz":
+        raise QunfoldError("Expectation values are saved as .root, .csv or .json.")
+    with replacing(path) as scratch:
+        if ending == ".root":
+            write_results(scratch, {}, meta, found)
+        else:
+            (write_series_csv if ending == ".csv" else write_uhi)(scratch, found)
+
+
 def save(
-    what: Result | Mapping[str, Result] | Response,
+    what: Result | Mapping[str, Result] | Response | Expectations,
     path: Location,
     *,
     meta: Mapping[str, object] | None = None,
@@ -38,8 +49,11 @@ def save(
 
     ".root" keeps all of a result, a dict of them or a Response, and takes further `meta`. ".csv"
     and ".json" (UHI) take one result, and ".tar.gz" makes a HEPData submission, which `hepdata`
-    describes with the keys of that section of a config.
+    describes with the keys of that section of a config. Expectations go to all but HEPData.
     """
+    if isinstance(what, Expectations):
+        _save_series(what, path, dict(meta or {}))
+        return
     results, own = {what.method.name: what} if isinstance(what, Result) else what, dict(meta or {})
     if isinstance(results, Response) and format_of(path) == ".root":
         with replacing(path) as scratch, creating(scratch, own) as file:

@@ -3,6 +3,7 @@
 from qunfold.plot.checks import budget, coverage, d_vector, l_curve, scan, universality
 from qunfold.plot.matrices import correlation, efficiency, response
 from qunfold.plot.nuisances import pulls
+from qunfold.plot.over_steps import outside, series, space_time
 from qunfold.plot.spectra import slices, spectrum
 from qunfold.plot.styling import figure, label, save, style
 
@@ -15,11 +16,14 @@ __all__ = [
     "figure",
     "l_curve",
     "label",
+    "outside",
     "pulls",
     "response",
     "save",
     "scan",
+    "series",
     "slices",
+    "space_time",
     "spectrum",
     "style",
     "universality",

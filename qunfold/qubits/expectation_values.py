@@ -52,7 +52,7 @@ class Expectations:
     Attributes:
         values: the corrected values, as [measurement, observable].
         covariances: for each source, the covariance of `values.ravel()`.
-        raw: the values without any correction; with a sector, of the shots read inside it.
+        raw: the values of all shots as they were read, with no correction and no sector.
         raw_errors: the errors of those, from the shots.
         labels: the name of each observable.
         coordinate: a number for each measurement, such as its time.

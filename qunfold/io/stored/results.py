@@ -19,7 +19,9 @@ from qunfold.histograms.binning import Binning
 from qunfold.io.parsers.root_objects import get_object, open_root
 from qunfold.io.stored.meta import Meta, binning_from, creating, describe_binning, read_metas
 from qunfold.io.stored.objects import matrix_hist, read_flat, read_tree, safe_names, write_tree
+from qunfold.io.stored.series import series_from, write_series
 from qunfold.methods import METHODS, Method
+from qunfold.qubits.expectation_values import Expectations
 from qunfold.readout import bits
 from qunfold.regularisation.scan import Scan
 from qunfold.result.result import Result, to_unfolded
@@ -267,12 +269,19 @@ def result_from(file: ReadOnlyDirectory, meta: Meta) -> Result:
     return Result(unfolded)
 
 
-def write_results(path: Path, results: Mapping[str, Result], extra: Meta | None = None) -> None:
+def write_results(
+    path: Path,
+    results: Mapping[str, Result],
+    extra: Meta | None = None,
+    series: Expectations | None = None,
+) -> None:
     """A ROOT file with a folder for each result."""
     meta: Meta = {**(extra or {}), "unfoldings": {}}
     with creating(path, meta) as file:
         for name, folder in safe_names(list(results)).items():
             meta["unfoldings"][name] = write_result(file, folder, results[name])
+        if series is not None:
+            meta["series"] = write_series(file, series)
 
 
 def results_meta(file: ReadOnlyDirectory) -> Meta:
@@ -294,6 +303,8 @@ def read_result(location: Location) -> Result:
     with located(path), open_root(path) as file:
         meta = results_meta(file)
         known = meta["unfoldings"]
+        if "series" in meta:
+            raise QunfoldError("It holds a series of expectation values. Use read_expectations.")
         if not known:
             raise QunfoldError("This run was blind, and holds no unfolded values.")
         name = name.strip("/")
@@ -305,3 +316,13 @@ def read_result(location: Location) -> Result:
             )
             raise QunfoldError(f"{found} {suggest(name, known)}")
         return result_from(file, known[name] if name else next(iter(known.values())))
+
+
+def read_expectations(location: Location) -> Expectations:
+    """Those that `save` or a config with a `series` wrote to a ROOT file."""
+    path = locate_input(location)[0]
+    with located(path), open_root(path) as file:
+        meta = results_meta(file)
+        if "series" not in meta:
+            raise QunfoldError("It holds no series of expectation values. See read_result.")
+        return series_from(file, meta["series"])

@@ -141,7 +141,7 @@ def joint_means(
     """`whole` is the response that all readings were matched to."""
     size = 1 + max(int(own.means.max()) for own in readings if own.means is not None)
     notes = [note for own in readings for note in (*own.notes, *own.qubit_notes(sector))]
-    raw, raw_errors = as_read(readings, size, sector)
+    raw, raw_errors = as_read(readings, size, None)
     given = None if sector is None else _Conditioning(readings, size)
     if given is not None:
         readings, size = given.readings, size + len(readings)
