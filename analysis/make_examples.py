@@ -1,11 +1,13 @@
 """Simulate the small files in histograms/examples: `python -m analysis.make_examples`."""
 
 import json
+from itertools import combinations
 
 import awkward as ak
 import hist
 import numpy as np
 import uproot
+from qiskit import QuantumCircuit, qasm2
 
 import qunfold as qu
 from analysis.inputs import PROJECT, flips, gaussian, tridiagonal
@@ -137,9 +139,32 @@ def write_tridiagonal() -> None:
         )
 
 
+def write_schwinger(
+    sites: int = 6, mass: float = 0.5, coupling: float = 0.5, step: float = 0.3
+) -> None:
+    """The lattice Schwinger model on staggered sites, with the gauge field eliminated.
+
+    H = 1/2 sum (XX + YY) + mass/2 sum (-1)^n Z_n + coupling sum L_n^2, in units of the hopping w.
+    L_n is the sum of the charges (Z_l + (-1)^l) / 2 up to site n.
+    """
+    vacuum, trotter = QuantumCircuit(sites), QuantumCircuit(sites)
+    vacuum.x(range(0, sites, 2))
+    for site in [*range(0, sites - 1, 2), *range(1, sites - 1, 2)]:
+        trotter.rxx(step, site, site + 1)
+        trotter.ryy(step, site, site + 1)
+    for first, second in combinations(range(sites - 1), 2):
+        trotter.rzz(step * coupling * (sites - 1 - second), first, second)
+    for site in range(sites):
+        even_links = sum(link % 2 == 0 for link in range(site, sites - 1))
+        trotter.rz(step * (mass * (-1) ** site + coupling * even_links), site)
+    for name, circuit in (("vacuum", vacuum), ("step", trotter)):
+        (FOLDER / f"schwinger_{name}.qasm").write_text(qasm2.dumps(circuit) + "\n")
+
+
 if __name__ == "__main__":
     write_spectrum()
     write_events()
     write_jets()
     write_counts()
     write_tridiagonal()
+    write_schwinger()

@@ -56,7 +56,10 @@ def installed(tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("example", [name for name in examples() if not name.startswith("paper_")])
+@pytest.mark.parametrize(
+    "example",
+    [name for name, path in examples().items() if path.suffix == ".yaml" and "paper_" not in name],
+)
 def test_every_example_runs_from_the_wheel(installed, tmp_path, example):
     start = (
         f"import sys; sys.path.insert(0, {str(installed)!r}); import qunfold.cli as c; "
@@ -74,5 +77,5 @@ def test_every_example_runs_from_the_wheel(installed, tmp_path, example):
         "unfolded.root",
         "report.html",
         "response.pdf",
-        "ibu_spectrum.png",
+        "series_Charge_map.png" if example == "schwinger" else "ibu_spectrum.png",
     } <= made

@@ -80,7 +80,7 @@ def run(
     warn(outcome.warnings)
     if findings := outcome.findings:
         shown = tables.overview, tables.expectations, tables.comparisons, tables.experiments
-        for table in (*shown, tables.leading_bins):
+        for table in (*shown, tables.outside, tables.leading_bins, tables.series):
             print_table(table(findings))
         if findings.universality:
             click.echo(findings.universality)
@@ -196,7 +196,8 @@ def init(example: str, only_list: bool) -> None:
         click.echo("\n".join(examples()))
         return
     written = write_example(example, Path())
-    say(f"Wrote {', '.join(map(str, written))}\nNext: qunfold run {written[0]}")
+    command = "python" if written[0].suffix == ".py" else "qunfold run"
+    say(f"Wrote {', '.join(map(str, written))}\nNext: {command} {written[0]}")
 
 
 @commands.command()

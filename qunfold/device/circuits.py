@@ -106,6 +106,11 @@ def with_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
         raise QunfoldError(f"Expected a QuantumCircuit; got {type(circuit).__name__}.")
     if circuit.parameters:
         raise QunfoldError("The circuit has free parameters. Assign them values first.")
+    return ending_in_measurements(circuit)
+
+
+def ending_in_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
+    """The same for a circuit that may still have parameters."""
     if read_bits(circuit):
         return circuit
     if circuit.layout is not None:

@@ -20,6 +20,7 @@ def run(
 ) -> dict[str, Result]:
     """What `qunfold run` does. Returns the results by name: none if blind, or only filling.
 
+    A series gives none either: `read_expectations` reads it from unfolded.root.
     `overrides` replaces top-level keys of the config.
     """
     from qunfold.workflow.running import run_stages

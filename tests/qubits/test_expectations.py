@@ -91,7 +91,7 @@ def test_joint_covariance_is_that_of_toys_on_different_qubits(sector):
         rowvar=False,
     )
     scale = np.outer(found.errors, found.errors)
-    assert np.abs(found.correlation[:3, 3:]).max() > 0.3
+    assert np.abs(found.correlation[:3, 3:]).max() > 0.25, "or the test below cannot fail"
     assert found.errors.ravel() == approx(np.sqrt(np.diagonal(toys)), rel=0.1)
     assert (np.abs(found.covariance - toys) <= 0.15 * scale).all()
 

@@ -5,6 +5,7 @@ from typing import Annotated, Self
 from pydantic import Field, field_validator, model_validator
 
 from qunfold.core.errors import QunfoldError, suggest
+from qunfold.readout.sectors import Sector
 from qunfold.uncertainty.names import check_source_names
 from qunfold.workflow.config.device_sections import DeviceConfig, GateNoiseConfig
 from qunfold.workflow.config.fields import (
@@ -27,10 +28,16 @@ from qunfold.workflow.config.input_sections import (
     SpectrumConfig,
 )
 from qunfold.workflow.config.output_sections import HepdataConfig, PlotsConfig
+from qunfold.workflow.config.series_sections import ObservableConfig, SectorConfig, SeriesConfig
 from qunfold.workflow.config.unfolding_sections import NonClosureConfig, UnfoldingConfig
 from qunfold.workflow.config.variation_sections import VariationConfig
 
 VERSION = 1
+_NOT_OF_A_SERIES = (
+    *("measured", "more_measurements", "more_spectra", "truth", "predictions", "backgrounds"),
+    *("unfoldings", "expectations", "rebin", "cross_section", "normalize", "pseudo_experiments"),
+    *("blind", "groups"),
+)
 _OWN_LOOK = ("axis_titles", "y_title", "x_range", "y_range", "ratio_range")
 
 
@@ -107,8 +114,14 @@ class Config(Section):
     """Where circuits are run."""
     response: ResponseConfig
     """What the instrument does."""
-    measured: MeasuredConfig
-    """The data."""
+    measured: MeasuredConfig = MeasuredConfig.model_construct()
+    """The data. Required, unless there is a `series`."""
+    series: SeriesConfig | None = None
+    """Many circuits or files along a coordinate such as time, for expectation values."""
+    observables: list[ObservableConfig] = Field(default_factory=list)
+    """What to give at each step of the series."""
+    sector: SectorConfig | None = None
+    """Give distributions and expectation values inside this sector, and the share outside."""
     rebin: RebinConfig | None = None
     """Merge bins before unfolding."""
     more_measurements: dict[Name, SpectrumConfig] = Field(default_factory=dict)
@@ -138,7 +151,7 @@ class Config(Section):
     unfoldings: Annotated[list[UnfoldingConfig], Field(min_length=1)] = [UnfoldingConfig()]
     """Default: one with IBU."""
     expectations: list[str | dict[str, Real]] = Field(default_factory=list)
-    """Z strings, or sums of them as {string: coefficient}."""
+    """Strings of I, Z, 0 and 1, or sums of them as {string: coefficient}."""
     cross_section: CrossSectionConfig | None = None
     """Derive differential cross sections."""
     normalize: bool = False
@@ -212,9 +225,56 @@ class Config(Section):
         return [response for response in [self.response, *shifts] if response.circuits]
 
     @property
+    def built_sector(self) -> Sector | None:
+        """The sector as Python takes it."""
+        return self.sector.build() if self.sector else None
+
+    @property
+    def measures_circuits(self) -> bool:
+        """Whether the data come from the device."""
+        if self.series:
+            return not self.series.measurements
+        return bool(self.measured.given("state", "circuit"))
+
+    @property
     def runs_circuits(self) -> bool:
         """Whether any input comes from the device."""
-        return bool(self.measured.given("state", "circuit") or self.calibrations)
+        return self.measures_circuits or bool(self.calibrations)
+
+    @model_validator(mode="after")
+    def _series_stands_alone(self) -> Self:
+        if not self.series and not self.given("measured"):
+            raise problem_at("measured", "This key is missing.")
+        self.only_with("series", "observables")
+        if self.series and not self.observables:
+            raise problem_at("series", "A series needs `observables`.")
+        for key in self.given(*_NOT_OF_A_SERIES) if self.series else ():
+            raise problem_at(key, "This does not go with a series, which gives its `observables`.")
+        if self.series and "hepdata" in self.exports:
+            raise problem_at("exports", "A series is exported as csv or uhi.")
+        return self
+
+    @model_validator(mode="after")
+    def _calibrations_can_be_taken(self) -> Self:
+        is_twirled = self.response.twirled or (self.device and self.device.twirl)
+        for key in self.given("gate_noise", "universality") if is_twirled else ():
+            raise problem_at(key, "This is about prepared ones, and a twirl prepares only zeros.")
+        for own in self.calibrations:
+            if (
+                own.circuits
+                and own.circuits.drift
+                and not (own is self.response and self.measures_circuits)
+            ):
+                raise problem_at(
+                    "response", "`drift` is for the response of circuits that are run."
+                )
+        if (
+            self.response.twirled
+            and self.measures_circuits
+            and not (self.device and self.device.twirl)
+        ):
+            raise problem_at("response", "This is twirled, so the device needs `twirl` too.")
+        return self
 
     @model_validator(mode="after")
     def _sections_fit_together(self) -> Self:
@@ -253,7 +313,9 @@ class Config(Section):
         self.only_with("more_spectra", "joint_covariance", "ratios")
         if self.hepdata.model_fields_set and "hepdata" not in self.exports:
             raise problem_at("hepdata", "This applies only with `exports: [hepdata]`.")
-        if self.more_spectra and (self.device or self.expectations or self.universality):
+        if self.more_spectra and (
+            self.device or self.expectations or self.universality or self.sector
+        ):
             raise problem_at("more_spectra", "These are for collider spectra, and not for qubits.")
         if self.spectrum in self.more_spectra:
             raise problem_at("more_spectra", f"The first spectrum is named {self.spectrum!r} too.")

@@ -18,11 +18,11 @@ from qunfold.workflow.config.analysis import Config
 _AFTER_FILLING = (
     *("version", "name", "title", "blind", "unfoldings", "expectations", "cross_section"),
     *("normalize", "pseudo_experiments", "exports", "plots", "parallel"),
-    *("groups", "ratios", "hepdata"),
+    *("groups", "ratios", "hepdata", "observables", "sector"),
 )
 FILE_KEYS = (
     *("file", "truth", "reco", "efficiency", "purity", "truth_binning", "measured_binning"),
-    *("covariance", "joint_covariance", "circuit", "readout"),
+    *("covariance", "joint_covariance", "circuit", "readout", "step", "after"),
 )
 # Stored counts are found by a fingerprint, so this must never change.
 _SALT = "0.1.0"
@@ -39,6 +39,8 @@ def input_sections(config: Config) -> dict[str, object]:
     sections["test_truths"] = config.closure_truths
     sections["seed"] = config.seed if config.runs_circuits else None
     sections["stated_shots"] = config.measured.stated_shots
+    # Observables decide in which bases circuits are measured.
+    sections["bases"] = config.observables if config.measures_circuits else None
     return sections
 
 

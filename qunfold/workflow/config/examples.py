@@ -19,8 +19,9 @@ def _configs() -> Path:
 
 
 def examples() -> dict[str, Path]:
-    """The config of each example; those of the method paper are named paper_..."""
-    paths = sorted(_configs().glob("*.yaml")), sorted(_configs().glob("paper/*.yaml"))
+    """The config or script of each example; those of the method paper are named paper_..."""
+    own = sorted([*_configs().glob("*.yaml"), *_configs().glob("*.py")])
+    paths = own, sorted(_configs().glob("paper/*.yaml"))
     return {path.stem: path for path in paths[0]} | {
         f"paper_{path.stem}": path for path in paths[1]
     }
@@ -31,15 +32,21 @@ def schema_text() -> str:
     return json.dumps(json_schema(), indent=1) + "\n"
 
 
-def write_example(name: str, folder: Path) -> list[Path]:
-    """Write a config, its data and the schema. Nothing that differs is overwritten."""
-    check_choice("example", name, examples())
+def _contents(name: str) -> dict[str, bytes]:
+    if examples()[name].suffix == ".py":
+        return {f"{name}.py": examples()[name].read_bytes()}
     config, path = load_config(examples()[name])
     text = re.sub(r"(\.\./)+histograms/examples/", "data/", path.read_text("utf-8"))
     contents = {f"{name}.yaml": text.replace("../schema.json", "schema.json").encode()}
     files = input_files(config, path.parent).values()
     contents |= {f"data/{file.name}": file.read_bytes() for file in files if isinstance(file, Path)}
-    contents["schema.json"] = schema_text().encode()
+    return contents | {"schema.json": schema_text().encode()}
+
+
+def write_example(name: str, folder: Path) -> list[Path]:
+    """Write a script, or a config with its data and schema. Nothing that differs is overwritten."""
+    check_choice("example", name, examples())
+    contents = _contents(name)
     taken = [
         n
         for n, data in contents.items()

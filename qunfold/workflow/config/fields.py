@@ -93,7 +93,7 @@ class Among:
         )
 
 
-def _listed(value: object) -> object:
+def listed(value: object) -> object:
     return value if isinstance(value, list | tuple) else [value]
 
 
@@ -111,12 +111,12 @@ Whole = Annotated[int, Field(ge=0), NUMBER]
 Count = Annotated[int, Field(ge=1, le=10**9), NUMBER]
 Chance = Annotated[float, Field(ge=0, le=1), NUMBER]
 Chances = Annotated[
-    list[Chance], BeforeValidator(_listed, json_schema_input_type=list[Chance] | Chance)
+    list[Chance], BeforeValidator(listed, json_schema_input_type=list[Chance] | Chance)
 ]
-Words = Annotated[list[str], BeforeValidator(_listed, json_schema_input_type=list[str] | str)]
+Words = Annotated[list[str], BeforeValidator(listed, json_schema_input_type=list[str] | str)]
 # Text that may look like a number, as an editor would take it.
 Text = Annotated[str, WithJsonSchema({"type": ["string", "number"]})]
-Texts = Annotated[list[Text], BeforeValidator(_listed, json_schema_input_type=list[Text] | Text)]
+Texts = Annotated[list[Text], BeforeValidator(listed, json_schema_input_type=list[Text] | Text)]
 Qubits = Annotated[list[Whole], BeforeValidator(_qubits, json_schema_input_type=list[int] | int)]
 Name = Annotated[str, Field(pattern=r"^[^/\\:;\x00-\x1f.][^/\\:;\x00-\x1f]{0,99}$")]
 WordOrNumber = Annotated[Any, BeforeValidator(_number, json_schema_input_type=float | str)]

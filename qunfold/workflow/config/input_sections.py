@@ -131,6 +131,8 @@ class Circuits(Section):
     """For each circuit."""
     design: Annotated[str, Among(*DESIGNS)] = "auto"
     """Which states are prepared; auto is full up to six qubits, and pairs beyond."""
+    drift: bool = False
+    """Calibrate before and after the measurements. Their difference is the source drift."""
 
 
 class ResponseConfig(Section):
@@ -172,6 +174,10 @@ class ResponseConfig(Section):
     """The shots behind each column of a file of probabilities."""
     bit_order: BitOrder = "right"
     """The side on which the file has bit 0."""
+    twirled: bool = False
+    """The file holds the counts of the all-zero state, taken under the same twirl as the data."""
+    after: str | None = None
+    """A second such file or calibration, from after the measurements, for the source drift."""
 
     @property
     def parts(self) -> list[ResponseConfig]:
@@ -201,6 +207,10 @@ class ResponseConfig(Section):
         self.only_with("file", "efficiency", "purity", "truth_binning", "measured_binning")
         self.only_with("file events samples", "scale")
         self.only_with("file", "truth", "reco", "truth_axis", "shots", "bit_order")
+        self.only_with("file", "twirled", "after")
+        if self.twirled or self.after:
+            for key in self.given("truth", "reco", "efficiency", "purity", "truth_axis", "shots"):
+                raise problem_at(key, "This does not apply with `twirled` or `after`.")
         self.only_with("file events", "flow")
         self.only_with("file counts circuits", "model", "qubits")
         return self

@@ -24,7 +24,9 @@ def _explain(error: ErrorDetails, document: Document) -> tuple[int, str]:
         s
         for s in error["loc"]
         if isinstance(s, int)
-        or not ("[" in s or s in ("str", "constrained-str") or s.endswith(("Config", "Shift")))
+        or not (
+            "[" in s or s in ("str", "constrained-str", "bool") or s.endswith(("Config", "Shift"))
+        )
     ]
     steps += context.get("steps", [])
     message = error["msg"].removeprefix("Value error, ")
@@ -97,7 +99,8 @@ def json_schema() -> dict[str, Any]:
     """The config's JSON Schema, for editors."""
     schema = Config.model_json_schema()
     for name, section in schema["$defs"].items():
-        if "file" in section.get("properties", {}) and "name" not in section["properties"]:
+        is_file = "file" in section.get("properties", {}) and "name" not in section["properties"]
+        if is_file or name in ("IbmConfig", "ObservableConfig"):
             schema["$defs"][name] = {"anyOf": [{"type": "string"}, section]}
     rebin = schema["$defs"]["RebinConfig"]
     schema["$defs"]["RebinConfig"] = {"anyOf": [{"const": True}, rebin]}

@@ -62,7 +62,7 @@ class Inputs:
             raise QunfoldError(f"There is no {path} yet. Run the fill stage first.")
         with located(path), open_root(path) as file:
             metas = read_metas(file)
-            if not metas or "measured" not in metas[0].get("inputs", {}):
+            if not metas or "config" not in metas[0] or "inputs" not in metas[0]:
                 raise QunfoldError("This was not written by the fill stage.")
             return cls({key: read_input(file, key, metas) for key in metas[0]["inputs"]}, metas)
 

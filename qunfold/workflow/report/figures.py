@@ -1,14 +1,13 @@
 """Which figures a run makes."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from qunfold import plot
 from qunfold.core.errors import QunfoldError
@@ -17,43 +16,16 @@ from qunfold.io.stored.objects import safe_names
 from qunfold.measured import MeasuredLike
 from qunfold.plot.bins import has_slices, slices_in
 from qunfold.plot.checks import draw_coverage
-from qunfold.plot.styling import figure_of
 from qunfold.plot.text import as_text, spelt_out
 from qunfold.response.response import Response, to_response
 from qunfold.result.result import Result, to_unfolded
-from qunfold.workflow.config.output_sections import PlotsConfig
 from qunfold.workflow.report.findings import Findings
+from qunfold.workflow.report.series_figures import series_sketches
+from qunfold.workflow.report.sketch import SQUARE, Sketch, on_new_axes
 from qunfold.workflow.stages.exports import kind_of, titled, y_title
 
 # More panels than this are not legible in one figure.
 _MOST_SLICES = 12
-_SQUARE = (10.5, 9.0)
-
-
-@dataclass(frozen=True)
-class Sketch:
-    """A figure still to be drawn. `draw` returns its main axes, or one for each slice."""
-
-    section: str
-    name: str
-    caption: str
-    draw: Callable[[], Axes | Sequence[Axes]]
-
-    def drawn(self, plots: PlotsConfig) -> Figure:
-        """The figure, with the experiment's label along its top."""
-        drawn = self.draw()
-        axes = [drawn] if isinstance(drawn, Axes) else drawn
-        row = [ax for ax in axes if ax.get_position().y1 == axes[0].get_position().y1]
-        plot.label(row[0], plots.label, plots.experiment, plots.right * (len(row) == 1))
-        if len(row) > 1:
-            plot.label(row[-1], right=plots.right)
-        return figure_of(axes[0])
-
-
-def _on_new_axes(
-    function: Callable[..., Axes], *arguments: object, size: tuple[float, float] | None = None
-) -> Callable[[], Axes]:
-    return lambda: function(*arguments, ax=plot.figure(size=size)[1])
 
 
 def _look(findings: Findings, result: Result, curves: Mapping[str, MeasuredLike]) -> dict[str, Any]:
@@ -137,10 +109,10 @@ def _of_covariance(
     result = findings.shown(key)
     if result.covariances and has_budget:
         yield Sketch(
-            "budget", f"{safe}_budget", f"{key}: sources", _on_new_axes(plot.budget, result)
+            "budget", f"{safe}_budget", f"{key}: sources", on_new_axes(plot.budget, result)
         )
     if result.covariances:
-        draw = _on_new_axes(plot.correlation, result, size=_SQUARE)
+        draw = on_new_axes(plot.correlation, result, size=SQUARE)
         yield Sketch("budget", f"{safe}_correlation", f"{key}: correlations", draw)
 
 
@@ -149,16 +121,16 @@ def _of_response(findings: Findings) -> Iterator[Sketch]:
     sides = binned.measured.with_titles(titles), binned.true.with_titles(titles)
     response = Response(replace(binned, measured=sides[0], true=sides[1]))
     yield Sketch(
-        "response", "response", "The response", _on_new_axes(plot.response, response, size=_SQUARE)
+        "response", "response", "The response", on_new_axes(plot.response, response, size=SQUARE)
     )
     if binned.true.width is None:
         # Without edges, bins of different number have no purity or stability.
         with suppress(QunfoldError):
             _ = response.purity
-            draw = _on_new_axes(plot.efficiency, response)
+            draw = on_new_axes(plot.efficiency, response)
             yield Sketch("response", "efficiency", "Efficiency, purity and stability", draw)
     if findings.universality:
-        draw = _on_new_axes(plot.universality, findings.universality)
+        draw = on_new_axes(plot.universality, findings.universality)
         yield Sketch("response", "universality", "Flip rates", draw)
 
 
@@ -181,10 +153,10 @@ def _of_results(findings: Findings, safe: dict[str, str]) -> Iterator[Sketch]:
             yield from _of_values(findings, key, safe[key], findings.curves(name, key), measured)
         yield from _of_covariance(findings, name, safe[name])
         if result.pulls and result.variances:
-            draw_pulls = _on_new_axes(plot.pulls, result, size=(11.0, 11.0))
+            draw_pulls = on_new_axes(plot.pulls, result, size=(11.0, 11.0))
             yield Sketch("budget", f"{safe[name]}_pulls", f"{name}: pulls and impacts", draw_pulls)
         if "d" in result.diagnostics:
-            draw_d = _on_new_axes(plot.d_vector, result)
+            draw_d = on_new_axes(plot.d_vector, result)
             yield Sketch("choice", f"{safe[name]}_d_vector", f"{name}: the d vector", draw_d)
         if (key := f"{name}_joint") in safe and config.more_spectra:
             yield from _of_covariance(findings, key, safe[key], has_budget=False)
@@ -196,15 +168,15 @@ def _of_results(findings: Findings, safe: dict[str, str]) -> Iterator[Sketch]:
 def _of_checks(findings: Findings, safe: dict[str, str]) -> Iterator[Sketch]:
     for name, found in findings.scans.items():
         if found.curves:
-            draw = _on_new_axes(plot.scan, findings.shown_scan(found))
+            draw = on_new_axes(plot.scan, findings.shown_scan(found))
             yield Sketch("choice", f"{safe[name]}_scan", f"{name}: the scan", draw)
         if "log_chi2" in found.curves:
-            draw = _on_new_axes(plot.l_curve, found)
+            draw = on_new_axes(plot.l_curve, found)
             yield Sketch("choice", f"{safe[name]}_l_curve", f"{name}: the L-curve", draw)
     for name, own in findings.meta["experiments"].items():
         binning = binning_from(own["binning"]).with_titles(findings.config.plots.axis_titles)
         numbers = np.array(own["coverage"]), np.array(own["truth"]), own["count"], binning
-        draw = _on_new_axes(draw_coverage, *numbers)
+        draw = on_new_axes(draw_coverage, *numbers)
         yield Sketch("checks", f"{safe[name]}_coverage", f"{name}: coverage", draw)
 
 
@@ -214,7 +186,12 @@ def sketches(findings: Findings) -> Iterator[tuple[Findings, Sketch]]:
     for part in findings.spectra:
         titles = (own.title for own in part.config.unfoldings)
         safe = safe_names(list(dict.fromkeys([*part.results, *titles])))
-        for own in (*_of_response(part), *_of_results(part, safe), *_of_checks(part, safe)):
+        for own in (
+            *_of_response(part),
+            *series_sketches(part),
+            *_of_results(part, safe),
+            *_of_checks(part, safe),
+        ):
             name = folders.get(part.prefix, "") + own.name
             caption = f"{part.config.spectrum}, " * bool(part.prefix) + own.caption
             yield part, replace(own, name=name, caption=caption)

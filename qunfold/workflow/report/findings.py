@@ -14,9 +14,13 @@ from qunfold.histograms.ragged import containing
 from qunfold.io.parsers.root_objects import open_root
 from qunfold.io.stored.meta import Meta
 from qunfold.io.stored.results import result_from, results_meta, scan_from
+from qunfold.io.stored.series import series_from
 from qunfold.measured import Measured, on_bins, on_strings
+from qunfold.qubits.expectation_values import Expectations
+from qunfold.qubits.sector_share import given_inside
 from qunfold.qubits.universality import Universality, universality
 from qunfold.readout.counts import Counts
+from qunfold.readout.sectors import to_allowed
 from qunfold.regularisation.scan import NOT_SOURCES, Scan
 from qunfold.response.response import to_response
 from qunfold.result.groups import group_of_each, grouped
@@ -38,6 +42,7 @@ class Findings:
     meta: Meta
     # What the names of a further spectrum's results start with.
     prefix: str = ""
+    series: Expectations | None = None
 
     @classmethod
     def read(cls, config: Config, folder: Path) -> "Findings":
@@ -56,6 +61,7 @@ class Findings:
                     "stage again."
                 )
             results = {name: result_from(file, own) for name, own in meta["unfoldings"].items()}
+            series = series_from(file, meta["series"]) if "series" in meta else None
         # All but the look is taken from the config that made the results.
         made_with = Config.model_validate(meta["config_given"])
         spectra = {
@@ -64,7 +70,11 @@ class Findings:
         }
         look = {"plots": config.plots, "title": config.title, "groups": config.groups}
         return cls(
-            made_with.model_copy(update=look | {"more_spectra": spectra}), inputs, results, meta
+            made_with.model_copy(update=look | {"more_spectra": spectra}),
+            inputs,
+            results,
+            meta,
+            series=series,
         )
 
     @cached_property
@@ -165,6 +175,8 @@ class Findings:
     def curves(self, name: str, shown: str | None = None) -> dict[str, Measured]:
         """The truth and the predictions, in the units of an unfolding or of what is `shown`."""
         given = self.inputs.curves(self.config)
+        if self.config.sector:
+            given = {key: self._inside_sector(curve) for key, curve in given.items()}
         curves = {key: self.in_bins_of(name, curve) for key, curve in given.items()}
         curves = {key: self._as_reported(name, key, curve) for key, curve in curves.items()}
         if shown is None or shown == name:
@@ -174,6 +186,15 @@ class Findings:
             for key, curve in curves.items()
             if self._can_show(shown, curve)
         }
+
+    def _inside_sector(self, curve: Measured) -> Measured:
+        """A truth or a prediction as the results are: inside the sector, at its own total."""
+        width = to_response(self.inputs.response()).readout.width
+        allowed = to_allowed(self.config.built_sector, width)
+        assert allowed is not None
+        counts = on_strings(curve, width, "The prediction")
+        inside = given_inside(counts.counts, allowed.holds(counts.bits))
+        return Counts.of_bits(replace(counts, counts=inside)) if inside.any() else curve
 
     def _as_reported(self, name: str, key: str, curve: Measured) -> Measured:
         if not any(own.report_edges for own in self.config.unfoldings if own.title == name):

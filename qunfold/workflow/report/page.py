@@ -16,8 +16,9 @@ from qunfold.result.result import to_unfolded
 from qunfold.result.table import summarise
 from qunfold.workflow.folder.outputs import Outputs
 from qunfold.workflow.report import tables
-from qunfold.workflow.report.figures import Sketch, sketches
+from qunfold.workflow.report.figures import sketches
 from qunfold.workflow.report.findings import Findings
+from qunfold.workflow.report.sketch import Sketch
 
 _REPORT_ROWS = 64
 
@@ -47,6 +48,8 @@ def _context(findings: Findings) -> dict[str, object]:
         "condition": next(filter(None, known), None) or response.model.condition_number,
         "overview": tables.overview(findings),
         "expectations": tables.expectations(findings),
+        "outside": tables.outside(findings),
+        "series": tables.series(findings, _REPORT_ROWS, _REPORT_ROWS),
         "summaries": {
             name: summarise(to_unfolded(findings.shown(name)), _REPORT_ROWS)
             for name in findings.results

@@ -10,10 +10,11 @@ import numpy as np
 
 from qunfold.checks.chi_square import Chi2
 from qunfold.core.arrays import root
+from qunfold.core.rounding import with_error
 from qunfold.io.inspection import describe
 from qunfold.io.stored.meta import Meta
 from qunfold.measured import Measured, on_strings
-from qunfold.qubits.expectation_values import Expectation
+from qunfold.qubits.expectation_values import Expectation, table_of
 from qunfold.readout.counts import Counts
 from qunfold.result.result import Result, to_unfolded
 from qunfold.result.table import summarise
@@ -91,15 +92,38 @@ def _at_shots_of(result: Result, curve: Measured) -> Measured:
 
 def expectations(findings: Findings) -> Rows:
     """The expectation values."""
-    table = [["observable", "value", "from shots", "from calibration"]]
+    table = [["observable", "value", "from shots", "from calibration", "from variations"]]
     for own in findings.meta["expectations"]:
-        found = Expectation(own["value"], own["stat_error"], own["response_error"])
-        errors = f"{found.stat_error:.2g}", f"{found.response_error:.2g}"
+        found = Expectation(
+            own["value"], own["stat_error"], own["response_error"], own.get("systematic_error", 0.0)
+        )
+        parts = found.stat_error, found.response_error, found.systematic_error
+        errors = (f"{part:.2g}" for part in parts)
         table.append([str(own["observable"]), str(found), *errors])
     if not findings.config.more_measurements:
         return table
     names = [own.get("measurement", "measured") for own in findings.meta["expectations"]]
     return [[name, *row] for name, row in zip(["measurement", *names], table, strict=True)]
+
+
+def outside(findings: Findings) -> Rows:
+    """The share of each unfolding's true shots that lie outside the sector."""
+    shares = {name: to_unfolded(own).checks.outside for name, own in findings.measurements.items()}
+    rows = [[name, with_error(*share)] for name, share in shares.items() if share]
+    return [["unfolding", "share outside the sector"], *rows]
+
+
+def series(findings: Findings, steps: int = 16, observables: int = 3) -> Rows:
+    """The values of a series, with those that stand alone first."""
+    found, section = findings.series, findings.config.series
+    if found is None or section is None:
+        return []
+    families = sorted(findings.meta["families"], key=lambda own: own[2] is not None)
+    ordered = found.select([label for _, labels, _ in families for label in labels])
+    table = table_of(ordered, steps, observables, section.title.replace("$", ""))
+    if len(found.coordinate) > steps or len(found.labels) > observables:
+        table.append(["...", "the rest is in unfolded.root", *[""] * (len(table[0]) - 2)])
+    return table
 
 
 @_of_all_spectra
@@ -135,6 +159,10 @@ def budget(findings: Findings) -> Rows:
         how = f", {result.propagation[source]}" if source in result.propagation else ""
         return f"{root(result.variances[source]).mean():.3g}{how}"
 
+    if findings.series is not None:
+        each = findings.series.covariances.items()
+        rows = [[name, f"{root(np.diagonal(own)).mean():.3g}, exact"] for name, own in each]
+        return [["source", "series"], *rows]
     rows = [[source, *(cell(result, source) for result in results.values())] for source in sources]
     return [["source", *results], *rows]
 
@@ -170,8 +198,10 @@ def fits(findings: Findings) -> Rows:
 
 def inputs(findings: Findings) -> Rows:
     """What each input was taken for."""
-    # The members of an ensemble are all alike, and the first stands for them.
-    listed = (key for key in findings.inputs.items if not re.search(r"/member_[1-9]\d*/", key))
+    # The members of an ensemble are all alike, as are steps, and the first stands for them.
+    listed = (
+        key for key in findings.inputs.items if not re.search(r"/(member|step)_[1-9]\d*/", key)
+    )
     rows = [[key, describe(findings.inputs.items[key])] for key in listed]
     return [["input", "what it is"], *rows]
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from qunfold.core.errors import check_choice, located
 from qunfold.io.saving import save
 from qunfold.io.stored.objects import safe_names
+from qunfold.qubits.expectation_values import Expectations
 from qunfold.result.result import Result, to_unfolded
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.folder.outputs import Outputs
@@ -34,13 +35,21 @@ def titled(config: Config, result: Result) -> Result:
     return Result(replace(unfolded, bins=replace(unfolded.bins, binning=binning)))
 
 
-def export(config: Config, results: dict[str, tuple[Config, Result]], outputs: Outputs) -> None:
+def export(
+    config: Config,
+    results: dict[str, tuple[Config, Result]],
+    series: Expectations | None,
+    outputs: Outputs,
+) -> None:
     """Each result comes with the config of its spectrum."""
     shown = {name: titled(*pair) for name, pair in results.items()}
     for kind, suffix in (("csv", "csv"), ("uhi", "json")):
         for name, safe in safe_names(list(results)).items() if kind in config.exports else ():
             with outputs.writing(f"exports/{safe}.{suffix}") as scratch:
                 save(shown[name], scratch)
+        if series is not None and kind in config.exports:
+            with outputs.writing(f"exports/series.{suffix}") as scratch:
+                save(series, scratch)
     if "hepdata" in config.exports and results:
         described = config.hepdata.model_dump(exclude_unset=True)
         tables = described.get("tables") or {name: {} for name in results}

@@ -11,15 +11,16 @@ from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.dependencies import digests, fingerprint, input_files, input_sections
 from qunfold.workflow.folder.outputs import Outputs
 from qunfold.workflow.stages.filler import Filler
+from qunfold.workflow.stages.series_filler import SeriesFiller
 
 
 def circuit_as_read(config: Config, base: Path) -> str | None:
     """The digest of the config's circuit, with all that it includes."""
-    if not config.measured.circuit:
+    if not config.measured.circuit and not (config.series and config.measures_circuits):
         return None
     from qunfold.workflow.stages.circuits import circuit_digest
 
-    with located("measured"):
+    with located("series" if config.series else "measured"):
         return circuit_digest(config, base)
 
 
@@ -39,7 +40,7 @@ def fill(config: Config, base: Path, outputs: Outputs, executor: Executor | None
         warn(metas[0]["notes"])
         return False
     outputs.check("inputs.root")
-    filler = Filler(config, base, outputs.folder, executor)
+    filler = (SeriesFiller if config.series else Filler)(config, base, outputs.folder, executor)
     with collecting_warnings() as notes:
         items = filler.fill_all()
     warn(notes)

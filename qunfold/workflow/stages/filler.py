@@ -21,10 +21,10 @@ from qunfold.histograms.histogram import Histogram
 from qunfold.io.events.samples import Events, Observable, expand_files
 from qunfold.io.measurements import as_stated, load_covariance, load_measured
 from qunfold.io.parsers.root_objects import digest_of
-from qunfold.io.responses import load_calibration, read_response
+from qunfold.io.responses import load_calibration, load_twirled, read_response
 from qunfold.io.stored.inputs import StoredInput
 from qunfold.measured import Measured, in_terms_of, to_measured
-from qunfold.readout.calibration import Calibration, to_calibration
+from qunfold.readout.calibration import Calibration, to_calibration, to_twirled_calibration
 from qunfold.readout.counts import Counts
 from qunfold.response import sums
 from qunfold.response.binned import BinnedResponse
@@ -50,11 +50,10 @@ from qunfold.workflow.config.input_sections import (
 )
 from qunfold.workflow.config.variation_sections import VariationConfig
 from qunfold.workflow.folder.inputs_file import key_of
-from qunfold.workflow.stages.feasibility import check_feasible
 from qunfold.workflow.stages.shared_events import event_covariance
 
 if TYPE_CHECKING:
-    from qunfold.device import Device
+    from qunfold.workflow.stages.circuits import DeviceRun
 
 
 # Histograms of different events agree in more filled bins than this only if something is wrong.
@@ -82,10 +81,10 @@ class Filler:
         return location and beside(self.base, location)
 
     @cached_property
-    def _device(self) -> Device:
-        from qunfold.workflow.stages.circuits import make_device
+    def _device_run(self) -> DeviceRun:
+        from qunfold.workflow.stages.circuits import DeviceRun
 
-        return make_device(self.config, self.base, self.folder)
+        return DeviceRun(self.config, self.base, self.folder)
 
     @property
     def _nominal(self) -> BinnedResponse:
@@ -103,20 +102,28 @@ class Filler:
             executor=self.executor,
         )
 
-    def _calibration(self, section: ResponseConfig, repeats: int = 1) -> Calibration:
-        """The counts by prepared state, from wherever the section has them."""
-        if section.file:
-            stored = load_calibration(beside(self.base, section.file), section.bit_order)
-            return to_calibration(stored, section.qubits)
+    def _calibration(self, section: ResponseConfig, file: str | None = None) -> Calibration:
+        """The counts by prepared state, from the section's source or from another file."""
+        if location := self._path(file or section.file):
+            if section.twirled:
+                return to_twirled_calibration(
+                    load_twirled(location, section.bit_order), section.qubits
+                )
+            return to_calibration(load_calibration(location, section.bit_order), section.qubits)
         if section.circuits is None:
             return to_calibration(section.counts, section.qubits)
-        assert self.config.device is not None
-        qubits, circuits = (
-            section.qubits or list(dict.fromkeys(self.qubits or self.config.device.qubits)),
-            section.circuits,
-        )
-        counts = self._device.calibrate(qubits, circuits.shots, circuits.design, repeats=repeats)
-        return to_calibration(counts, qubits)
+        return self._device_run.calibration(section)
+
+    def _calibrated(self, section: ResponseConfig, is_nominal: bool) -> BinnedResponse:
+        calibration, after = self._calibration(section), None
+        if section.after:
+            after = self._calibration(section, section.after)
+        elif section.circuits and (before := self._device_run.calibration_before(section)):
+            calibration, after = before, calibration
+        is_whole = calibration.width <= limits.MATRIX_QUBITS and calibration.is_complete
+        if is_nominal and (self.config.universality or is_whole):
+            self._store_full(calibration if after is None else calibration.joined(after))
+        return BinnedResponse.of_calibration(calibration, section.model or "auto", after)
 
     def _response(self, section: ResponseConfig, *, is_nominal: bool = False) -> BinnedResponse:
         """The response of what was measured, on the bins to unfold."""
@@ -156,7 +163,7 @@ class Filler:
                 reco_weight=events.reco.weight,
             )
             return to_response(filled)
-        if section.file:
+        if section.file and not section.twirled and not section.after:
             read = read_response(
                 beside(self.base, section.file),
                 truth=self._path(section.truth),
@@ -173,11 +180,7 @@ class Filler:
             if is_nominal and self.config.universality:
                 self._store_full(self._calibration(section))
         else:
-            calibration = self._calibration(section)
-            response = BinnedResponse.of_calibration(calibration, section.model or "auto")
-            is_whole = calibration.width <= limits.MATRIX_QUBITS and calibration.is_complete
-            if is_nominal and (self.config.universality or is_whole):
-                self._store_full(calibration)
+            response = self._calibrated(section, is_nominal)
         return response if self.qubits is None else response.select(self.qubits)
 
     def _store_full(self, calibration: Calibration) -> None:
@@ -212,20 +215,24 @@ class Filler:
                 wanted = edges.measured if side == "reco" else edges.truth
                 return rebin_histogram(measured, wanted) if wanted else measured
             return histogram_onto(measured, bins) if edges else measured
-        counts, notes = self._nominal.bit_counts(self._nominal.aligned(measured, "The counts"))
+        aligned = self._nominal.aligned(measured, "The counts")
+        counts, notes = self._nominal.bit_counts(aligned)
         # inputs.root keeps clean counts alone, so any doubt about their source is said now.
         warn(
             notes + doubts_about(measured, self._nominal, has_errors=True) if side == "reco" else []
         )
-        return Counts.of_bits(counts, self._nominal.named_qubits)
+        assert isinstance(aligned, Counts)
+        return aligned.of_positions(counts, range(counts.width), self._nominal.named_qubits)
+
+    def _run_circuits(self) -> dict[str, Counts]:
+        self._device_run.start(self._device_run.read_qubits())
+        return self._device_run.measure()
 
     def _run_circuit(self) -> Counts:
-        from qunfold.workflow.stages.circuits import measure
-
-        counts, truth = measure(self._device, self.config, self.base)
-        if truth and not self.config.truth:
-            self.items["truth"] = truth
-        return counts
+        taken = self._run_circuits()
+        if "truth" in taken and not self.config.truth:
+            self.items["truth"] = taken["truth"]
+        return taken["measured"]
 
     def _gate_noise(self, section: GateNoiseConfig) -> BinnedResponse:
         from qunfold.workflow.stages.circuits import extrapolated_response, relaxed_response
@@ -233,7 +240,7 @@ class Filler:
         nominal = Response(self._nominal)
         if section.method == "relaxation":
             return to_response(relaxed_response(nominal, section))
-        noisier = self._calibration(self.config.response, section.repeats)
+        noisier = self._device_run.calibration(self.config.response, section.repeats)
         return to_response(extrapolated_response(nominal, noisier, section.repeats))
 
     def _add(self, key: str, section: SpectrumConfig, item: Measured) -> None:
@@ -271,7 +278,7 @@ class Filler:
         if isinstance(measured, Counts) and (runs or self.qubits is None):
             self.qubits = measured.qubits
         if config.device and not runs:
-            check_feasible(config, self.qubits or config.device.qubits)
+            self._device_run.start([self.qubits or config.device.qubits])
         with located("response"):
             items["response"] = self._response(config.response, is_nominal=True)
         with located("measured"):
@@ -290,12 +297,16 @@ class Filler:
         self._group("more_measurements", config.more_measurements, "reco")
         self._group("predictions", config.predictions, "truth")
         self._group("test_truths", config.closure_truths, "truth")
+        self._fill_variations()
+        return items
+
+    def _fill_variations(self) -> None:
+        config = self.config
         for variation in track(config.variations, len(config.variations), "Variations"):
             self._variation(variation)
         if config.gate_noise:
             with located("gate_noise"):
-                items["gate_noise"] = self._gate_noise(config.gate_noise)
-        return items
+                self.items["gate_noise"] = self._gate_noise(config.gate_noise)
 
     def fill_all(self) -> dict[str, StoredInput]:
         """The same with the further spectra, and with the covariance of their data."""

@@ -35,6 +35,7 @@ from qunfold.workflow.folder.outputs import Outputs
 from qunfold.workflow.stages.exports import export
 from qunfold.workflow.stages.fill import circuit_as_read
 from qunfold.workflow.stages.joint_results import joint_results
+from qunfold.workflow.stages.series_results import series_of
 
 
 class _Reweighting:
@@ -73,6 +74,7 @@ def _options(section: UnfoldingConfig, config: Config, inputs: Inputs) -> Option
         strings=section.strings,
         nonclosure=_nonclosure(section, config, inputs),
         seed=config.seed,
+        sector=config.built_sector,
     )
 
 
@@ -143,7 +145,10 @@ def _results(
     """Those of one unfolding: of the data, derived from that, and of further measurements."""
     measured, response, method = inputs.measured(), inputs.response(), section.build()
     if section.marginal:
-        result = marginal(measured, response, section.marginal, method, **options)
+        stated = method if section.given("method") else None
+        result = marginal(
+            measured, response, section.marginal, stated if config.sector else method, **options
+        )
     else:
         result = unfold(measured, response, method, **options)
     more = inputs.named("more_measurements", list(config.more_measurements))
@@ -157,7 +162,7 @@ def _results(
 def _folded_tests(config: Config, inputs: Inputs, options: Options) -> Meta:
     """Each prediction against the data. One that cannot be folded gets the reason instead."""
     tests: Meta = {}
-    for name, curve in inputs.curves(config).items():
+    for name, curve in {} if config.sector else inputs.curves(config).items():
         try:
             tests[name] = asdict(compare(inputs.measured(), inputs.response(), curve, **options))
         except QunfoldError as error:
@@ -167,16 +172,18 @@ def _folded_tests(config: Config, inputs: Inputs, options: Options) -> Meta:
 
 def _blind_scan(section: UnfoldingConfig, inputs: Inputs, options: Options) -> Meta:
     measured, response = inputs.measured(), inputs.response()
-    if section.marginal:
+    if section.marginal and not options["sector"]:
         measured, response = whole_clusters(measured, response, section.marginal)
     return describe_scan(scan(measured, response, section.build(), **options))
 
 
 def _expectations(config: Config, inputs: Inputs) -> list[Meta]:
     more = inputs.named("more_measurements", list(config.more_measurements))
+    options: dict[str, Any] = {"sector": config.built_sector}
+    options["variations"] = inputs.variations(config) if config.expectations else ()
     with located("expectations"):
         return [
-            {"observable": own, **asdict(expectation(measured, inputs.response(), own))}
+            {"observable": own, **asdict(expectation(measured, inputs.response(), own, **options))}
             | ({} if name is None else {"measurement": name})
             for name, measured in [(None, inputs.measured()), *more.items()]
             for own in config.expectations
@@ -190,7 +197,7 @@ def _notes(config: Config, inputs: Inputs, base: Path | None) -> list[str]:
         # Files that are not here, as after inputs.root was copied, are not held against it.
         now, then = digests(input_files(config, base, must_exist=False)), stored.get("digests", {})
         has_changed = any(then.get(name, own) != own for name, own in now.items())
-        if stored.get("circuit") and config.measured.circuit in now:
+        if stored.get("circuit") and (config.series or config.measured.circuit in now):
             with suppress(QunfoldError):
                 has_changed |= circuit_as_read(config, base) != stored["circuit"]
         if has_changed or not is_filled_from(config, stored["config"]):
@@ -208,7 +215,7 @@ def _of_spectrum(
     results: dict[str, Result] = {}
     meta: Meta = {"scans": {}, "experiments": {}, "folded_tests": {}}
     tested = config.pseudo_experiments
-    for section in config.unfoldings:
+    for section in [] if config.series else config.unfoldings:
         name = section.title
         with located(f"The unfolding {name!r}"):
             options = _options(section, config, inputs) | _data_options(config, inputs)
@@ -259,7 +266,11 @@ def unfold_stage(
         if sources := list(dict.fromkeys(key for own in results.values() for key in own.variances)):
             group_of_each(sources, config.groups)
     with collecting_warnings() as of_expectations:
-        meta["expectations"] = [] if config.blind else _expectations(config, inputs)
+        is_wanted = config.expectations and not config.blind
+        meta["expectations"] = _expectations(config, inputs) if is_wanted else []
+    series, of_series = series_of(config, inputs) if config.series else (None, {})
+    of_expectations += series.warnings if series else ()
+    meta |= of_series
     meta |= {
         "config": config.model_dump(mode="json"),
         "config_given": config.model_dump(mode="json", exclude_unset=True),
@@ -272,7 +283,7 @@ def unfold_stage(
         "notes": list(dict.fromkeys(notes + of_expectations)),
     }
     with outputs.writing("unfolded.root") as scratch:
-        write_results(scratch, results, meta)
+        write_results(scratch, results, meta, series)
     if config.blind:
         outputs.remove_stale("figures/", "report.html")
-    export(config, found, outputs)
+    export(config, found, series, outputs)
