@@ -5,7 +5,7 @@ import sys
 
 from analysis.inputs import PROJECT
 
-NAMES = ("speed", "scaling", "likelihood", "filling", "parallel", "wide")
+NAMES = ("speed", "scaling", "likelihood", "filling", "parallel", "wide", "series")
 
 for name in sys.argv[1:] or NAMES:
     if name not in NAMES:

@@ -20,7 +20,7 @@ from analysis.inputs import (
     print_table,
     w_state,
 )
-from analysis.validation import covariance, intervals, methods
+from analysis.validation import covariance, intervals, methods, observables, sectors, twirling
 from analysis.validation.cases import Case, cases, spike
 
 BUDGET = ("stat", "response", "nonclosure")
@@ -176,6 +176,9 @@ STUDIES = {
     "others": other_recipes,
     "spike": spike_study,
     "hanoi": on_hanoi,
+    "observables": observables.of_observables,
+    "sectors": sectors.of_sectors,
+    "twirling": twirling.on_hanoi,
 }
 
 if __name__ == "__main__":
