@@ -24,7 +24,8 @@ def _series(width: int, sector: qu.Sector | None, seeds: range) -> tuple[Array, 
     observables = [own.rjust(width, "I") for own in ("1", "1I", "ZZ", "Z" * 8)]
     values, covariance = [], 0.0
     for seed in seeds:
-        rng = np.random.default_rng(seed)
+        # With the seed alone, this would be the stream of the replica.
+        rng = np.random.default_rng([1, seed])
         taken = [own.draw(rng)[0] for own in steps]
         found = qu.expectations(taken, response.replica(seed), observables, sector=sector)
         values.append(found.values.ravel())

@@ -50,7 +50,7 @@ def cut(counts: dict[str, float]) -> dict[str, float]:
 
 def distances(chain: Chain, seed: int) -> list[float]:
     """From the true sample: of the cut alone, of mthree and then the cut, and of ours."""
-    sample = true_sample(chain, np.random.default_rng(seed))
+    sample = true_sample(chain, np.random.default_rng([1, seed]))
     counts, response = qu.apply_readout(sample, chain.response, seed), chain.response.replica(seed)
     matrices = [response.select([bit]).matrix for bit in range(chain.width)]
     peer = peers.mthree(matrices)(counts).nearest_probability_distribution()
@@ -88,7 +88,7 @@ class Noisy:
 
     def draw(self, seed: int) -> tuple[dict[str, int], qu.Response]:
         """The counts, and a calibration of their own."""
-        rng = np.random.default_rng(seed)
+        rng = np.random.default_rng([1, seed])
         sample = Counter(true_sample(self.chain, rng))
         shots = np.repeat(rows_of(list(sample)), list(sample.values()), axis=0)
         shots ^= rng.random(shots.shape) < np.where(shots, DECAY, EXCITATION)

@@ -37,9 +37,14 @@ def doubts_about(
     if isinstance(measured, Counts):
         if measured.is_twirled and _is_asymmetric(response):
             notes.append(
-                "The shots were twirled, so each qubit flipped both ways at the mean of its two "
-                "rates, and the response's rates differ. Use Response.from_twirled, or give "
-                "Response.from_qubits the mean rates."
+                "The shots were twirled or symmetrised, so each qubit flipped both ways at the "
+                "mean of its two rates, and the response's rates differ. Calibrate in the same "
+                "way, or give Response.from_qubits the mean rates."
+            )
+        if measured.is_unflipped and (response.is_flipped or response.twirl is not None):
+            notes.append(
+                "The calibration was twirled or symmetrised, and the shots were not, so the "
+                "correction is wrong. Take both on the same Device."
             )
         notes += few_masks_notes(measured.by_mask)
         if may_be_decimal(list(measured.written)):

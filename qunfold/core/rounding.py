@@ -9,7 +9,7 @@ _PLAIN = range(-7, 7)
 def rounded(value: float, error: float) -> str:
     """The value down to the second digit of the error; without an error, to six digits."""
     if not (math.isfinite(value) and 1e-12 * abs(value) < error < math.inf):
-        return f"{value:.6g}"
+        return f"{round(value, 12) + 0.0 if abs(value) < 1e-12 else value:.6g}"
     last = math.floor(math.log10(float(f"{error:.2g}"))) - 1
     # Adding zero turns -0.0 into 0.0.
     kept = round(value, -last) + 0.0

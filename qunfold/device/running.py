@@ -106,7 +106,7 @@ class Device:
             if is_twirl
             else calibration_counts(circuits, counts)
         )
-        calibration.taken_on = qubits
+        calibration.taken_on, calibration.is_flipped = qubits, counts[0].is_twirled
         return calibration
 
     def measure(
@@ -185,7 +185,11 @@ class Device:
             undo = str.maketrans("01", "10")
             for total, counts in zip(totals, read, strict=True):
                 total.update({key.translate(undo): count for key, count in counts.items()})
-        return [Counts.of_mapping(dict(sorted(total.items()))) for total in totals]
+        taken = (Counts.of_mapping(dict(sorted(total.items()))) for total in totals)
+        return [
+            replace(own, is_twirled=self._symmetrize, is_unflipped=not self._symmetrize)
+            for own in taken
+        ]
 
     def _twirled(self, circuits: list[QuantumCircuit], shots: int, label: str) -> list[Counts]:
         drawn, variants = [], list[WithShots]()

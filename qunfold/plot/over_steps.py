@@ -8,7 +8,6 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from qunfold.core.arrays import Array, finite_array
@@ -105,7 +104,7 @@ def space_time(
     if len(axes) != len(maps) or places.shape != (len(found.labels),):
         raise QunfoldError(f"Give {len(maps)} axes, and one site for each observable.")
     steps, rows = np.argsort(found.coordinate), np.argsort(places)
-    edges = step_edges(found.coordinate[steps]), step_edges(places[rows])
+    edges = step_edges(found.coordinate[steps]), np.arange(len(rows) + 1) - 0.5
     low, high = np.nanmin(list(maps.values())), np.nanmax(list(maps.values()))
     look: styling.Look = {"cmap": "viridis", "vmin": low, "vmax": high}
     # Values of both signs get a scale that is white at zero.
@@ -124,7 +123,9 @@ def space_time(
             bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.85},
         )
     axes[0].set_ylabel("Site")
-    axes[0].yaxis.set_major_locator(MaxNLocator(integer=True))
+    marked = np.arange(0, len(rows), -(-len(rows) // 10))
+    axes[0].set_yticks(marked, [f"{site:g}" for site in places[rows][marked]])
+    axes[0].set_yticks([], minor=True)
     axes[0].figure.colorbar(mesh, ax=axes, pad=0.02).set_label(as_text(z_title))
     return axes
 

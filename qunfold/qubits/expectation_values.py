@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from qunfold.checks.chi_square import Chi2, chi2
 from qunfold.core.arrays import Array, divide, finite_array, read_only, root
-from qunfold.core.errors import QunfoldError, check_choice
+from qunfold.core.errors import QunfoldError, check_choice, warn
 from qunfold.core.rounding import with_error
 
 if TYPE_CHECKING:
@@ -114,12 +114,16 @@ class Expectations:
         return Expectation(float(flat @ self.values.ravel()), stat, response, systematic)
 
     def chi2(self, prediction: ArrayLike) -> Chi2:
-        """Test a prediction of all values, as [measurement, observable]."""
-        residual = self.values.ravel() - self._like_values(prediction, "The prediction")
-        # Observables have units of their own, so none may be dropped for being small.
-        is_free = self.errors.ravel() > 1e-9 * np.abs(self.values).max()
-        scale = np.where(is_free, self.errors.ravel(), self.errors.max() or 1.0)
-        return chi2(residual / scale, self.covariance / np.outer(scale, scale))
+        """Test a prediction of all values, as [measurement, observable]. Constants are left out."""
+        predicted, errors = self._like_values(prediction, "The prediction"), self.errors.ravel()
+        varies, values = errors > 0, self.values.ravel()
+        if not np.allclose(values[~varies], predicted[~varies], atol=1e-6):
+            warn(["The prediction differs in values that have no error, which chi2 leaves out."])
+        if not varies.any():
+            return Chi2(0.0, 0)
+        return chi2(
+            (values - predicted)[varies] / errors[varies], self.correlation[np.ix_(varies, varies)]
+        )
 
     def select(self, observables: Sequence[int | str]) -> Expectations:
         """The same for some of the observables, which are given by name or by place."""

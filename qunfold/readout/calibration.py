@@ -36,6 +36,8 @@ class Calibration:
     taken_on: tuple[int, ...] | None = None
     # The shots of the all-zero state, if they were twirled and nothing else was prepared.
     twirl: Shots | None = None
+    # Whether it was twirled or symmetrised.
+    is_flipped: bool = False
 
     @property
     def width(self) -> int:
@@ -64,7 +66,7 @@ class Calibration:
         return replace(self, prepared=prepared, measured=measured, twirl=twirl)
 
     def joined(self, other: Calibration) -> Calibration:
-        """The shots of two calibrations of the same qubits together."""
+        """The mean of two calibrations of the same qubits, with as many shots as it is worth."""
         own, others = (one.qubits or one.taken_on for one in (self, other))
         if self.width != other.width or (own and others and own != others):
             raise QunfoldError(
@@ -73,6 +75,8 @@ class Calibration:
             )
         if (self.twirl is None) != (other.twirl is None):
             raise QunfoldError("Only one of the two calibrations is twirled. Take both alike.")
+        shots = np.array([self.counts.sum(), other.counts.sum()])
+        first, second = 2 * shots[::-1] / shots.sum()
         prepared, places = bits.distinct(np.concatenate([self.prepared, other.prepared]))
         circuit = places[np.concatenate([self.circuit, other.circuit + len(self.prepared)])]
         # The test for clusters takes each row as all there is of its cell.
@@ -85,8 +89,10 @@ class Calibration:
             prepared=prepared,
             circuit=circuits,
             measured=rows[:, : self.width],
-            counts=np.bincount(cell, np.r_[self.counts, other.counts]).astype(np.float64),
-            twirl=self.twirl and other.twirl and self.twirl.joined(other.twirl),
+            counts=np.bincount(cell, np.r_[first * self.counts, second * other.counts]).astype(
+                np.float64
+            ),
+            twirl=self.twirl and other.twirl and self.twirl.joined(other.twirl, first, second),
         )
 
     def missing(self, positions: Sequence[int]) -> list[str]:
@@ -116,6 +122,7 @@ class DeviceCalibration(dict[str, dict[str, float]]):
     """{prepared: {measured: count}}, which remembers the qubits that it was taken on."""
 
     taken_on: tuple[int, ...] | None = None
+    is_flipped = False
 
 
 # {prepared: {measured: count}}
@@ -202,6 +209,7 @@ def to_calibration(source: object, qubits: Sequence[int] | None = None) -> Calib
         names,
         None if names else getattr(source, "taken_on", None),
         (counts.by_mask or Shots.of_counts(circuits[0])) if is_twirl else None,
+        getattr(source, "is_flipped", False),
     )
 
 

@@ -72,7 +72,8 @@ class Counts:
         values: the checked counts, in the order of the keys.
         qubits: the qubit on which each bit was read, bit 0 first, if the source says.
         notes: what the source gives cause to doubt, which every result of these counts warns of.
-        is_twirled: the bits were flipped at random before they were read, and flipped back.
+        is_twirled: half of the bits were flipped before they were read, and flipped back.
+        is_unflipped: they are known to have been read as they were.
         by_mask: the same shots by batch of twirling masks, if the source kept them apart.
         states_order: the source fixes the order of the bits, so that no user need say it.
     """
@@ -84,6 +85,7 @@ class Counts:
     states_order: bool = False
     is_twirled: bool = False
     by_mask: Shots | None = None
+    is_unflipped: bool = False
 
     @classmethod
     def of_mapping(cls, written: Mapping[Any, Any], qubits: Sequence[int] | None = None) -> Counts:
@@ -191,6 +193,7 @@ class Counts:
         # As text, the number eleven would be the bit string of three.
         written = {k if isinstance(k, str) else f"{k:#x}": n for k, n in self.written.items()}
         is_plain = self.qubits is None and not self.notes and not self.is_twirled
+        is_plain &= not self.is_unflipped
         return written if is_plain else DictOnQubits(written, self)
 
     def mirrored(self) -> Counts:
@@ -221,7 +224,7 @@ class DictOnQubits(dict[str, float]):
     def __init__(self, written: Mapping[str, float], counts: Counts) -> None:
         super().__init__(written)
         self.qubits, self.warnings, self.is_twirled = counts.qubits, counts.notes, counts.is_twirled
-        self.by_mask = counts.by_mask
+        self.by_mask, self.is_unflipped = counts.by_mask, counts.is_unflipped
 
     def copy(self) -> DictOnQubits:
         return copy.copy(self)
@@ -318,8 +321,10 @@ def _with_own_notes(written: Mapping[Any, Any], source: object) -> Counts:
             "The twirled counts were changed after they were taken, so the errors leave out the "
             "spread between their masks.",
         )
-    is_twirled = getattr(written, "is_twirled", False)
-    return replace(counts, notes=notes, is_twirled=is_twirled, by_mask=by_mask)
+    flips: dict[str, Any] = {
+        key: getattr(written, key, False) for key in ("is_twirled", "is_unflipped")
+    }
+    return replace(counts, notes=notes, by_mask=by_mask, **flips)
 
 
 def _of_labelled(histogram: Histogram) -> Counts | None:

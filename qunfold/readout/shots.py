@@ -62,12 +62,12 @@ class Shots:
         """The same rows, with only some of their bits."""
         return replace(self, rows=self.rows[:, list(positions)])
 
-    def joined(self, other: Shots) -> Shots:
+    def joined(self, other: Shots, own_weight: float, other_weight: float) -> Shots:
         """These and further shots."""
         batch = None
         if self.batch is not None and other.batch is not None:
             batch = np.concatenate([self.batch, other.batch + self.batches])
-        counts = np.concatenate([self.counts, other.counts])
+        counts = np.concatenate([own_weight * self.counts, other_weight * other.counts])
         return Shots(np.concatenate([self.rows, other.rows]), counts, batch)
 
     def _spreads(self, per_shot: Array) -> tuple[Array, Array]:

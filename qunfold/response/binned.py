@@ -45,6 +45,7 @@ class BinnedResponse:
         taken_on: the qubits on which a Device took its calibration, if the user named none. They
             serve counts that name theirs; `qubits` and `select` still count its bits from 0.
         twirl: the error strings of a twirled readout, of which `model` is a summary.
+        is_flipped: its calibration was twirled or symmetrised.
         drift: the responses before and after the measurements, of which this is the mean.
         has_purity: its fakes were given as a share of each measured bin, and are removed as one.
     """
@@ -60,6 +61,7 @@ class BinnedResponse:
     taken_on: tuple[int, ...] | None = None
     twirl: Shots | None = None
     drift: tuple[BinnedResponse, ...] = ()
+    is_flipped: bool = False
 
     @classmethod
     def of_qubits(
@@ -99,7 +101,7 @@ class BinnedResponse:
             check_twirl(calibration, model)
             notes = few_masks_notes(calibration.twirl)
             response = cls.of_twirl(calibration.twirl, calibration.qubits, notes)
-        return replace(response, taken_on=calibration.taken_on)
+        return replace(response, taken_on=calibration.taken_on, is_flipped=calibration.is_flipped)
 
     @classmethod
     def of_twirl(
@@ -147,7 +149,8 @@ class BinnedResponse:
         else:
             raise QunfoldError("A twirled calibration does not cover a qubit that is read twice.")
         sides = (replace(side, named_qubits=known, taken_on=None) for side in self.drift)
-        return replace(selected, drift=tuple(side.select(wanted) for side in sides))
+        drift = tuple(side.select(wanted) for side in sides)
+        return replace(selected, drift=drift, is_flipped=self.is_flipped)
 
     @property
     def lacks_spectrum(self) -> bool:

@@ -66,7 +66,10 @@ def _in_sector(
     request = to_request(counts, response, Invert(), with_defaults(options))
     binned, sector = request.response, request.sector
     assert sector is not None
-    positions, states = places_of(qubits, binned.qubits), bits.all_states(len(qubits)).tolist()
+    positions, states = (
+        places_of(binned.select(qubit_list(qubits)).qubits, binned.qubits),
+        bits.all_states(len(qubits)).tolist(),
+    )
     projectors = [
         [Term(1.0, tuple(sorted(zip(positions, map(str, own), strict=True))))] for own in states
     ]

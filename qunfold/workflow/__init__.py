@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 from qunfold.core.errors import warn
 from qunfold.core.files import Location
-from qunfold.result.result import Result
 
 __all__ = ["run"]
 
@@ -17,14 +17,15 @@ def run(
     *,
     only: str | None = None,
     overrides: Mapping[str, object] | None = None,
-) -> dict[str, Result]:
+) -> dict[str, Any]:
     """What `qunfold run` does. Returns the results by name: none if blind, or only filling.
 
-    A series gives none either: `read_expectations` reads it from unfolded.root.
+    Each is a `Result`; a series is `Expectations`, under the name "series".
     `overrides` replaces top-level keys of the config.
     """
     from qunfold.workflow.running import run_stages
 
     outcome = run_stages(config, output, only, (None, None), overrides, lambda _: None)
     warn(outcome.warnings)
-    return outcome.findings.results if outcome.findings else {}
+    found = outcome.findings
+    return {} if found is None else {"series": found.series} if found.series else found.results

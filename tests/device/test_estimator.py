@@ -100,3 +100,12 @@ def test_a_twirl_removes_the_bias_of_correlated_readout(width):
     assert (
         qu.expectation(plain.measure(device.ghz_circuit(width)), per_qubit, "Z" * width).value > 2
     )
+
+
+@pytest.mark.parametrize("calibrating", [{}, {"twirl": True}, {"symmetrize": True}])
+@pytest.mark.parametrize("measuring", [{}, {"twirl": True}, {"symmetrize": True}])
+def test_flips_on_one_side_alone_are_warned_of(calibrating, measuring):
+    taken = device.Simulator(READOUT, **measuring).measure(device.ghz_circuit(2))
+    calibration = device.Simulator(READOUT, **calibrating).calibrate(taken.qubits)
+    found = qu.expectations([taken.counts], qu.Response.from_calibration(calibration), ["ZZ"])
+    assert bool(found.warnings) == (bool(calibrating) != bool(measuring))

@@ -73,8 +73,8 @@ def test_joint_covariance_is_that_of_toys_on_different_qubits(sector):
     response = qu.Response.from_calibration(
         calibrate(DEVICE, "balanced", 150), model=DEVICE.clusters
     )
-    truths = [{"000": 6000, "111": 3000}, {"000": 8000, "001": 1000}, {"100": 9000}]
-    observables, rng = ["ZZZ", "1II", {"IZZ": 2, "I0I": -1}], np.random.default_rng(0)
+    truths = [{"000": 6000, "111": 3000}, {"000": 8000, "001": 1000}, {"100": 7000, "011": 2000}]
+    observables, rng = ["ZZZ", "1II", {"IZZ": 2, "I0I": -1}], np.random.default_rng([1, 0])
 
     def experiment(calibrated, seed):
         taken = [
@@ -178,3 +178,34 @@ def test_mistakes(options, message):
     arguments = {"measurements": [counts], "response": response, "observables": ["ZIIII"]}
     with pytest.raises(qu.QunfoldError, match=message):
         qu.expectations(**arguments | options)
+
+
+def test_constants_have_no_error_and_stay_out_of_chi2():
+    response = qu.Response.from_qubits(qubits(4), shots=2000)
+    counts = [qu.apply_readout({"0101": 3000, "0110": 1000}, response, seed) for seed in range(3)]
+    charge = dict.fromkeys(["ZIII", "IZII", "IIZI", "IIIZ"], 0.5)
+    alone, found = (
+        qu.expectations(counts, response, own, sector=qu.Sector(2))
+        for own in (["III1"], ["III1", charge, "ZZZZ"])
+    )
+    assert not found.errors[:, 1:].any()
+    assert found.chi2([[0.75, 0, 1]] * 3).chi2 == approx(alone.chi2([[0.75]] * 3).chi2)
+
+
+def test_a_string_that_was_not_seen_is_known_to_about_one_shot():
+    response = qu.Response.from_qubits(qubits(8))
+    found = qu.expectation(qu.apply_readout({"0" * 8: 2000}, response), response, "1" * 8)
+    assert 1 < 2000 * found.error < 1.3
+
+
+def test_shots_that_were_cut_already_are_warned_of():
+    response = qu.Response.from_qubits(qubits(4))
+    found = qu.expectations([{"0101": 5000}], response, ["III1"], sector=qu.Sector(2))
+    assert "discarded" in found.warnings[0]
+
+
+def test_drift_takes_the_plain_mean_of_unequal_calibrations():
+    before, after = (
+        {"0": {"0": n - k, "1": k}, "1": {"1": n}} for n, k in ((10_000, 200), (500, 50))
+    )
+    assert qu.Response.from_calibration(before, after=after).matrix[1, 0] == approx(0.06)

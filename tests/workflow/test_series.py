@@ -16,6 +16,7 @@ from scipy.linalg import expm
 
 import qunfold as qu
 from qunfold import device
+from qunfold.workflow.folder.inputs_file import Inputs
 from tests.helpers import PROJECT
 
 FLIPS = {"qubits": 2, "flips": {"zero_to_one": 0.04, "one_to_zero": 0.1}}
@@ -39,7 +40,7 @@ def run(tmp_path, monkeypatch):
         Path("config.yaml").write_text(json.dumps(config))
         for stage in stages:
             results = qu.run("config.yaml", "out", only=stage)
-        return qu.read_expectations("out/unfolded.root") if "series" in config else results
+        return results.get("series", results)
 
     return run
 
@@ -71,6 +72,7 @@ def test_files_give_what_python_gives_in_every_output(run):
     found = run(of_files(sector={"ones": 1}, exports=["csv", "uhi"]), [None])
     response = qu.Response.from_calibration(CALIBRATION)
     direct = qu.expectations(STEPS, response, ["I1", "1I", "ZZ"], sector=qu.Sector(1))
+    assert qu.read_expectations("out/unfolded.root").covariance == approx(direct.covariance)
     assert found.labels == ("1 0", "1 1", "ZZ")
     for name in ("values", "covariance", "raw", "raw_errors", "outside"):
         assert np.array(getattr(found, name)) == approx(np.array(getattr(direct, name)))
@@ -189,3 +191,20 @@ def test_the_shipped_search_finds_the_ground_state():
     )
     (_, value, _, error), (*_, raw), (_, exact) = map(str.split, done.stdout.splitlines())
     assert abs(float(value) - float(exact)) < 4 * float(error) < abs(float(raw) - float(exact))
+
+
+@pytest.mark.parametrize("other", [[0.5, 2.5], [3.0, 4.0]])
+def test_jobs_are_merged_only_if_their_steps_agree(run, other):
+    metas = []
+    for coordinate in ([0.5, 2.5], other):
+        run(of_files(series={"measurements": ["a.json", "b.json"], "coordinate": coordinate}))
+        with uproot.open("out/inputs.root") as file:
+            metas.append(str(file["meta"]))
+    # As hadd leaves it: one meta for each job, and their number.
+    with uproot.update("out/inputs.root") as file:
+        file["meta"], file["jobs"] = metas[0], (np.full(1, 2.0), np.arange(2.0))
+    if other == [0.5, 2.5]:
+        assert len(Inputs.read(Path("out/inputs.root")).metas) == 2
+    else:
+        with pytest.raises(qu.QunfoldError, match="different steps"):
+            Inputs.read(Path("out/inputs.root"))

@@ -22,6 +22,10 @@ from qunfold.uncertainty.variations import VariationsLike, to_variations
 _LEAST_SHARE, _RESOLVED = 0.01, 3.0
 # It is doubted under this share, or under ten errors, where a ratio's error is no longer Gaussian.
 _SMALL_SHARE, _PRECISE = 0.2, 10.0
+# A share that is this many errors above all shots is no fluctuation.
+_IMPOSSIBLE = 4.0
+# A variance below this share of a typical one is what is left of terms that cancel.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +59,7 @@ def _with_statistics(
         estimates = reading.estimates(sector, None if whole.model.is_exact else noise)
         values[reading.means] += estimates @ reading.shots.shares
         of_shots[np.ix_(reading.means, reading.means)] += reading.shots.covariance(estimates)
+        of_shots[reading.means, reading.means] += reading.unseen_variances()
     return values, {"stat": of_shots, "response": noise.covariance()}
 
 
@@ -92,6 +97,19 @@ def _varied(
     return varied
 
 
+def _without_rounding(
+    covariances: dict[str, Array], readings: Sequence[Reading]
+) -> dict[str, Array]:
+    """A constant, such as a sector's own charge, gets no variance at all."""
+    total = np.sum([np.diagonal(own) for own in covariances.values()], axis=0)
+    usual = np.zeros(len(total))
+    for reading in readings:
+        sizes = [sum(abs(term.coefficient) for term in terms) for terms in reading.observables]
+        usual[reading.means] += np.square(sizes) / reading.shots.counts.sum()
+    varies = total > _ROUNDING * usual
+    return {name: (own + own.T) / 2 * np.outer(varies, varies) for name, own in covariances.items()}
+
+
 def _share_notes(sector: Allowed, shares: Array, errors: Array) -> list[str]:
     """Refuse a sector that holds next to nothing, and doubt one that holds little."""
     notes = []
@@ -105,6 +123,11 @@ def _share_notes(sector: Allowed, shares: Array, errors: Array) -> list[str]:
             )
         if share < max(_SMALL_SHARE, _PRECISE * error):
             notes.append(f"{found}. Check that it is the right one; errors inside it are rough.")
+        if share > 1 + _IMPOSSIBLE * error + 1e-9:
+            notes.append(
+                f"{found}, which cannot be. If shots outside it were discarded, give them all; "
+                "if not, the response overstates the readout's errors."
+            )
     return notes
 
 
@@ -155,4 +178,5 @@ def joint_means(
         moved = (_sums(side, size, sector) for side in sides)
         shifts = np.array([own if given is None else given.values(own) for own in moved]) - values
         covariances[name] = shifts.T @ shifts / len(sides)
+    covariances = _without_rounding(covariances, readings)
     return Means(values, covariances, raw, raw_errors, list(dict.fromkeys(notes)))

@@ -16,10 +16,13 @@ from qunfold.qubits.means.twirled import MOST_PROJECTED, through_twirl
 from qunfold.readout.bases import Setting
 from qunfold.readout.counts import Counts
 from qunfold.readout.keys import places_of
-from qunfold.readout.observables import Terms
+from qunfold.readout.observables import Terms, products
 from qunfold.readout.sectors import Allowed
 from qunfold.readout.shots import Shots
 from qunfold.response.binned import BinnedResponse
+
+# From this many shots on, their own spread is a fair error.
+_FEW_SHOTS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +77,27 @@ class Reading:
         if response.twirl is None:
             used = {bit for f in readout.factors if used.intersection(f.bits) for bit in f.bits}
         return response.check_qubits(sorted(used))
+
+    def unseen_variances(self) -> Array:
+        """What each mean's variance may lack, if its projectors match almost no shot.
+
+        A string that happens not to occur shows no spread, yet its chance is known only to a shot.
+        """
+        variances, rates = np.zeros(len(self.observables)), self.response.flip_rates
+        assert rates is not None
+        for number, terms in enumerate(self.observables):
+            projected = [(c, tuple(x for x in own if x[1] != "Z")) for c, own in terms if own]
+            if not projected or not all(letters for _, letters in projected):
+                continue
+            matches = np.any([products(own, self.shots.rows) for _, own in projected], axis=0)
+            lacking = max(1 - self.shots.counts @ matches / _FEW_SHOTS, 0.0)
+            # One shot that is read rightly stands for more true ones.
+            weight = max(
+                abs(c) / np.prod([1 - rates[bit, int(letter)] for bit, letter in own])
+                for c, own in projected
+            )
+            variances[number] = lacking * (weight / self.shots.counts.sum()) ** 2
+        return variances
 
     def estimates(self, sector: Allowed | None, noise: CalibrationNoise | None) -> Array:
         """Each row's unbiased estimate as [observable, row]. Their slopes are added to `noise`."""

@@ -46,6 +46,21 @@ def _names(config: Meta, group: str) -> list[str]:
     return [own if isinstance(own, str) else own["name"] for own in config.get(group, ())]
 
 
+def _check_same_steps(metas: list[Meta]) -> None:
+    """hadd adds the counts of the first steps of all jobs, then those of the second, and so on."""
+
+    def steps(meta: Meta) -> object:
+        series = meta.get("config", {}).get("series")
+        stated = series and [series[key] for key in ("parameters", "repeats", "coordinate")]
+        return series and [stated, meta.get("circuit")]
+
+    if any(steps(meta) != steps(metas[0]) for meta in metas):
+        raise QunfoldError(
+            "The merged jobs have different steps, and hadd has added their counts. Give each job "
+            "the whole series, and split the shots among them."
+        )
+
+
 @dataclass(frozen=True)
 class Inputs:
     """The stored inputs by key, and the meta of each file that was merged into them."""
@@ -64,6 +79,7 @@ class Inputs:
             metas = read_metas(file)
             if not metas or "config" not in metas[0] or "inputs" not in metas[0]:
                 raise QunfoldError("This was not written by the fill stage.")
+            _check_same_steps(metas)
             return cls({key: read_input(file, key, metas) for key in metas[0]["inputs"]}, metas)
 
     def _of_spectrum(self, config: Config, name: str) -> "Inputs":

@@ -1,0 +1,82 @@
+"""The default call at every width, beside mthree, on simulated states of 10,000 shots."""
+
+import sys
+from collections.abc import Iterator
+from functools import partial
+from importlib.util import find_spec
+
+import numpy as np
+
+import qunfold as qu
+from analysis.benchmarks import peers
+from analysis.benchmarks.timing import best_time, side_by_side, traced_peak, verdict
+from analysis.inputs import Array, counts_of_shots, flips, print_table
+
+SHOTS = 10_000
+# For each width, the most that values may take, as a multiple of mthree's time.
+TARGETS = {2: 75, 5: 75, 8: 75, 10: 75, 11: 10, 13: 10, 16: 4, 18: 4, 23: 1.2, 27: 1, 32: 1}
+WHOLE_BUDGET, MANY = 40, 40
+
+
+def states(width: int, rng: np.random.Generator) -> dict[str, Array]:
+    """True shots. In the broad state, each bit is 1 in a fifth of them."""
+    return {
+        "GHZ": np.repeat(rng.integers(2, size=(SHOTS, 1)), width, axis=1),
+        "W": np.eye(width, dtype=int)[rng.integers(width, size=SHOTS)],
+        "broad": 1 * (rng.random((SHOTS, width)) < 0.2),
+    }
+
+
+def device(width: int) -> tuple[qu.Response, list[Array]]:
+    """Flips of about 1 % and 3 %, calibrated with 8,192 shots; and the matrices for mthree."""
+    rates = np.random.default_rng(width).uniform(0.5, 1.5, (width, 2)) * [0.01, 0.03]
+    matrices = [flips(*own) for own in rates]
+    return qu.Response.from_qubits(matrices, shots=8192), matrices
+
+
+def by_width(widths: list[int]) -> Iterator[list[object]]:
+    """Each cell has GHZ / W / broad."""
+    for width in widths:
+        (response, matrices), found = device(width), []
+        mthree = peers.mthree(matrices)
+        for shots in states(width, np.random.default_rng(0)).values():
+            counts = qu.apply_readout(counts_of_shots(shots), response)
+            values = partial(qu.unfold, counts, response, uncertainties=())
+            own, peer = side_by_side(values, partial(mthree, counts), least=1)
+            whole = best_time(partial(qu.unfold, counts, response), 0.3, 1)
+            found.append([1e3 * own, own / peer, whole / own, traced_peak(values)])
+        times, ratios, budgets, memory = np.array(found).T
+        is_met = ratios.max() <= TARGETS[width] and (width <= 10 or budgets.max() <= WHOLE_BUDGET)
+        cells = [" / ".join(f"{n:.3g}" for n in own) for own in (times, ratios, budgets)]
+        yield [width, *cells[:2], TARGETS[width], cells[2], memory.max(), verdict(is_met)]
+
+
+def many_circuits() -> None:
+    """300 circuits of five qubits, with all uncertainties, beside mthree's values."""
+    (response, matrices), rng = device(5), np.random.default_rng(0)
+    shots = [own for _ in range(100) for own in states(5, rng).values()]
+    taken = [qu.apply_readout(counts_of_shots(own), response, n) for n, own in enumerate(shots)]
+    mthree = peers.mthree(matrices)
+    own, peer = side_by_side(
+        partial(qu.unfold_many, taken, response), lambda: list(map(mthree, taken)), least=1
+    )
+    print(
+        f"300 circuits of five qubits: {own:.2f} s, {own / peer:.0f} times mthree's time: "
+        f"{verdict(own <= MANY * peer)}.\n"
+    )
+
+
+if __name__ == "__main__":
+    if not find_spec("mthree"):
+        sys.exit("This needs mthree.")
+    header = [
+        "qubits",
+        "values [ms]",
+        "over mthree's",
+        "target",
+        "with errors, over that",
+        "MB",
+        "",
+    ]
+    print_table(header, list(by_width(list(map(int, sys.argv[1:])) or list(TARGETS))))
+    many_circuits()
