@@ -106,7 +106,9 @@ def run(
     help="tunfold, likelihood: a number, or auto; tunfold: or lcurve or rho.",
 )
 @click.option("--order", type=int, metavar="N", help="wiener_svd: 0, 1 or 2.")
-@click.option("--support", type=_choice("auto", "all", "observed"), help="ibu on many qubits.")
+@click.option(
+    "--support", type=_choice("auto", "all", "observed", "listed"), help="ibu on many qubits."
+)
 @click.option(
     "--choose",
     type=_choice("uncertainty", "coverage"),

@@ -40,7 +40,9 @@ class IBU(Method):
         prior: "flat", "truth" or values. None means truth for spectra and flat for qubits,
             but the measured counts on observed strings.
         support: with a per-qubit or cluster response, unfold over "all" states or over the
-            "observed" strings. "auto" takes all while a vector of them fits in memory.
+            "observed" strings. "listed" is the latter, with every state listed in the result up to
+            16 qubits. Above ten qubits, "auto" takes the observed strings, unless `iterations` is
+            fixed or `prior` has values and a vector of all states fits in memory.
         sparsity: on observed strings or above ten qubits, how strongly rare strings are distrusted
             as true states: a number of shots, 0 for plain IBU, or "auto" to let the data choose.
             Over all states, "auto" means 0 unless the iterations are "auto" too.
@@ -63,7 +65,7 @@ class IBU(Method):
             check_choice("prior", self.prior, ("flat", "truth"))
         elif self.prior is not None:
             self._set("prior", to_prior(self.prior, "The prior"))
-        check_choice("support", self.support, ("auto", "all", "observed"))
+        check_choice("support", self.support, ("auto", "all", "observed", "listed"))
         if self.sparsity != "auto":
             self._set("sparsity", real_number(self.sparsity, "sparsity, unless 'auto',"))
 

@@ -29,15 +29,18 @@ def flip_rates(readout: Readout) -> Array:
     return rates
 
 
-def check_qubit(qubit: int, up: float, down: float, noise: float) -> list[str]:
+def poor_bits(rates: Array) -> list[int]:
+    """Those whose readout tells little or nothing."""
+    return list(np.flatnonzero(np.abs(1 - rates[:, 0] - rates[:, 1]) < _POOR_CONTRAST).tolist())
+
+
+def poor_qubit_note(qubit: int, up: float, down: float, noise: float) -> str:
     """Refuse a qubit whose readout tells nothing, and name one that tells little."""
     contrast = abs(1 - up - down)
-    if contrast >= _POOR_CONTRAST:
-        return []
     rates = f"P(1|0) = {up:.3f}, P(0|1) = {down:.3f}"
     if contrast < max(_NO_CONTRAST, min(3 * noise, _MOST_DEAD_CONTRAST)):
         raise QunfoldError(
             f"The readout of qubit {qubit} says nothing of its state ({rates}). "
             "Leave it out of the counts, and select() the others."
         )
-    return [f"The readout of qubit {qubit} is nearly dead ({rates}). Leave it out if you can."]
+    return f"The readout of qubit {qubit} is nearly dead ({rates}). Leave it out if you can."

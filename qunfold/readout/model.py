@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 
-from qunfold.core.arrays import Array, Rng
+from qunfold.core.arrays import Array, Indices, Rng
 from qunfold.core.errors import QunfoldError
 from qunfold.readout import bits
 
@@ -88,8 +88,7 @@ class Factor:
         return 0 if self.shots is None else self.matrix.size
 
 
-def merge_factors(factors: Sequence[Factor], most_bits: int) -> list[Factor]:
-    """Neighbouring factors multiplied out into blocks of up to `most_bits` bits."""
+def _merge_factors(factors: Sequence[Factor], most_bits: int) -> list[Factor]:
     blocks: list[Factor] = []
     for factor in factors:
         if blocks and len(blocks[-1].bits) + len(factor.bits) <= most_bits:
@@ -108,6 +107,7 @@ class Readout:
         self.factors = tuple(sorted(factors, key=lambda factor: min(factor.bits)))
         self.width = sum(len(factor.bits) for factor in self.factors)
         self.is_exact = all(factor.shots is None for factor in self.factors)
+        self._merged: dict[int, list[Factor]] = {}
 
     def mapped(self, matrices: Sequence[Array]) -> Readout:
         """The product of other matrices on the same clusters."""
@@ -115,7 +115,27 @@ class Readout:
 
     def inverse(self) -> Readout:
         """The inverse, which is the product of the inverses."""
+        return self._inverse
+
+    @cached_property
+    def _inverse(self) -> Readout:
         return self.mapped([factor.inverse for factor in self.factors])
+
+    @cached_property
+    def squared(self) -> Readout:
+        """The square of each entry."""
+        return self.mapped([factor.matrix**2 for factor in self.factors])
+
+    def merged(self, most_bits: int) -> list[Factor]:
+        """Neighbouring factors multiplied out into blocks of up to so many bits."""
+        if most_bits not in self._merged:
+            self._merged[most_bits] = _merge_factors(self.factors, most_bits)
+        return self._merged[most_bits]
+
+    @cached_property
+    def chance_of_no_flip(self) -> float:
+        """For the average string."""
+        return math.prod(float(np.trace(f.matrix)) / len(f.matrix) for f in self.factors)
 
     def select(self, positions: Sequence[int]) -> Readout:
         """The response of counts whose bit i is this response's bit `positions[i]`.
@@ -159,7 +179,7 @@ class Readout:
 
     @cached_property
     def _blocks(self) -> list[Factor]:
-        return merge_factors(self.factors, _FOLD_BLOCK_BITS + (self.width <= 10))
+        return self.merged(_FOLD_BLOCK_BITS + (self.width <= 10))
 
     def _apply(self, vectors: Array, transposed: bool) -> Array:
         order = [bit for block in self._blocks for bit in block.bits]
@@ -195,11 +215,28 @@ class Readout:
 
     def replica(self, rng: Rng) -> Readout:
         """Another calibration with as many shots."""
+        if self._stacked is not None:
+            shots, chances = self._stacked
+            drawn = (rng.multinomial(shots, chances) / shots[:, :, None]).transpose(0, 2, 1)
+            return Readout(
+                [Factor(f.bits, m, f.shots) for f, m in zip(self.factors, drawn, strict=True)]
+            )
         factors = []
         for group in self.groups:
             matrix = self.factors[group[0]].replica(rng).matrix
             factors += [replace(self.factors[place], matrix=matrix) for place in group]
         return Readout(factors)
+
+    @cached_property
+    def _stacked(self) -> tuple[Indices, Array] | None:
+        """The shots and columns of all factors, if they can be drawn in one call."""
+        size = len(self.factors[0].matrix)
+        is_plain = all(type(f) is Factor and len(f.matrix) == size for f in self.factors)
+        shots = [f.shots for f in self.factors if f.shots is not None and f.copy_of is None]
+        if not is_plain or len(shots) < len(self.factors):
+            return None
+        whole = np.maximum(np.rint(shots), 1).astype(np.intp)
+        return whole, np.array([factor.matrix.T for factor in self.factors])
 
     def read(self, shots: bits.Bits, rng: Rng) -> bits.Bits:
         """What is read of each row of true bits."""

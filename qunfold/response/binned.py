@@ -20,7 +20,7 @@ from qunfold.readout import bits
 from qunfold.readout.calibration import Calibration
 from qunfold.readout.counts import Counts
 from qunfold.readout.fitting import ModelChoice, check_twirl, fit_readout
-from qunfold.readout.flip_rates import check_qubit, flip_rates
+from qunfold.readout.flip_rates import flip_rates, poor_bits, poor_qubit_note
 from qunfold.readout.keys import places_of, qubit_list
 from qunfold.readout.matrices import readout_of_qubits
 from qunfold.readout.model import Readout
@@ -225,9 +225,8 @@ class BinnedResponse:
         rates = self.flip_rates
         if rates is None:
             return []
-        names = self.qubits
-        used = range(len(rates)) if positions is None else positions
-        return [note for bit in used for note in check_qubit(names[bit], *rates[bit])]
+        poor = (bit for bit in poor_bits(rates) if positions is None or bit in positions)
+        return [poor_qubit_note(self.qubits[bit], *rates[bit]) for bit in poor]
 
     def bit_counts(self, measured: Measured) -> tuple[bits.BitCounts, list[str]]:
         """A measurement as strings of this response's width, and what had to be assumed."""

@@ -16,6 +16,7 @@ from qunfold.readout.sectors import Sector
 from qunfold.regularisation.scan import Scan
 from qunfold.regularisation.target import TargetLike
 from qunfold.response.response import Response
+from qunfold.result.all_states import over_all_states
 from qunfold.result.result import Result
 from qunfold.result.unfolded import Unfolded
 from qunfold.subtraction.backgrounds import BackgroundsLike
@@ -147,6 +148,8 @@ def carry_out(request: Request) -> Unfolded:
         find_smearing=estimator.smearing(),
         find_asymmetry=estimator.asymmetry(budget),
     )
+    if isinstance(estimator.method, IBU) and estimator.method.support == "listed":
+        unfolded = over_all_states(unfolded)
     return unfolded if request.sector is None else inside_sector(unfolded, request.sector)
 
 

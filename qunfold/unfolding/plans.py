@@ -30,7 +30,7 @@ FULL_COVARIANCE_QUBITS = 10
 def make_plan(request: Request) -> Plan:
     """The plan that the width and the method call for."""
     model, method = request.response.model, request.method
-    if isinstance(method, IBU) and method.support == "observed":
+    if isinstance(method, IBU) and method.support in ("observed", "listed"):
         return _SparsePlan(request)
     # The likelihood's plan has a lower limit of its own.
     if isinstance(model, ProductModel) and not isinstance(method, Likelihood):

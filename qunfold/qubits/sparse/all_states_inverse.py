@@ -44,7 +44,7 @@ class AllStatesInverse(AllStates):
         if noise.covariance is not None:
             return super().propagate(noise)
         readout, covered = self.readout, self.bins.covered
-        squared = readout.mapped([factor.inverse**2 for factor in readout.factors])
+        squared = readout.inverse().squared
         variances = squared.fold(self.as_vector(noise.variances))[self.kept]
         if noise.fixed_total:
             mean = self.unfold_with(readout, noise.values)

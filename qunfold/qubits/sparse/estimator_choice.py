@@ -30,9 +30,12 @@ _SCAN_TOYS = 20
 
 
 def _is_on_observed(method: IBU, problem: SparseProblem) -> bool:
-    if method.support == "auto" and not isinstance(method.prior, tuple):
-        return problem.readout.width > limits.VECTOR_QUBITS or problem.sector is not None
-    return method.support == "observed"
+    """A fixed number of iterations asks for the textbook method, as far as that fits in memory."""
+    if method.support != "auto":
+        return method.support != "all"
+    if problem.readout.width > limits.VECTOR_QUBITS:
+        return True
+    return not isinstance(method.prior, tuple) and (method.is_open or problem.sector is not None)
 
 
 def make_estimator(problem: SparseProblem, method: Method) -> SparseEstimator:

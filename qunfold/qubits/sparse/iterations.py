@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from qunfold.core.arrays import Array, divide
+from qunfold.core.arrays import Array
+from qunfold.qubits.sparse.kernels import iterate_pairs
 
 
 def competing_weights(values: Array, sparsity: float) -> Array:
@@ -21,9 +22,10 @@ def sparse_ibu(
 
     Columns of `matrix` are not renormalised: a string that was not observed is evidence too.
     """
-    back, weights = matrix.T, prior
-    for _ in range(iterations):
-        values: Array = weights * (back @ divide(data, matrix @ weights))
-        values[values < 1e-60] = 0.0
-        weights = competing_weights(values, sparsity)
-    return values
+    columns = data.reshape(len(data), -1).T
+    priors = np.broadcast_to(prior.reshape(len(prior), -1).T, (len(columns), len(prior)))
+    # Unsigned places spare the compiled loop its test for negative ones.
+    pointers, trues = (own.view(f"u{own.itemsize}") for own in (matrix.indptr, matrix.indices))
+    counts, start = (np.array(own, dtype=np.float64, order="C") for own in (columns, priors))
+    values = iterate_pairs(pointers, trues, matrix.data, counts, start, iterations, float(sparsity))
+    return values.T.reshape(len(prior), *data.shape[1:])

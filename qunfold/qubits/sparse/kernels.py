@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from qunfold.core.arrays import Array
+from qunfold.core.arrays import TINY, Array
 from qunfold.qubits.compiling import compiled
 
 Packed: TypeAlias = NDArray[np.uint64]
@@ -21,6 +21,7 @@ CHUNK = 32
 _RIVAL = 0.03
 # Nor is one that moves fewer shots than this, which is rounding beside a single shot.
 _HOPELESS = 1e-14
+_FLOOR = float(np.exp(-60.0))
 
 
 @compiled
@@ -139,3 +140,36 @@ def table_rows(tables: Array, starts: Integers, codes: Integers) -> Array:
         for read in range(len(codes)):
             rows[true, read] = _chance(tables, starts, true, codes, read)
     return rows
+
+
+@compiled
+def iterate_pairs(
+    pointers: Integers,
+    trues: Integers,
+    chances: Array,
+    data: Array,
+    prior: Array,
+    iterations: int,
+    sparsity: float,
+) -> Array:
+    """IBU on a matrix in compressed rows, for each row of `data` and `prior`."""
+    values, weights = np.zeros(prior.shape), np.empty(prior.shape[1])
+    for column in range(len(data)):
+        weights[:], own = prior[column], values[column]
+        for _ in range(iterations):
+            own[:] = 0.0
+            for read in range(data.shape[1]):
+                folded = 0.0
+                for pair in range(pointers[read], pointers[read + 1]):
+                    folded += chances[pair] * weights[trues[pair]]
+                ratio = data[column, read] / folded if folded > TINY else 0.0
+                for pair in range(pointers[read], pointers[read + 1]):
+                    own[trues[pair]] += chances[pair] * ratio
+            for true in range(len(own)):
+                value = own[true] * weights[true]
+                own[true] = weights[true] = value if value >= 1e-60 else 0.0
+                # As in `competing_weights`.
+                if sparsity and own[true]:
+                    is_floored = sparsity > 60 * value
+                    weights[true] *= _FLOOR if is_floored else np.exp(-sparsity / value)
+    return values

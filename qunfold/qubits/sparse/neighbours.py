@@ -1,5 +1,7 @@
 """A readout, and its inverse, between two lists of bit strings."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
@@ -8,10 +10,12 @@ from qunfold.core.arrays import Array
 from qunfold.qubits.compiling import in_threads
 from qunfold.qubits.sparse import kernels
 from qunfold.readout import bits
-from qunfold.readout.model import Factor, Readout, merge_factors
+from qunfold.readout.model import Factor, Readout
 
 # Clusters are multiplied out into tables of this many bits: 128 kB each, which stay in the cache.
 _BLOCK_BITS = 7
+# For fewer strings than this, making such tables would take longer than using them.
+_FEW_STRINGS, _SMALL_BLOCK_BITS = 1500, 5
 # Pairs of strings between which fewer shots than this are expected to move are left out. The
 # tests hold the result to within 0.5 % of that with all pairs.
 _LEAST_FLOW = 0.003
@@ -21,29 +25,31 @@ class Lookup:
     """The entries of a product between some true and some read strings."""
 
     def __init__(self, readout: Readout, true: bits.Bits, read: bits.Bits) -> None:
-        blocks = merge_factors(readout.factors, _BLOCK_BITS)
+        self._bits = _SMALL_BLOCK_BITS if len(read) < _FEW_STRINGS else _BLOCK_BITS
+        blocks = readout.merged(self._bits)
         sizes = np.array([len(block.matrix) for block in blocks])
         self.codes, true_codes = _codes(blocks, read), _codes(blocks, true)
         self.starts = (np.cumsum(sizes**2) - sizes**2 + true_codes * sizes).astype(np.uint32)
         self.staying = self.starts + true_codes
 
-    @staticmethod
-    def tables(readout: Readout, transposed: bool = False) -> Array:
+    def tables(self, readout: Readout, transposed: bool = False) -> Array:
         """The blocks' matrices, column after column."""
-        blocks = merge_factors(readout.factors, _BLOCK_BITS)
+        blocks = readout.merged(self._bits)
         return np.concatenate([block.matrix.ravel("C" if transposed else "F") for block in blocks])
 
 
 def _codes(blocks: list[Factor], strings: bits.Bits) -> NDArray[np.uint16]:
-    by_bit = np.ascontiguousarray(strings.T)
-    codes = np.zeros((len(blocks), len(strings)), dtype=np.uint16)
-    for code, block in zip(codes, blocks, strict=True):
-        for bit in reversed(block.bits):
-            code += code
-            code += by_bit[bit]
-    return np.ascontiguousarray(codes.T)
+    # Single precision holds these small whole numbers exactly, and lets BLAS add them up.
+    weights = np.zeros((strings.shape[1], len(blocks)), dtype=np.float32)
+    for place, block in enumerate(blocks):
+        weights[block.bits, place] = 2.0 ** np.arange(len(block.bits))
+    pieces = np.array_split(strings, 1 + strings.size // 2**22)
+    return np.concatenate(
+        [(piece.astype(np.float32) @ weights).astype(np.uint16) for piece in pieces]
+    )
 
 
+@lru_cache(maxsize=2)
 def _flip_odds(readout: Readout) -> Array:
     """For each distance, a bound on the odds of one such string against a correct reading."""
     per_bit = []
@@ -65,7 +71,7 @@ class Neighbours:
 
     def __init__(self, readout: Readout, true: bits.Bits, seen: Array, read: bits.Bits) -> None:
         self.lookup = lookup = Lookup(readout, true, read)
-        tables, words, odds = Lookup.tables(readout), bits.to_words(read), _flip_odds(readout)
+        tables, words, odds = lookup.tables(readout), bits.to_words(read), _flip_odds(readout)
         staying = tables[lookup.staying].prod(axis=1)
         weights = seen / np.maximum(staying, 1e-300)
         padded = np.pad(bits.to_words(true), [(0, -len(true) % kernels.CHUNK), (0, 0)], "edge")
@@ -77,7 +83,7 @@ class Neighbours:
         def search(rows: slice) -> tuple[kernels.Integers, kernels.Integers]:
             return kernels.find_pairs(words[rows], lookup.codes[rows], *truths)
 
-        lengths, trues = zip(*in_threads(search, len(read), 512), strict=True)
+        lengths, trues = zip(*in_threads(search, len(read), 1024), strict=True)
         self.pointers = np.concatenate([[0], np.cumsum(np.concatenate(lengths))]).astype(np.int32)
         self.trues, self.shape = np.concatenate(trues), (len(read), len(true))
         self.matrix = self._filled(tables)
@@ -91,7 +97,7 @@ class Neighbours:
 
     def replica(self, readout: Readout) -> csr_array:
         """The same pairs under other matrices on the same clusters."""
-        return self._filled(Lookup.tables(readout))
+        return self._filled(self.lookup.tables(readout))
 
 
 def _entries(lookup: Lookup, tables: Array) -> Array:
@@ -104,12 +110,14 @@ def _entries(lookup: Lookup, tables: Array) -> Array:
 
 def inverse_rows(readout: Readout, true: bits.Bits, read: bits.Bits) -> Array:
     """The entries [true, read] of the response's inverse."""
-    return _entries(Lookup(readout, true, read), Lookup.tables(readout.inverse(), transposed=True))
+    lookup = Lookup(readout, true, read)
+    return _entries(lookup, lookup.tables(readout.inverse(), transposed=True))
 
 
 def response_rows(readout: Readout, true: bits.Bits, read: bits.Bits) -> Array:
     """The entries P(read | true), as [true, read]."""
-    return _entries(Lookup(readout, true, read), Lookup.tables(readout))
+    lookup = Lookup(readout, true, read)
+    return _entries(lookup, lookup.tables(readout))
 
 
 def folded_values(readout: Readout, truth: bits.BitCounts, read: bits.Bits) -> Array:

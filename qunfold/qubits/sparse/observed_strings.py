@@ -13,15 +13,21 @@ from qunfold.methods import IBU
 from qunfold.qubits.sparse.estimator import NEGLIGIBLE, SparseEstimator, SparseProblem
 from qunfold.qubits.sparse.neighbours import inverse_values
 from qunfold.qubits.sparse.pairs import Pairs
-from qunfold.qubits.sparse.scatter import chance_of_no_flip
 from qunfold.qubits.sparse.sector_pairs import SectorPairs
 from qunfold.qubits.sparse.stopping_rule import StoppingRule
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
+from qunfold.uncertainty.reported_bins import LISTED_QUBITS
 
 # (iterations, sparsity), from the mildest correction to the most decided. The sparsity doubles at
 # each step, and the iterations grow about as fast as it needs to take effect.
 _SCHEDULE = ((1, 0.0), (2, 0.25), (3, 0.5), (4, 1.0), (7, 2.0), (12, 4.0), (20, 8.0), (30, 16.0))
+# Where this share of the shots is read rightly, plain iterations do most of the work.
+_MOSTLY_RIGHT = 0.55
+_PATIENT = (
+    *((1, 0.0), (2, 0.0), (4, 0.0), (10, 0.0)),
+    *((20, 0.5), (20, 1.0), (20, 2.0), (20, 4.0), (25, 8.0), (30, 16.0)),
+)
 # A sector tells more than the inverse that the stopping rule goes by, so the choice is narrower.
 _IN_SECTOR = _SCHEDULE[2:5]
 # Pairs of strings for which the exact inverse is worked out; about a second.
@@ -34,14 +40,19 @@ _CLOSURE_EXPERIMENTS = 10
 
 def schedule(method: IBU, problem: SparseProblem) -> list[IBU]:
     """The settings to choose from; those that the user fixed stay as they are."""
+    steps = _PATIENT if problem.readout.chance_of_no_flip > _MOSTLY_RIGHT else _SCHEDULE
+    support = method.support
+    if support == "auto":
+        is_listed = problem.readout.width <= LISTED_QUBITS and problem.sector is None
+        support = "listed" if is_listed else "observed"
     settings = dict.fromkeys(
         (
             iterations if isinstance(method.iterations, str) else method.iterations,
             sparsity if isinstance(method.sparsity, str) else method.sparsity,
         )
-        for iterations, sparsity in (_SCHEDULE if problem.sector is None else _IN_SECTOR)
+        for iterations, sparsity in (steps if problem.sector is None else _IN_SECTOR)
     )
-    return [replace(method, iterations=n, sparsity=s, support="observed") for n, s in settings]
+    return [replace(method, iterations=n, sparsity=s, support=support) for n, s in settings]
 
 
 class ObservedStrings(SparseEstimator):
@@ -56,7 +67,8 @@ class ObservedStrings(SparseEstimator):
         self._measured = bits.BitCounts(problem.strings, np.maximum(problem.signal.counts, 0.0))
         self._pairs = self._pairs_of(self.readout, self._measured)
         self.method, values = self._choose(schedule(method, problem))
-        kept = falling(values)[: np.count_nonzero(values > NEGLIGIBLE)]
+        is_listed = self.method.support == "listed"
+        kept = falling(values)[: None if is_listed else np.count_nonzero(values > NEGLIGIBLE)]
         strings, wanted = self._pairs.true, np.empty(0, dtype=np.intp)
         if len(problem.requested):
             strings = np.concatenate([strings, problem.requested])
@@ -138,7 +150,7 @@ class ObservedStrings(SparseEstimator):
         return np.asarray(shifts)
 
     def notes(self) -> list[str]:
-        shots, right = self._measured.counts.sum(), chance_of_no_flip(self.readout)
+        shots, right = self._measured.counts.sum(), self.readout.chance_of_no_flip
         unresolved = self.values[self.values < 2].sum() / shots
         if right >= 0.25 and unresolved <= 0.1:
             return []

@@ -20,11 +20,6 @@ _FEW_SHOTS = 5.0
 _MOST_WEIGHT = 10.0
 
 
-def chance_of_no_flip(readout: Readout) -> float:
-    """For the average string."""
-    return float(np.prod([np.diagonal(factor.matrix).mean() for factor in readout.factors]))
-
-
 def _low_count_variances(values: Array, readout: Readout) -> Array:
     """What strings of few shots may lack, because they fluctuated down."""
     weight = shot_weight(readout)
@@ -41,4 +36,4 @@ def scatter(values: Array, bias: Array, covered: Indices, readout: Readout) -> A
 
 def shot_weight(readout: Readout) -> float:
     """How many true shots one that is read rightly stands for."""
-    return min(1 / max(chance_of_no_flip(readout), TINY), _MOST_WEIGHT)
+    return min(1 / max(readout.chance_of_no_flip, TINY), _MOST_WEIGHT)

@@ -12,7 +12,6 @@ from qunfold.qubits.sector_share import SectorShare
 from qunfold.qubits.sparse.iterations import competing_weights
 from qunfold.qubits.sparse.neighbours import Neighbours
 from qunfold.qubits.sparse.pairs import Pairs
-from qunfold.qubits.sparse.scatter import chance_of_no_flip
 from qunfold.readout import bits
 from qunfold.readout.flip_rates import flip_rates
 from qunfold.readout.model import Readout
@@ -58,7 +57,7 @@ def _repairs(readout: Readout, measured: bits.BitCounts, sector: Allowed) -> bit
     proposed = (misread[:, None] ^ flips[best])[np.take_along_axis(scores, best, axis=1) > 0]
     strings = bits.distinct(proposed)[0]
     strings = strings[bits.BitCounts(measured.bits, np.ones(len(is_inside))).at(strings) == 0]
-    unseen = inside.counts.sum() * chances(strings) * (1 - chance_of_no_flip(readout))
+    unseen = inside.counts.sum() * chances(strings) * (1 - readout.chance_of_no_flip)
     return bits.BitCounts(strings, np.minimum(unseen, _MOST_UNSEEN))
 
 

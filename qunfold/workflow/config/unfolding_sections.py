@@ -58,7 +58,7 @@ class UnfoldingConfig(Section):
     """ibu: a number, or auto. ids: a number."""
     prior: Annotated[str, Among("flat", "truth")] | list[NonNegative] | None = None
     """ibu: flat, truth, or values."""
-    support: Annotated[str, Among("auto", "all", "observed")] | None = None
+    support: Annotated[str, Among("auto", "all", "observed", "listed")] | None = None
     """ibu on many qubits: all states, or the observed strings."""
     sparsity: WordOrNumber = None
     """ibu on observed strings, or above ten qubits: a number of shots, or auto."""

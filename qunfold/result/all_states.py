@@ -1,0 +1,54 @@
+"""A result on the observed strings, listed over all states in numerical order."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from qunfold.core.arrays import Array, Indices
+from qunfold.readout import bits
+from qunfold.result.unfolded import Unfolded
+from qunfold.uncertainty.reported_bins import LISTED_QUBITS
+from qunfold.uncertainty.smearing import Smearing
+
+
+def _reordered(find: Callable[[], Smearing], order: Indices) -> Smearing:
+    own, both = find(), np.ix_(order, order)
+    return Smearing(own.resolution[both], own.offset[order], own.remainder[both])
+
+
+def over_all_states(unfolded: Unfolded) -> Unfolded:
+    """The states that were never read are zero, within the non-closure that they are given."""
+    bins = unfolded.bins
+    if bins.strings is None or bins.width > LISTED_QUBITS:
+        return unfolded
+    states, size = bits.to_indices(bins.strings), bins.binning.size
+    order = np.argsort(states[bins.covered])
+
+    def spread(numbers: Array, others: float = 0.0) -> Array:
+        whole = np.full((*numbers.shape[:-1], size), others)
+        whole[..., states] = numbers
+        return whole
+
+    # By the argument of Good and Turing, they hold about as much as the strings of a single shot.
+    rare = unfolded.values[unfolded.values < 1.5].sum() + 1
+    unseen = min(rare / max(size - len(states), 1), 1.0)
+    budget = {
+        name: replace(
+            own,
+            variances=spread(own.variances, unseen * (name == "nonclosure")),
+            covariance=own.covariance[np.ix_(order, order)],
+            with_total=None if own.with_total is None else spread(own.with_total),
+            shifts=None if own.shifts is None else spread(own.shifts),
+        )
+        for name, own in unfolded.budget.items()
+    }
+    find = unfolded.find_smearing
+    return replace(
+        unfolded,
+        values=spread(unfolded.values),
+        bins=replace(bins, strings=None, leading=states[bins.covered][order]),
+        budget=budget,
+        find_smearing=find and partial(_reordered, find, order),
+    )
