@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qunfold.core.arrays import Array, Indices
+from qunfold.core.arrays import Array, Indices, root
 from qunfold.histograms.binning import Binning
 from qunfold.subtraction.dataset import Dataset
 
@@ -38,13 +38,13 @@ def input_notes(dataset: Dataset, *, subtracts: bool) -> list[str]:
     return notes
 
 
-def negative_notes(values: Array, errors: Array | None, binning: Binning) -> list[str]:
+def negative_notes(values: Array, variances: list[Array], binning: Binning) -> list[str]:
     """A warning about negative bins that their errors, if known, do not explain."""
     if values.min() >= 0:
         return []
     negative = values < -1e-12 * np.abs(values).max()
-    if errors is not None:
-        negative &= values < -significance_among(len(values)) * errors
+    if variances:
+        negative &= values < -significance_among(len(values)) * root(np.sum(variances, axis=0))
     if not negative.any():
         return []
     return [

@@ -13,9 +13,7 @@ from qunfold.response.binned import BinnedResponse
 
 def is_without_shots(measured: Measured) -> bool:
     """Whether these are probabilities, which do not say how many entries lie behind them."""
-    if isinstance(measured, Counts):
-        return measured.shots is None
-    return measured.is_unweighted and are_probabilities(measured.values)
+    return measured.total < 2 and are_probabilities(measured.values) and _is_unweighted(measured)
 
 
 def doubts_about(
@@ -29,7 +27,7 @@ def doubts_about(
             "of one shot, and an automatic choice is that for a million. Multiply by the shots, "
             "or give `shots` to read_measured."
         )
-    elif (values % 1).any() and abs(values.sum() - 100) < 0.01 and _is_unweighted(measured):
+    elif abs(measured.total - 100) < 0.01 and (values % 1).any() and _is_unweighted(measured):
         notes.append(
             "The data are fractions that add up to 100, and are taken as 100 entries. If they are "
             "percentages, give the counts."

@@ -59,7 +59,8 @@ def goodness(problem: Problem, solution: Solution, folded: Array, use_jacobian: 
     else:
         nudged = solution.apply(data.values[:, None] + SMALL_STEP * noise)
         moved = (nudged - solution.values[:, None]) / SMALL_STEP
-    ndf = float((whiten(noise - response.fold(moved)) ** 2).sum())
+    left = whiten(noise - response.fold(moved))
+    ndf = float(np.vdot(left, left))
     terms = whiten(data.values - folded) ** 2
     if data.covariance is None and not data.variances.all():
         # An empty bin has no variance to probe, yet adds to chi2 what is expected in it.

@@ -151,6 +151,9 @@ class Binning:
             return self.size == other.size and self.categories == other.categories
         if not (self.axes or self.blocks) or not (other.axes or other.blocks):
             return True
+        edges = [axis.edges for axis in self.axes]
+        if edges and edges == [axis.edges for axis in other.axes]:
+            return True
         for flat, own in ((self, other), (other, self)):
             if len(flat.axes) == 1 and flat.axes[0].is_index and len(own.axes) != 1:
                 return True

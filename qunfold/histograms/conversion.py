@@ -28,8 +28,8 @@ def to_histogram(source: object, what: str) -> Histogram:
     histogram: UhiHistogram = without_pyroot(source)
     contents, sides, kept = _contents(histogram, what), [], []
     for place, axis in enumerate(histogram.axes):
-        contents, side, own = _with_own_flow(np.moveaxis(contents, place, 0), axis, what)
-        contents = np.moveaxis(contents, 0, place)
+        contents, side, own = _with_own_flow(contents.swapaxes(place, 0), axis, what)
+        contents = contents.swapaxes(0, place)
         sides.append(side)
         kept.append(own)
     listed, unlisted = contents, None
@@ -51,7 +51,9 @@ def _with_own_flow(contents: Array, axis: Any, what: str) -> tuple[Array, Binnin
     if labels:
         side = Binning(len(labels), categories=tuple(labels.values()))
         return contents, side, np.array(list(labels)) + int(under)
-    contents = np.pad(contents, [(int(not under), int(not over))] + [(0, 0)] * (contents.ndim - 1))
+    if not (under and over):
+        others = [(0, 0)] * (contents.ndim - 1)
+        contents = np.pad(contents, [(int(not under), int(not over)), *others])
     return contents, Binning.of_axes([_numeric_axis(axis)]), np.arange(len(contents))
 
 

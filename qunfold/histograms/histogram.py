@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeGuard
 
 import numpy as np
@@ -72,6 +73,11 @@ class Histogram:
     def _ordinary(self, flow: bool) -> tuple[slice, ...]:
         return tuple(self.kept(side, flow) for side in range(len(self.sides)))
 
+    @cached_property
+    def total(self) -> float:
+        """The sum of all values."""
+        return float(self.values.sum())
+
     @property
     def in_range(self) -> Array:
         """The values without the flow bins."""
@@ -80,7 +86,7 @@ class Histogram:
     @property
     def is_unweighted(self) -> bool:
         """Whether the variances are those of plain counts."""
-        return bool(np.allclose(self.values, self.variances, atol=0))
+        return bool((np.abs(self.values - self.variances) <= 1e-5 * self.variances).all())
 
     def transposed(self) -> Histogram:
         """The same with the second half of its axes first."""

@@ -29,13 +29,15 @@ class Spectrum:
         total = np.abs(self.values).sum()
         return float(self.variances.sum() / total) if total else 1.0
 
-    @property
+    @cached_property
     def lacks_variance(self) -> Mask:
         """The bins that have contents and no variance, as SetBinContent after Sumw2 leaves."""
         return np.asarray((self.values != 0) & (self.variances == 0))
 
     def with_all_variances(self) -> Spectrum:
         """The same, where such bins hold entries of the others' mean weight, or else of 1."""
+        if not self.lacks_variance.any():
+            return self
         lacking, contents = self.lacks_variance, np.abs(self.values)
         weight = float(divide(self.variances.sum(), contents[~lacking].sum())) or 1.0
         return replace(self, variances=np.where(lacking, weight * contents, self.variances))

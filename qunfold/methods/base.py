@@ -162,7 +162,7 @@ class Method(ABC):
         """The same, with any prior or bias that came with labels in the order of the true bins."""
         changes: dict[str, Any] = {
             name: own.in_order_of(binning, name)
-            for name, own in self.settings().items()
+            for name, own in vars(self).items()
             if isinstance(own, LabelledValues) and own.labels
         }
         return replace(self, **changes) if changes else self

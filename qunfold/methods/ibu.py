@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
@@ -18,6 +18,7 @@ from qunfold.core.arrays import (
 from qunfold.core.errors import QunfoldError, check_choice
 from qunfold.measured import MeasuredLike, to_prior
 from qunfold.methods.base import Method, Path, Problem, Solution, whole_steps
+from qunfold.methods.ibu_small import SmallDerivatives, is_small
 from qunfold.methods.ibu_steps import SMALL, Step, by_data, by_response, is_alive, iterate, run
 from qunfold.response.model import Derivative, Model
 
@@ -85,6 +86,10 @@ class IBU(Method):
     def solve(self, problem: Problem) -> Solution:
         return _Iterated(problem, self.start(problem), int(self.iterations))
 
+    def solution_of(self, problem: Problem, steps: list[Step]) -> Solution:
+        """The same as `solve`, from iterations that were run already."""
+        return _Iterated(problem, steps[0].before, int(self.iterations), steps)
+
     def path(self, problem: Problem) -> Path:
         return _Path(problem.response, self.start(problem))
 
@@ -92,6 +97,11 @@ class IBU(Method):
 def most_iterations(bins: int) -> int:
     """Where a scan ends, so that the covariance there still takes seconds."""
     return 1000 if bins <= 256 else 300
+
+
+def scanned_iterations(bins: int) -> Array:
+    """Those that a scan offers."""
+    return whole_steps(1, most_iterations(bins), _SCAN_RATIO)
 
 
 def clipping_note(data: Array, mend: str = "A linear method keeps them.") -> str:
@@ -105,7 +115,7 @@ def clipping_note(data: Array, mend: str = "A linear method keeps them.") -> str
 class _Path(Path):
     def __init__(self, response: Model, prior: Array) -> None:
         self.response, self.prior = response, prior
-        self.strengths = whole_steps(1, most_iterations(len(prior)), _SCAN_RATIO)
+        self.strengths = scanned_iterations(len(prior))
 
     def apply(self, data: Array) -> Iterator[Array]:
         wanted = set(self.strengths.tolist())
@@ -114,18 +124,27 @@ class _Path(Path):
 
 
 class _Iterated(Solution):
-    def __init__(self, problem: Problem, prior: Array, iterations: int) -> None:
+    def __init__(
+        self, problem: Problem, prior: Array, iterations: int, steps: Sequence[Step] = ()
+    ) -> None:
         self.problem, self.prior, self.iterations = problem, prior, iterations
         self.response, self.data = problem.response, np.maximum(problem.data.values, 0.0)
-        is_small = iterations * len(prior) <= _KEPT_STEPS
-        self.values = self._steps[-1].after if is_small else self.apply(self.data)
+        self._given = list(steps[:iterations])
+        are_kept = bool(steps) or iterations * len(prior) <= _KEPT_STEPS
+        self.values = self._steps[-1].after if are_kept else self.apply(self.data)
 
     def apply(self, data: Array) -> Array:
         return run(self.response, data, self.prior, self.iterations)
 
     @cached_property
     def _steps(self) -> list[Step]:
-        return list(islice(iterate(self.response, self.data, self.prior), self.iterations))
+        steps = islice(iterate(self.response, self.data, self.prior), self.iterations)
+        return self._given or list(steps)
+
+    @cached_property
+    def _small(self) -> SmallDerivatives | None:
+        is_way = is_small(self.response, self.iterations)
+        return SmallDerivatives(self.response, self.data, self._steps) if is_way else None
 
     def notes(self) -> list[str]:
         data, notes = self.problem.data, []
@@ -153,7 +172,11 @@ class _Iterated(Solution):
 
     @cached_property
     def jacobian(self) -> Array:
+        if self._small is not None:
+            return self._small.jacobian
         return by_data(self.response, self.data, self._steps)
 
     def derivative(self) -> Derivative:
+        if self._small is not None:
+            return self._small.by_response()
         return by_response(self.response, self.data, self._steps)

@@ -37,13 +37,15 @@ def iterate(response: Model, data: Array, prior: Array) -> Iterator[Step]:
     values = prior if prior.ndim == data.ndim else prior[:, None]
     if data.ndim == 2 and len(data) > _MANY_BINS and isinstance(response, MatrixModel):
         response, data = _without_empty_rows(response, data)
+    fold, backfold = response.operators()
     for done in count():
-        folded = response.fold(values)
-        inverse_folded = 1.0 / folded if folded.min() > TINY else divide(1.0, folded)
-        growth = response.backfold(data * inverse_folded)
+        folded = fold(values)
+        is_filled = folded.item(folded.argmin()) > TINY
+        inverse_folded = np.reciprocal(folded) if is_filled else divide(1.0, folded)
+        growth = backfold(data * inverse_folded)
         growth *= inverse_efficiency
         after = values * growth
-        if done % 4 == 3:
+        if done % 8 == 7:
             # Left to decay, empty bins reach subnormal numbers, which are very slow.
             after[np.abs(after) < TINY] = 0.0
         yield Step(values, inverse_folded, growth, after)

@@ -9,7 +9,13 @@ from qunfold.core.arrays import Array, Mask
 from qunfold.core.errors import QunfoldError
 from qunfold.methods.base import Method, Problem, Solution
 from qunfold.methods.linear import LinearSolution, Weights, least_squares, normal_factor
-from qunfold.response.model import Derivative
+from qunfold.response.model import Derivative, Model
+from qunfold.response.product import is_clear_readout
+
+# Each pivot solves a matrix of all free bins. Beyond this many, folding again and again is faster,
+# for a response that is well enough conditioned to settle in some tens of steps.
+_PIVOTED_BINS = 128
+_MOMENTUM, _MOST_DESCENTS = 0.3, 1000
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,14 +29,49 @@ class Ignis(Method):
         return _Bounded(problem)
 
 
+def _nearest_allowed(values: Array, efficiency: Array, total: float) -> Array:
+    """The nearest values that are not negative, and fold to the total."""
+    is_free = np.ones(len(values), dtype=bool)
+    while True:
+        weights = efficiency * is_free
+        shifted = values - efficiency * ((weights @ values - total) / (weights @ efficiency))
+        is_still_free = is_free & (shifted > 0)
+        if np.array_equal(is_still_free, is_free):
+            return np.asarray(shifted * is_free)
+        is_free = is_still_free
+
+
+def _descend(response: Model, data: Array) -> Array | None:
+    """The minimum by projected gradients with momentum; None if those do not settle."""
+    total, efficiency = float(data.sum()), response.efficiency
+    if total <= 0:
+        return None
+    fold, backfold = response.operators()
+    # The largest row sum times the largest column sum bounds the curvature.
+    step = 1 / (fold(np.ones(len(data))).max() * efficiency.max())
+    values = ahead = _nearest_allowed(data, efficiency, total)
+    for _ in range(_MOST_DESCENTS):
+        moved = _nearest_allowed(ahead - step * backfold(fold(ahead) - data), efficiency, total)
+        if np.abs(moved - ahead).max() < 1e-15 * total:
+            return np.where(moved > 1e-12 * moved.max(), moved, 0.0)
+        values, ahead = moved, moved + _MOMENTUM * (moved - values)
+    return None
+
+
 class _Bounded(Solution):
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         response = problem.response
-        self.gram = response.matrix.T @ response.matrix
-        normal_factor(self.gram, problem)  # refuses a response without a unique minimum
         self.live: Mask = response.efficiency != 0
-        self.values = self._minimise(problem.data.values, self.live)
+        self._descends = response.shape[1] > _PIVOTED_BINS and is_clear_readout(response)
+        self.values = np.zeros(response.shape[1])
+        self.values = self.apply(problem.data.values[:, None])[:, 0]
+
+    @cached_property
+    def gram(self) -> Array:
+        matrix = self.problem.response.matrix
+        normal_factor(gram := matrix.T @ matrix, self.problem)  # refuses if no minimum is unique
+        return np.asarray(gram)
 
     @cached_property
     def is_smooth(self) -> bool:
@@ -65,8 +106,11 @@ class _Bounded(Solution):
         raise QunfoldError("The response is too nearly singular for Ignis. Use IBU or TUnfold.")
 
     def apply(self, data: Array) -> Array:
-        start = self.values > 0 if self.values.any() else self.live
-        return np.column_stack([self._minimise(column, start) for column in data.T])
+        start, found = self.values > 0 if self.values.any() else self.live, []
+        for column in data.T:
+            descended = _descend(self.problem.response, column) if self._descends else None
+            found.append(self._minimise(column, start) if descended is None else descended)
+        return np.column_stack(found)
 
     @cached_property
     def _on_free_bins(self) -> LinearSolution:

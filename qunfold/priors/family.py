@@ -14,9 +14,10 @@ from qunfold.priors.moments import Moments, mixture
 from qunfold.priors.reweighted import reweighted_truths
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Model
+from qunfold.response.product import is_clear_readout
 
 # Up to this many bit strings, a truth that is smooth in the index competes with one of independent
-# bins. Only a nearly singular response lets the choice matter, and a readout is never one.
+# bins. Only a nearly singular response lets the choice matter, and a clear readout is none.
 _SMOOTH_STATES = 64
 
 
@@ -59,7 +60,8 @@ def posterior_moments(
 ) -> Moments:
     """Without a simulation, a truth of independent bins competes with the smooth one."""
     parts = []
-    if binning.width is None or binning.size <= _SMOOTH_STATES:
+    is_smeared = binning.size <= _SMOOTH_STATES and not is_clear_readout(response)
+    if binning.width is None or is_smeared:
         parts.append(smooth_moments(likelihood, response, binning, start, response.truth))
     if not has_simulation(response, binning):
         parts.append(independent_truths(likelihood, response, start))

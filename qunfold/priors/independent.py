@@ -11,11 +11,12 @@ from qunfold.core.linalg import inverse_factor
 from qunfold.priors.likelihood import Likelihood
 from qunfold.priors.moments import Moments
 from qunfold.response.model import Model
+from qunfold.response.product import is_clear_readout
 
 # Jeffreys' prior: half an entry in each bin.
 _JEFFREYS = 0.5
 # Iterations of IBU with the prior's pseudo-counts. They are cheap, and leave Newton little to do.
-_WARM_UP = 100
+_WARM_UP, _CLEAR_WARM_UP = 100, 30
 _MOST_STEPS = 100
 # Twice the log-posterior that a further step would gain, for each bin.
 _CONVERGED = 1e-3
@@ -38,9 +39,13 @@ def independent_truths(likelihood: Likelihood, response: Model, start: Array) ->
     shape, mean = _pseudo_count(likelihood), max(float(start.mean()), TINY)
     rate, weight = shape / mean, float(np.median(likelihood.weights))
     truth, data = start + shape * weight, np.maximum(likelihood.values, 0.0)
-    for _ in range(_WARM_UP):
-        assigned = truth * response.backfold(divide(data, response.fold(truth)))
-        truth = (assigned.clip(0) + shape * weight) / (response.efficiency.clip(0) + rate * weight)
+    (fold, backfold), scale = (
+        response.operators(),
+        1 / (response.efficiency.clip(0) + rate * weight),
+    )
+    for _ in range(_CLEAR_WARM_UP if is_clear_readout(response) else _WARM_UP):
+        assigned = truth * backfold(divide(data, fold(truth)))
+        truth = (np.maximum(assigned, 0.0) + shape * weight) * scale
     matrix = response.matrix
     for _ in range(_MOST_STEPS):
         # Steps and curvatures are relative to the truth, which evens out its many decades.

@@ -117,6 +117,11 @@ class Counts:
         counts = replace(counts, is_twirled=record.is_twirled, by_mask=record.by_mask)
         return replace(counts, notes=record.notes, states_order=True)
 
+    @cached_property
+    def total(self) -> float:
+        """The sum of all values."""
+        return float(self.values.sum())
+
     @property
     def shots(self) -> float | None:
         """The number of shots, or None if the values are probabilities."""
@@ -258,6 +263,8 @@ def to_counts(source: object) -> Counts | None:
     """The one way in for counts in any form. None for a spectrum, or for plain numbers."""
     if isinstance(source, Counts):
         return source
+    if isinstance(source, np.ndarray) and source.dtype.kind in "fiu":
+        return None
     if isinstance(source, Histogram) or is_uhi(source):
         return _of_labelled(to_histogram(source, "The histogram"))
     if (recorded := vendors_record(source)) is not None:

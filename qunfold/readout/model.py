@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 
-from qunfold.core.arrays import Array, Indices, Rng
+from qunfold.core.arrays import TINY, Array, Indices, Rng
 from qunfold.core.errors import QunfoldError
 from qunfold.readout import bits
 
@@ -137,6 +137,16 @@ class Readout:
         """For the average string."""
         return math.prod(float(np.trace(f.matrix)) / len(f.matrix) for f in self.factors)
 
+    @cached_property
+    def clarity(self) -> tuple[float, float]:
+        """Over all states, the least chance of a right reading, and its least odds to one other."""
+        share, odds = 1.0, math.inf
+        for factor in self.factors:
+            right = np.diagonal(factor.matrix)
+            wrong = (factor.matrix - np.diag(right)).max(axis=0)
+            share, odds = share * right.min(), min(odds, (right / (wrong + TINY)).min())
+        return share, odds
+
     def select(self, positions: Sequence[int]) -> Readout:
         """The response of counts whose bit i is this response's bit `positions[i]`.
 
@@ -181,11 +191,20 @@ class Readout:
     def _blocks(self) -> list[Factor]:
         return self.merged(_FOLD_BLOCK_BITS + (self.width <= 10))
 
-    def _apply(self, vectors: Array, transposed: bool) -> Array:
+    @cached_property
+    def _grouping(self) -> tuple[list[int], bool]:
+        """The order of dimensions that puts each block's bits side by side, and if they are so."""
         order = [bit for block in self._blocks for bit in block.bits]
-        # Array dimension d is bit width - 1 - d; this puts each block's bits side by side.
-        grouped = [self.width - 1 - bit for bit in reversed(order)]
-        in_order = order == sorted(order)
+        # Array dimension d is bit width - 1 - d.
+        return [self.width - 1 - bit for bit in reversed(order)], order == sorted(order)
+
+    def _apply(self, vectors: Array, transposed: bool) -> Array:
+        grouped, in_order = self._grouping
+        if in_order and vectors.ndim == 1 and len(self._blocks) == 2:
+            low, high = self._blocks[0].matrix, self._blocks[1].matrix
+            square = vectors.reshape(len(high), len(low))
+            both: Array = high.T.dot(square).dot(low) if transposed else high.dot(square).dot(low.T)
+            return both.ravel()
         cube, state = (2,) * self.width, vectors
         if not in_order:
             state = state.reshape(*cube, -1).transpose(*grouped, self.width)

@@ -16,6 +16,8 @@ from qunfold.uncertainty.names import SELECTABLE
 CRITERIA = ("uncertainty", "coverage")
 # The curves of a scan at one strength, by name.
 Point: TypeAlias = dict[str, float]
+# The same at all strengths.
+Curves: TypeAlias = dict[str, Array]
 
 # Among totals within 1 % of the least, the strongest regularisation is taken. The toys of a scan
 # cannot tell smaller differences apart.
@@ -24,6 +26,8 @@ _TIE = 1.01
 # allow biases of about 0.4 and of 0.8 standard deviations.
 _MEAN_COVERAGE = 0.65
 _WORST_COVERAGE = 0.55
+# The fold must pass its test with this much to spare, since a scan only estimates its chi2.
+FOLD_MARGIN = 0.9
 # A scan ends this many points after its least total, which for IBU is four times the iterations.
 _POINTS_PAST_BEST = 10
 
@@ -42,8 +46,13 @@ def is_well_filled(truth: Array, mean_weight: float) -> Mask:
     return np.asarray(truth >= min(10 * mean_weight, 0.1 * truth.max()))
 
 
-def _covers(point: Point) -> bool:
-    return point["coverage"] >= _MEAN_COVERAGE and point["worst_coverage"] >= _WORST_COVERAGE
+def _covers(curves: Curves, place: int) -> bool:
+    mean, worst = curves["coverage"][place], curves["worst_coverage"][place]
+    return bool(mean >= _MEAN_COVERAGE and worst >= _WORST_COVERAGE)
+
+
+def _curves_of(points: list[Point]) -> Curves:
+    return {name: np.array([point[name] for point in points]) for name in points[0]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,22 +71,27 @@ class Choice:
     method_at: Callable[[int], Method]
     allowed_excess: float | None = None
     is_restricted: bool = False
+    tie: float = _TIE
 
-    def _least_total(self, points: list[Point]) -> int:
+    def _least_total(self, curves: Curves) -> int:
         """The place of the least total, among strengths whose fold describes the data."""
-        total = np.array([point["total"] for point in points])
+        total = curves["total"].copy()
         if self.allowed_excess is not None:
-            excess = np.array([point["excess_chi2"] for point in points])
+            excess = curves["excess_chi2"]
             # A misfit that no strength cures is the response's, and is not held against any.
             total[excess > max(excess.min(), 0.0) + self.allowed_excess] = np.inf
-        return int(np.argmax(total <= _TIE * total.min()))
+        return int(np.argmax(total <= self.tie * total.min()))
 
     def _is_finished(self, points: list[Point]) -> bool:
         """Whether the bias is spent and the total has not fallen for a long stretch."""
         last = points[-1]
-        is_past = len(points) > self._least_total(points) + _POINTS_PAST_BEST
+        is_past = len(points) > self._least_total(_curves_of(points)) + _POINTS_PAST_BEST
         is_unbiased = last["nonclosure"] < 0.5 * last["total"]
-        return is_past and is_unbiased and (self.criterion != "coverage" or _covers(last))
+        return (
+            is_past
+            and is_unbiased
+            and (self.criterion != "coverage" or _covers(_curves_of([last]), 0))
+        )
 
     def _gather(self, offered: Iterable[Point]) -> list[Point]:
         points: list[Point] = []
@@ -94,13 +108,16 @@ class Choice:
 
     def make(self, offered: Iterable[Point]) -> Scan:
         """Take as many points as are needed, and choose."""
-        points, notes = self._gather(offered), []
-        best = self._least_total(points)
+        return self.of_curves(_curves_of(self._gather(offered)))
+
+    def of_curves(self, curves: Curves) -> Scan:
+        """Choose among the first strengths, for which there are these curves."""
+        best, count, notes = self._least_total(curves), len(curves["total"]), []
         parameter = self.method_at(best).parameter
         if self.criterion == "coverage":
-            weaker = range(best, len(points))
-            covering = [place for place in weaker if _covers(points[place])]
-            nearest = max(reversed(weaker), key=lambda place: points[place]["coverage"])
+            weaker = range(best, count)
+            covering = [place for place in weaker if _covers(curves, place)]
+            nearest = max(reversed(weaker), key=lambda place: curves["coverage"][place])
             best = covering[0] if covering else nearest
             if not covering:
                 notes.append(
@@ -113,9 +130,9 @@ class Choice:
                 f"The chosen {parameter} = {self.strengths[best]:.4g} is at the edge of the range "
                 "that you gave, and a better one may lie beyond. Widen the range."
             )
-        order = np.argsort(self.strengths[: len(points)])
+        order = np.argsort(self.strengths[:count])
         # The sources come in the same order as on a result.
-        names = dict.fromkeys([*(name for name in SELECTABLE if name in points[0]), *points[0]])
-        curves = {name: np.array([points[place][name] for place in order]) for name in names}
+        names = dict.fromkeys([*(name for name in SELECTABLE if name in curves), *curves])
+        curves = {name: curves[name][order] for name in names}
         strengths = self.strengths[order]
         return Scan(self.method_at(best), self.criterion, strengths, curves, tuple(notes))

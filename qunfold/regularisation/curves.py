@@ -11,7 +11,7 @@ from qunfold.core.arrays import Array
 from qunfold.core.seeds import Stream, generator
 from qunfold.methods.base import Method, Path
 from qunfold.regularisation.bias import own_truth
-from qunfold.regularisation.choice import Choice, Point, coverage_point, is_well_filled
+from qunfold.regularisation.choice import FOLD_MARGIN, Choice, Point, coverage_point, is_well_filled
 from qunfold.regularisation.reweighting import Reweighting
 from qunfold.regularisation.scan import Scan
 from qunfold.regularisation.target import Target
@@ -19,10 +19,7 @@ from qunfold.subtraction.dataset import Dataset
 from qunfold.uncertainty.budget import data_shifts
 from qunfold.uncertainty.closure_tests import ClosureTest
 from qunfold.uncertainty.reported_bins import ReportedBins
-from qunfold.uncertainty.source import ScanContext, Varied
-
-# The fold must pass its test with this much to spare, since the scan only estimates its chi2.
-_FOLD_MARGIN = 0.9
+from qunfold.uncertainty.source import ScanContext, Varied, variance_of_shifts
 
 
 def _scan_toys(bins: int) -> int:
@@ -60,7 +57,7 @@ class PathScan:
             return Scan(method.at(own.strength), name, own.strengths, own.curves, tuple(own.notes))
         allowed = None
         if self.test.name != "published":
-            allowed = _FOLD_MARGIN * chi2_allowance(self.dataset.response.shape[0])
+            allowed = FOLD_MARGIN * chi2_allowance(self.dataset.response.shape[0])
         strengths = path.strengths
         choice = Choice(
             self.criterion,
@@ -104,7 +101,8 @@ class PathScan:
         for place, batch in enumerate(path.apply(columns)):
             nominal, *moved, closed, sharp = np.split(self._project(batch), ends, axis=1)
             variances = {
-                name: _variance(part, nominal) for name, part in zip(shifts, moved, strict=True)
+                name: variance_of_shifts(part - nominal)
+                for name, part in zip(shifts, moved, strict=True)
             }
             own = [min(place, truths.shape[1] - 1)]
             bias = closed[:, own] - self._project(truths[:, own])
@@ -132,10 +130,3 @@ class PathScan:
         truth = self.reweighting.truth[: len(bias)]
         filled = is_well_filled(truth, self.dataset.measured.mean_weight)
         return coverage_point(bias[filled], errors[filled])
-
-
-def _variance(moved: Array, nominal: Array) -> Array:
-    """From one or two one-sigma shifts, or from more columns of toys."""
-    if moved.shape[1] > 2:
-        return np.asarray(moved.var(axis=1))
-    return np.asarray(((moved - nominal) ** 2).mean(axis=1))

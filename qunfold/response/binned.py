@@ -157,7 +157,7 @@ class BinnedResponse:
         """Whether it came as the probabilities of a spectrum, without a simulated truth."""
         return self.true.width is None and bool(np.allclose(self.model.truth, 1.0, 1e-9, 0))
 
-    @property
+    @cached_property
     def warnings(self) -> tuple[str, ...]:
         """The notes, and what is wrong with the bins as they are now."""
         return (*self.notes, *self._efficiency_notes(), *self.cluster_notes)

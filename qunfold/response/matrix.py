@@ -197,30 +197,45 @@ class MatrixModel(Model):
         return float(terms + 3) ** 2 * self.shape[0] * self.shape[1] ** 2
 
     def covariance(self, derivative: Derivative) -> Array:
+        total, by_truth = (self._by_cells if self.is_small else self._by_terms)(derivative)
+        total += (by_truth * self.misses.variances) @ by_truth.T
+        by_fakes = derivative.fakes
+        if derivative.reco is not None:
+            by_fakes = derivative.reco if by_fakes is None else by_fakes + derivative.reco
+        if by_fakes is not None:
+            total += (by_fakes * self.unmatched.variances) @ by_fakes.T
+        symmetric: Array = (total + total.T) / 2
+        return symmetric
+
+    def _by_truth(self, derivative: Derivative) -> Array | float:
+        return 0.0 if derivative.truth is None or self.fixed_shots else derivative.truth
+
+    def _by_cells(self, derivative: Derivative) -> tuple[Array, Array]:
+        """The covariance from the cells, and the derivative by an entry anywhere in a column."""
+        slopes = derivative.by_cell() * divide(1.0, self.truth)
+        # Such an entry, or a miss, raises that bin's truth and dilutes R.
+        by_truth = self._by_truth(derivative) - np.einsum("ijk,jk->ik", slopes, self.matrix)
+        shifts = slopes[:, self.rows, self.columns] + by_truth[:, self.columns]
+        if derivative.reco is not None:
+            shifts += derivative.reco[:, self.rows]
+        return (shifts * self.cells.variances) @ shifts.T, by_truth
+
+    def _by_terms(self, derivative: Derivative) -> tuple[Array, Array]:
+        """The same without an array of bins^3."""
         inverse_truth = divide(1.0, self.truth)
         left: list[tuple[Array, Array]] = [(m, v * inverse_truth) for m, v in derivative.folded]
         right: list[tuple[Array, Array]] = [
             (m * inverse_truth, v) for m, v in derivative.backfolded
         ]
-        # An entry anywhere in a column, or a miss, raises that bin's truth and dilutes R.
-        by_truth = np.zeros((len(left[0][0]), self.shape[1]))
+        by_truth = np.zeros((len(left[0][0]), self.shape[1])) + self._by_truth(derivative)
         for matrix, vector in left:
             by_truth -= (matrix @ self.matrix) * vector
         for matrix, vector in right:
             by_truth -= matrix * self.backfold(vector)
-        if derivative.truth is not None and not self.fixed_shots:
-            by_truth += derivative.truth
         right.append((by_truth, np.ones(self.shape[0])))
-        total = (by_truth * self.misses.variances) @ by_truth.T
-        by_fakes = derivative.fakes
         if derivative.reco is not None:
             left.append((derivative.reco, np.ones(self.shape[1])))
-            by_fakes = derivative.reco if by_fakes is None else by_fakes + derivative.reco
-        if by_fakes is not None:
-            total += (by_fakes * self.unmatched.variances) @ by_fakes.T
-        total += _cell_covariance(left, right, self.spread(self.cells.variances))
-        symmetric: Array = (total + total.T) / 2
-        return symmetric
+        return _cell_covariance(left, right, self.spread(self.cells.variances)), by_truth
 
     def fold_noise(self, truth: Array, rng: Rng, count: int) -> Array:
         if len(self.rows) > _MANY_CELLS:
@@ -254,7 +269,7 @@ class MatrixModel(Model):
     def fold_variance(self, truth: Array) -> Array:
         if self.is_exact:
             return np.zeros(self.shape[0])
-        return np.asarray(self._variance_operator @ truth**2).clip(0)
+        return np.asarray(np.maximum(self._variance_operator.dot(truth * truth), 0.0))
 
 
 def _cell_covariance(

@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
 from qunfold.core.arrays import Array, Indices, Rng, divide
+
+Operator: TypeAlias = Callable[[Array], Array]
+# That of six qubits, which takes 2 MB.
+_SMALL_CUBE = 64**3
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +32,17 @@ class Derivative:
     reco: Array | None = None
     # The bins of x that the rows stand for, if not all; the others do not move.
     bins: Indices | None = None
+    # For a small response, a further term: sum(cells[:, j, k] dR[j, k]).
+    cells: Array | None = None
+
+    def by_cell(self) -> Array:
+        """All terms in dR as one array [x, measured, true]."""
+        parts = [] if self.cells is None else [self.cells]
+        for terms, order in ((self.folded, (0, 1, 2)), (self.backfolded, (0, 2, 1))):
+            if terms:
+                matrices, vectors = (np.array(own) for own in zip(*terms, strict=True))
+                parts.append(np.tensordot(matrices, vectors, (0, 0)).transpose(order))
+        return sum(parts[1:], parts[0])
 
 
 class Model(ABC):
@@ -41,6 +58,17 @@ class Model(ABC):
     @abstractmethod
     def backfold(self, measured: Array) -> Array:
         """R.T @ measured."""
+
+    def operators(self) -> tuple[Operator, Operator]:
+        """`fold` and `backfold` with the least overhead, for loops."""
+        if self.is_small:
+            return self.matrix.dot, self.matrix.T.dot
+        return self.fold, self.backfold
+
+    @property
+    def is_small(self) -> bool:
+        """Whether arrays over all cells and bins cost less than the calls that would avoid them."""
+        return self.shape[0] * self.shape[1] ** 2 <= _SMALL_CUBE
 
     @property
     @abstractmethod

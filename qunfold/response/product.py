@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,6 +18,12 @@ from qunfold.response.model import Derivative, Model
 # Past this many one-sigma shifts of the calibration, half as many replicas are the cheaper way to
 # the variance of a fold. That variance only enters a test of fit, so 15 % of noise does no harm.
 _MOST_MODES = 200
+_LIGHT_BITS = 6
+# A readout is clear if each state is read rightly this many times as often as it is read as any one
+# other, and in this share of its shots at least.
+_CLEAR_ODDS, _CLEAR_SHARE = 3.0, 0.2
+
+_READOUTS: WeakKeyDictionary[Model, Readout] = WeakKeyDictionary()
 
 
 class ProductModel(Model):
@@ -73,7 +80,23 @@ class ProductModel(Model):
     def covariance_cost(self, terms: int) -> float:
         return 2.0 * terms * self.readout.mode_count * (self.shape[0] ** 2 + 1e5)
 
+    @cached_property
+    def _mode_matrices(self) -> Array:
+        """[mode, measured, true], for a small response."""
+        unit = np.eye(self.shape[0])
+        return np.reshape([mode.fold(unit) for mode in self.readout.modes()], (-1, *self.shape))
+
+    @cached_property
+    def _kept_modes(self) -> list[Mode] | None:
+        """Those of small clusters, which take longer to build than to apply."""
+        is_light = max(len(factor.bits) for factor in self.readout.factors) <= _LIGHT_BITS
+        return list(self.readout.modes()) if is_light else None
+
     def covariance(self, derivative: Derivative) -> Array:
+        if self.is_small:
+            cells = derivative.by_cell()
+            each = cells.reshape(len(cells), -1) @ self._mode_matrices.reshape(-1, cells[0].size).T
+            return np.asarray(each @ each.T)
         kinds = (derivative.folded, Mode.fold), (derivative.backfolded, Mode.backfold)
         vectors = [np.array([vector for _, vector in terms]).T for terms, _ in kinds]
         # One mode at a time, since that of a large cluster takes megabytes.
@@ -97,10 +120,13 @@ class ProductModel(Model):
         return (folded - self.fold(truth)).T
 
     def fold_variance(self, truth: Array) -> Array:
+        if self.is_small:
+            return np.asarray(((self._mode_matrices @ truth) ** 2).sum(axis=0))
         if self.readout.mode_count > _MOST_MODES:
             noise = self.fold_noise(truth, np.random.default_rng(0), _MOST_MODES // 2)
             return np.asarray((noise**2).mean(axis=1))
-        return sum((mode.fold(truth) ** 2 for mode in self.readout.modes()), np.zeros(len(truth)))
+        modes = self._kept_modes or self.readout.modes()
+        return sum((mode.fold(truth) ** 2 for mode in modes), np.zeros(len(truth)))
 
 
 def simplest_model(readout: Readout) -> Model:
@@ -126,6 +152,8 @@ def readout_of(model: Model) -> Readout:
     if isinstance(model, ProductModel):
         return model.readout
     assert isinstance(model, MatrixModel)
+    if model in _READOUTS:
+        return _READOUTS[model]
     if not is_readout(model):
         raise QunfoldError(
             "This needs a readout response: 2^n x 2^n, every state calibrated, and no misses or "
@@ -133,4 +161,12 @@ def readout_of(model: Model) -> Readout:
         )
     shots = None if model.is_exact else model.truth**2 / model.column_sums(model.cells.variances)
     width = model.shape[0].bit_length() - 1
-    return Readout([Factor(tuple(range(width)), model.matrix, shots)])
+    return _READOUTS.setdefault(model, Readout([Factor(tuple(range(width)), model.matrix, shots)]))
+
+
+def is_clear_readout(model: Model) -> bool:
+    """Whether it is that of working qubits, which hardly tie one state's result to another's."""
+    if not is_readout(model):
+        return False
+    share, odds = readout_of(model).clarity
+    return share >= _CLEAR_SHARE and odds >= _CLEAR_ODDS

@@ -39,9 +39,9 @@ def make_budget(context: Context) -> dict[str, Uncertainty]:
     return budget
 
 
-def data_shifts(context: ScanContext) -> dict[str, Array]:
+def data_shifts(context: ScanContext, without: tuple[str, ...] = ()) -> dict[str, Array]:
     """Those of all sources, so that the choice does not depend on which were asked for."""
     shifts: dict[str, Array] = {}
-    for source in SOURCES:
+    for source in (own for own in SOURCES if own.asked_by not in without):
         shifts |= source.data_shifts(context)
     return shifts

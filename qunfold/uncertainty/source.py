@@ -8,6 +8,8 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import ClassVar, TypeAlias
 
+import numpy as np
+
 from qunfold.core.arrays import Array, Rng
 from qunfold.core.tasks import Chunk, chunks, map_tasks
 from qunfold.subtraction.dataset import Dataset
@@ -105,3 +107,8 @@ class Source(ABC):
         One or two columns are taken as one-sigma shifts, and more as toys.
         """
         return {}
+
+
+def variance_of_shifts(shifts: Array) -> Array:
+    """That of each row, for the columns that `Source.data_shifts` gives."""
+    return np.asarray(shifts.var(axis=1) if shifts.shape[1] > 2 else (shifts**2).mean(axis=1))

@@ -193,17 +193,15 @@ class DenseEstimator(Estimator):
         if budget:
             use_jacobian = self.propagates_data or not solution.is_smooth
             fit = goodness(problem, solution, folded, use_jacobian)
-        errors = (
-            root(np.sum([own.variances for own in budget.values()], axis=0)) if budget else None
-        )
-        notes = solution.notes() + negative_notes(self.values, errors, dataset.binning)
+        variances = [own.variances for own in budget.values()]
+        notes = solution.notes() + negative_notes(self.values, variances, dataset.binning)
         notes += self._fold_notes(folded, fit)
         notes += self._assumption_notes(budget)
-        checks = Checks(fit, dataset.restored(folded))
-        if "nonclosure" in budget or self._size <= _CHEAP_BINS:
-            condition = dataset.response.condition_number
-            checks = replace(checks, condition_number=condition, diagnostics=solution.diagnostics())
-        return checks, notes
+        restored = dataset.restored(folded)
+        if "nonclosure" not in budget and self._size > _CHEAP_BINS:
+            return Checks(fit, restored), notes
+        condition = dataset.response.condition_number
+        return Checks(fit, restored, condition, solution.diagnostics()), notes
 
     def _assumption_notes(
         self, budget: Mapping[str, Uncertainty], is_regularised: bool = True

@@ -5,7 +5,9 @@ from __future__ import annotations
 from functools import cached_property
 
 from qunfold.core.arrays import Array
+from qunfold.methods import IBU
 from qunfold.methods.base import Path
+from qunfold.regularisation import readout_scan
 from qunfold.regularisation.choice import CRITERIA
 from qunfold.regularisation.curves import PathScan
 from qunfold.regularisation.reweighting import Reweighting
@@ -33,8 +35,22 @@ class DensePlan(Plan):
     def _path(self) -> Path:
         return self.request.method.path(self.dataset.problem)
 
+    @cached_property
+    def _readout_scan(self) -> readout_scan.ReadoutScan | None:
+        """The fast scan, where it answers what is asked."""
+        request, method = self.request, self.request.method
+        is_default = request.criterion == "uncertainty" and not self.target.is_sum
+        is_default &= request.settings.closure_test.name == "fitted"
+        if is_default and isinstance(method, IBU) and readout_scan.suits(self.dataset):
+            return readout_scan.ReadoutScan(self.dataset, method)
+        return None
+
     def scan(self) -> Scan:
         request = self.request
+        if self._readout_scan is not None:
+            return self._readout_scan.choose(
+                self.datasets.varied, self.target, request.settings.seed
+            )
         return PathScan(
             dataset=self.dataset,
             varied=self.datasets.varied,
@@ -52,7 +68,9 @@ class DensePlan(Plan):
         if method.is_open:
             found = self.scan()
             method = found.method
-            if dataset.binning.size > _SOLVED_AFRESH_BINS:
+            if self._readout_scan is not None and isinstance(method, IBU):
+                solution = method.solution_of(dataset.problem, self._readout_scan.steps)
+            elif dataset.binning.size > _SOLVED_AFRESH_BINS:
                 solution = self._path.solve(found.chosen)
         estimator = DenseEstimator(
             dataset,

@@ -134,11 +134,10 @@ def carry_out(request: Request) -> Unfolded:
         budget = make_budget(context)
         checks, notes = estimator.check(budget)
     scan_notes = () if found is None else found.warnings
+    qubits = request.response.taken_on or request.response.named_qubits
     unfolded = Unfolded(
         values=estimator.values,
-        bins=replace(
-            estimator.bins, qubits=request.response.taken_on or request.response.named_qubits
-        ),
+        bins=replace(estimator.bins, qubits=qubits) if qubits else estimator.bins,
         method=_as_stated(estimator.method, request),
         budget=budget,
         checks=checks,

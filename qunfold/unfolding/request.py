@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypedDict, cast
 
 from qunfold.checks.data import doubts_about, is_without_shots
@@ -74,7 +75,7 @@ class Request:
         """Whether the data are probabilities of which nothing says how precise they are."""
         return self.measured_covariance is None and is_without_shots(self.measured)
 
-    @property
+    @cached_property
     def doubts(self) -> list[str]:
         """The warnings that the response and the data bring with them."""
         has_errors = self.measured_covariance is not None
@@ -141,7 +142,7 @@ def to_request(
         measured=data,
         response=binned,
         method=method.on_bins(binned.true),
-        settings=replace(settings, ensembles=ensembles),
+        settings=replace(settings, ensembles=ensembles) if ensembles else settings,
         criterion=options["choose"],
         fakes=resolve_fakes(fakes, has_purity=has_purity),
         measured_covariance=covariance,

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import qunfold as qu
-from tests.helpers import A
+from tests.helpers import A, flip, kron
 from tests.inputs.small_cases import EXACT, invert
 
 
@@ -66,3 +66,17 @@ def test_a_bin_locked_by_its_prior_overflows_nothing():
     assert result.values == approx([1000, 0])
     assert np.isfinite(result.covariance).all()
     assert any("prior is zero" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("filled", [8, 256])
+def test_ignis_on_many_states_meets_the_conditions_of_the_minimum(filled):
+    rng, matrices = np.random.default_rng(filled), [flip(0.02, 0.05)] * 8
+    matrix, truth = kron(matrices), np.zeros(256)
+    truth[rng.choice(256, filled, replace=False)] = 1 / filled
+    data = rng.multinomial(3000, matrix @ truth).astype(float)
+    response = qu.Response.from_qubits(matrices)
+    values = qu.unfold(data, response, qu.Ignis(), uncertainties=()).values
+    slope, is_free = matrix.T @ (matrix @ values - data), values > 0
+    assert values.min() >= 0 and values.sum() == pytest.approx(3000)
+    assert np.ptp(slope[is_free]) < 1e-8
+    assert (slope[~is_free] > slope[is_free].mean() - 1e-8).all()

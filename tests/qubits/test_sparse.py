@@ -163,7 +163,7 @@ def test_a_filled_floor_gets_no_sparsity():
     response = qu.Response.from_qubits(qubits(11))
     truth = {f"{state:011b}": 25 for state in range(2**11)} | ghz(11, 900_000)
     result = qu.unfold(qu.apply_readout(truth, response), response, uncertainties=())
-    assert result.method == qu.IBU(result.method.iterations)
+    assert result.method.sparsity == 0
 
 
 @pytest.mark.slow

@@ -20,13 +20,14 @@ from qunfold.readout.model import Readout
 from qunfold.uncertainty.reported_bins import LISTED_QUBITS
 
 # (iterations, sparsity), from the mildest correction to the most decided. The sparsity doubles at
-# each step, and the iterations grow about as fast as it needs to take effect.
+# each step, and the iterations grow about as fast as it needs to take effect. A scan tells the
+# steps apart by their iterations, so no two may share them.
 _SCHEDULE = ((1, 0.0), (2, 0.25), (3, 0.5), (4, 1.0), (7, 2.0), (12, 4.0), (20, 8.0), (30, 16.0))
 # Where this share of the shots is read rightly, plain iterations do most of the work.
 _MOSTLY_RIGHT = 0.55
 _PATIENT = (
     *((1, 0.0), (2, 0.0), (4, 0.0), (10, 0.0)),
-    *((20, 0.5), (20, 1.0), (20, 2.0), (20, 4.0), (25, 8.0), (30, 16.0)),
+    *((18, 0.5), (19, 1.0), (20, 2.0), (22, 4.0), (25, 8.0), (30, 16.0)),
 )
 # A sector tells more than the inverse that the stopping rule goes by, so the choice is narrower.
 _IN_SECTOR = _SCHEDULE[2:5]
