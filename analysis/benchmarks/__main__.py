@@ -5,7 +5,17 @@ import sys
 
 from analysis.inputs import PROJECT
 
-NAMES = ("speed", "scaling", "likelihood", "filling", "parallel", "wide", "series")
+NAMES = (
+    "speed",
+    "scaling",
+    "likelihood",
+    "filling",
+    "parallel",
+    "widths",
+    "wide",
+    "series",
+    "release",
+)
 
 for name in sys.argv[1:] or NAMES:
     if name not in NAMES:

@@ -10,12 +10,13 @@ import numpy as np
 import qunfold as qu
 from analysis.benchmarks import peers
 from analysis.benchmarks.timing import best_time, side_by_side, traced_peak, verdict
-from analysis.inputs import Array, counts_of_shots, flips, print_table
+from analysis.inputs import Array, counts_of_shots, distance_of_counts, flips, print_table
+from analysis.validation.chains import chains
 
 SHOTS = 10_000
 # For each width, the most that values may take, as a multiple of mthree's time.
 TARGETS = {2: 75, 5: 75, 8: 75, 10: 75, 11: 10, 13: 10, 16: 4, 18: 4, 23: 1.2, 27: 1, 32: 1}
-WHOLE_BUDGET, MANY = 40, 40
+WHOLE_BUDGET, MANY, ACCURACY = 40, 40, 1.02
 
 
 def states(width: int, rng: np.random.Generator) -> dict[str, Array]:
@@ -66,6 +67,20 @@ def many_circuits() -> None:
     )
 
 
+def accuracy() -> Iterator[list[object]]:
+    """Total variation distances from the true sample of simulated spin chains, over ten seeds."""
+    for chain in (own for own in chains() if own.width <= 20):
+        mthree, found = peers.mthree(chain.matrices), []
+        for seed in range(10):
+            sample = chain.sample(np.random.default_rng(seed))
+            counts = qu.apply_readout(sample, chain.response, seed)
+            ours = qu.unfold(counts, chain.response, uncertainties=()).counts
+            nearest = mthree(counts).nearest_probability_distribution()
+            found.append([distance_of_counts(own, sample) for own in (ours, nearest)])
+        own, peer = np.mean(found, axis=0)
+        yield [chain.name, own, peer, own / peer, verdict(own <= ACCURACY * peer)]
+
+
 if __name__ == "__main__":
     if not find_spec("mthree"):
         sys.exit("This needs mthree.")
@@ -80,3 +95,4 @@ if __name__ == "__main__":
     ]
     print_table(header, list(by_width(list(map(int, sys.argv[1:])) or list(TARGETS))))
     many_circuits()
+    print_table(["chain", "distance", "mthree's", "ratio", ""], list(accuracy()))

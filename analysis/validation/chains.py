@@ -70,14 +70,23 @@ class Chain:
         return self._named(self.shots * shape / shape.sum())
 
     @cached_property
-    def response(self) -> qu.Response:
+    def matrices(self) -> list[Array]:
         """Error rates like those of today's superconducting qubits."""
         rates = np.random.default_rng(self.width).uniform(0.5, 1.5, (self.width, 2)) * [0.01, 0.03]
-        return qu.Response.from_qubits([flips(*own) for own in rates], shots=10_000)
+        return [flips(*own) for own in rates]
+
+    @cached_property
+    def response(self) -> qu.Response:
+        """The readout, with the uncertainty of a calibration."""
+        return qu.Response.from_qubits(self.matrices, shots=10_000)
+
+    def sample(self, rng: np.random.Generator) -> dict[str, float]:
+        """The true shots of one experiment."""
+        return self._named(rng.multinomial(self.shots, self._chances[1]).astype(float))
 
     def draw(self, rng: np.random.Generator) -> tuple[dict[str, int], qu.Response, dict]:
         """The counts, a calibration of its own, and the options of `unfold`."""
-        sample = self._named(rng.multinomial(self.shots, self._chances[1]).astype(float))
+        sample = self.sample(rng)
         seeds = rng.integers(2**31, size=2).tolist()
         return (
             qu.apply_readout(sample, self.response, seeds[0]),
