@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import groupby
 
 import matplotlib as mpl
 import numpy as np
@@ -14,11 +13,14 @@ from qunfold.core.arrays import Array
 from qunfold.core.titles import split_units
 from qunfold.histograms.axes import Grid
 from qunfold.histograms.binning import Binning
+from qunfold.plot.strips import mark_strips
 from qunfold.plot.text import as_text, spelt_out
 
 # So many kets fit along an axis; of many qubits, figures show half as many leading strings.
 MOST_KETS = 32
 LEADING_STRINGS = 16
+# Longer strings are drawn as strips.
+_LONGEST_KET = 20
 # So many slices can be named along an axis.
 _MOST_NAMED = 12
 
@@ -86,19 +88,8 @@ def edges_of(binning: Binning) -> Array:
     return _edges(binning.grids[0]) if len(binning.axes) == 1 else np.arange(binning.size + 1) - 0.5
 
 
-def _ket(string: str) -> str:
-    """A long string as its runs of equal bits if they are few, else as the end of its hex form."""
-    if len(string) <= 12:
-        return f"|{string}⟩"
-    runs = [(digit, len(list(run))) for digit, run in groupby(string)]
-    if len(runs) <= 5:
-        return "$|" + r"\,".join(f"{d}^{{{n}}}" if n > 1 else d for d, n in runs) + r"\rangle$"
-    digits = f"{int(string, 2):0{-(-len(string) // 4)}x}"
-    return f"0x{digits}" if len(digits) <= 12 else f"0x{digits[:5]}…{digits[-5:]}"
-
-
 def mark_bins(axis: XAxis | YAxis, binning: Binning, prefix: str = "") -> None:
-    """Name an axis, and label its states as kets while they fit, or its slices by their ranges."""
+    """Name an axis, and label its states while they fit, or its slices by their ranges."""
     is_states = binning.width is not None
     name = "state" if is_states else "bin"
     if len(binning.axes) == 1:
@@ -107,23 +98,33 @@ def mark_bins(axis: XAxis | YAxis, binning: Binning, prefix: str = "") -> None:
         name = _mark_slices(axis, binning)
     elif binning.size <= MOST_KETS and (is_states or binning.categories):
         names = [binning.label(index) for index in range(binning.size)]
-        size = mpl.rcParams["font.size"] * (0.8 if binning.size <= 16 else 0.58)
-        is_upright = axis.axis_name == "y" or sum(map(len, names)) <= 24
-        # DejaVu, which comes with matplotlib, has the bracket of a ket.
-        axis.set_ticks(
-            range(binning.size),
-            [*map(_ket if is_states else as_text, names)],
-            size=size,
-            family=[*mpl.rcParams["font.family"], "DejaVu Sans"],
-            rotation=0 if is_upright else 90,
-        )
-        axis.set_minor_locator(NullLocator())
-        axis.set_tick_params(length=4)
+        if not is_states:
+            _mark_names(axis, list(map(as_text, names)), sum(map(len, names)), "DejaVu Sans")
+        elif len(names[0]) <= _LONGEST_KET:
+            # STIX comes with matplotlib, has the bracket of a ket, and is quick to embed.
+            _mark_names(axis, [f"|{own}⟩" for own in names], sum(map(len, names)), "STIXGeneral")
+        else:
+            mark_strips(axis, names)
+            name = "state (dark: the bit is 1)"
     else:
         axis.set_major_locator(MaxNLocator(6, integer=True))
         name += " index"
     is_ours = not binning.titles
     axis.set_label_text(f"{prefix} {name}" if prefix else name.capitalize() if is_ours else name)
+
+
+def _mark_names(axis: XAxis | YAxis, names: list[str], letters: int, fallback_font: str) -> None:
+    is_small = len(names) > 16 or max(map(len, names)) > 14
+    axis.set_minor_locator(NullLocator())
+    # Names have no scale that ticks on the far side would help to read.
+    axis.set_tick_params(length=4, tick2On=False)
+    axis.set_ticks(
+        range(len(names)),
+        names,
+        size=mpl.rcParams["font.size"] * (0.58 if is_small else 0.8),
+        family=[*mpl.rcParams["font.family"], fallback_font],
+        rotation=0 if axis.axis_name == "y" or letters <= 24 else 90,
+    )
 
 
 def _mark_slices(axis: XAxis | YAxis, binning: Binning) -> str:

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 import matplotlib as mpl
-import mplhep
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import (
@@ -64,9 +63,7 @@ def draw(
             "linestyle": look["linestyle"],
             "linewidth": 0.8 * mpl.rcParams["lines.linewidth"],
         }
-        drawn[name] = mplhep.histplot(values, edges, ax=ax, yerr=False, edges=False, **options)[
-            0
-        ].stairs
+        drawn[name] = ax.stairs(values, edges, baseline=None, **options)
     crowding = min(1.0, max(0.3, (40 / (size * len(results))) ** 0.4))
     for (name, points), (x, look) in zip(
         results.items(), _markers(edges, len(results)), strict=True

@@ -93,7 +93,7 @@ def style(name: str = "ROOT", *, names: Mapping[str, str] | None = None) -> Iter
 def blank_figure(size: tuple[float, float] | None) -> Figure:
     """A figure outside pyplot, without axes."""
     made = Figure(layout="constrained", figsize=size)
-    FigureCanvasAgg(made)  # mplhep measures text on the canvas
+    FigureCanvasAgg(made)  # text is measured on the canvas
     return made
 
 
@@ -122,9 +122,31 @@ def label(ax: Axes, text: str = "", experiment: str = "", right: str = "") -> Ax
     """The line above a plot: the experiment in bold, `text` in italics, and `right`."""
     size = mpl.rcParams["font.size"]
     room = 56 / max(len(experiment) * 1.3 + len(text) + len(right) + 2, 56)
-    sizes = tuple(size * room * share for share in (1.1, 0.9, 0.8, 0.8))
-    texts = {"exp": as_text(experiment), "text": as_text(text), "lumi": as_text(right)}
-    mplhep.label.exp_text(**texts, loc=0, ax=ax, fontsize=sizes, scilocator_adjust=False)
+    look: Look = {"textcoords": "offset points", "va": "baseline", "annotation_clip": False}
+    size, lift = size * room, 0.35 * size
+    # Each piece is anchored to the one before, so nothing is measured until the figure is drawn.
+    first = ax.annotate(
+        as_text(experiment),
+        (0, 1),
+        (0, lift),
+        "axes fraction",
+        size=1.1 * size,
+        weight="bold",
+        **look,
+    )
+    after = (first, "axes fraction") if experiment else "axes fraction"
+    ax.annotate(
+        as_text(text),
+        (1 if experiment else 0, 1),
+        (0.3 * size * bool(experiment), lift),
+        after,
+        size=0.9 * size,
+        style="italic",
+        **look,
+    )
+    ax.annotate(
+        as_text(right), (1, 1), (0, lift), "axes fraction", size=0.8 * size, ha="right", **look
+    )
     # The power of ten moves from under the label to above the tick labels.
     ax.yaxis.get_offset_text().set(horizontalalignment="right", x=-0.015)
     return ax

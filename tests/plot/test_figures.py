@@ -109,3 +109,15 @@ def test_slices_have_ratio_panels_and_a_flat_axis_names_them():
     ranges = [f"{low:g}–{high:g}" for low, high in result.hist.axes[1]]
     ax = plot.budget(result, ax=plot.figure()[1])
     assert [tick.get_text() for tick in ax.get_xticklabels()] == ranges
+
+
+@pytest.mark.parametrize("width", [21, 100])
+def test_wide_strings_are_strips_of_their_bits(width):
+    strings = ["0" * (width - 3) + "101", "1" + "0" * (width - 1)]
+    response = qu.Response.from_qubits([np.eye(2)] * width)
+    result = qu.unfold(dict(zip(strings, (30, 20), strict=True)), response, uncertainties=())
+    ax = plot.spectrum(result, ax=plot.figure()[1])
+    light, dark = ([path.vertices[:4] for path in own.get_paths()] for own in ax.collections[-2:])
+    top, bottom = light[0][:, 1].max(), light[0][:, 1].min()
+    cells = [(x, (top - y) / (top - bottom) * width - 0.5) for x, y in np.mean(dark, axis=1)]
+    assert np.array(cells) == approx(np.array([(0, 0), (0, 2), (1, width - 1)]))
