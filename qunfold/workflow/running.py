@@ -58,8 +58,9 @@ def run_stages(
         if only != "unfold":
             from qunfold.workflow.report.page import report
 
-            report(findings, outputs, name)
-            say(f"Wrote {folder / 'report.html'} and {folder / 'figures'}")
+            drawn, planned = report(findings, outputs, name)
+            kept = f" ({planned - drawn} of {planned} figures were unchanged)" * (drawn < planned)
+            say(f"Wrote {folder / 'report.html'} and {folder / 'figures'}{kept}")
     # Stored warnings name their unfoldings, and come first.
     stored = findings.warnings
     others = [note for note in raised if not any(own.endswith(note) for own in stored)]

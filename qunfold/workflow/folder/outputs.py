@@ -55,15 +55,25 @@ class Outputs:
         with replacing(self.folder / _LEDGER) as scratch:
             scratch.write_text(json.dumps(self._ledger, indent=1))
 
+    def keeps(self, name: str, made_from: str) -> bool:
+        """Whether the file stands as it was written from the same thing. Then it is not stale."""
+        path = self.folder / name
+        is_same = self.is_ours(name) and f"{digest(path)} {made_from}" in self._ledger[name]
+        if is_same:
+            self._fresh.add(name)
+        return is_same
+
     @contextmanager
-    def writing(self, name: str) -> Iterator[Path]:
-        """A scratch path that becomes the named file."""
+    def writing(self, name: str, made_from: str = "") -> Iterator[Path]:
+        """A scratch path that becomes the named file. `made_from` is for `keeps` to know it by."""
         self.check(name)
         path = self.folder / name
         with replacing(path) as scratch:
             yield scratch
             # Both digests are on record during the rename, so an interrupt leaves either one ours.
-            self._ledger[name] = [digest(scratch), *([digest(path)] if path.exists() else [])]
+            new = digest(scratch)
+            self._ledger[name] = [new, *([digest(path)] if path.exists() else [])]
+            self._ledger[name] += [f"{new} {made_from}"] if made_from else []
             self._save_ledger()
         self._fresh.add(name)
 

@@ -1,6 +1,6 @@
 """Which figures a run makes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -48,23 +48,24 @@ def _spectrum(
     results: dict[str, Result],
     curves: Mapping[str, MeasuredLike],
     measured: MeasuredLike | None,
+) -> Callable[[], Axes]:
+    first, titles = next(iter(results.values())), findings.config.plots.axis_titles
+    x_title = titles[0] if titles and not to_unfolded(first).binning.titles else ""
+    look = _look(findings, first, curves) | {"measured": measured}
+    return partial(_draw_spectrum, results, look, x_title, has_ratio=bool(curves))
+
+
+def _draw_spectrum(
+    results: dict[str, Result], look: dict[str, Any], x_title: str, *, has_ratio: bool
 ) -> Axes:
-    _, axes = plot.figure(ratio=bool(curves))
-    ax, ratio_ax = axes if curves else (axes, None)
-    first, named = (
-        next(iter(results.values())),
-        {spelt_out(key): own for key, own in results.items()},
-    )
-    look = _look(findings, first, curves)
+    _, axes = plot.figure(ratio=has_ratio)
+    ax, ratio_ax = axes if has_ratio else (axes, None)
+    named = {spelt_out(key): own for key, own in results.items()}
     plot.spectrum(
-        named if len(named) == len(results) else results,
-        measured=measured,
-        ax=ax,
-        ratio_ax=ratio_ax,
-        **look,
+        named if len(named) == len(results) else results, ax=ax, ratio_ax=ratio_ax, **look
     )
-    if findings.config.plots.axis_titles and not to_unfolded(first).binning.titles:
-        (ratio_ax or ax).set_xlabel(as_text(findings.config.plots.axis_titles[0]))
+    if x_title:
+        (ratio_ax or ax).set_xlabel(as_text(x_title))
     return cast(Axes, ax)
 
 
@@ -99,7 +100,7 @@ def _of_values(
     name = next(
         (own for own in names if own in findings.unfoldings and key.startswith(own)), "Unfolded"
     )
-    whole = partial(_spectrum, findings, {name: result}, curves, measured)
+    whole = _spectrum(findings, {name: result}, curves, measured)
     yield Sketch("results", f"{safe}_spectrum", f"{key}: {result.method!r}", whole)
 
 
@@ -143,9 +144,7 @@ def _of_results(findings: Findings, safe: dict[str, str]) -> Iterator[Sketch]:
     }
     if len(whole) > 1 and len(kinds) == 1:
         first = next(iter(whole))
-        draw = partial(
-            _spectrum, findings, whole, findings.curves(first), _measured(findings, first)
-        )
+        draw = _spectrum(findings, whole, findings.curves(first), _measured(findings, first))
         yield Sketch("results", "comparison", "All unfoldings", draw)
     for name, result in results.items():
         for key in (key for key in (name, f"{name}_cross_section", f"{name}_shape") if key in safe):

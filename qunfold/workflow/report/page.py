@@ -1,41 +1,22 @@
 """The report stage: figures, and one HTML page that holds everything."""
 
 import base64
-import io
 import json
-import warnings
 from collections import defaultdict
 from importlib import resources
 
 import jinja2
 
-from qunfold import plot
-from qunfold.core.tasks import track
 from qunfold.response.response import to_response
 from qunfold.result.result import to_unfolded
 from qunfold.result.table import summarise
 from qunfold.workflow.folder.outputs import Outputs
 from qunfold.workflow.report import tables
+from qunfold.workflow.report.figure_files import write_figures
 from qunfold.workflow.report.figures import sketches
 from qunfold.workflow.report.findings import Findings
-from qunfold.workflow.report.sketch import Sketch
 
 _REPORT_ROWS = 64
-
-
-def _render(sketch: Sketch, findings: Findings, outputs: Outputs) -> str:
-    """Write a figure's files, and return its PNG as text."""
-    plots, figure, png = findings.config.plots, sketch.drawn(findings.config.plots), io.BytesIO()
-    figure.savefig(png, format="png")
-    # The layout is worked out once, not again for each format.
-    figure.set_layout_engine("none")
-    for suffix in plots.formats:
-        with outputs.writing(f"figures/{sketch.name}.{suffix}") as scratch:
-            if suffix == "png":
-                scratch.write_bytes(png.getvalue())
-            else:
-                figure.savefig(scratch)
-    return base64.b64encode(png.getvalue()).decode()
 
 
 def _context(findings: Findings) -> dict[str, object]:
@@ -66,15 +47,14 @@ def _context(findings: Findings) -> dict[str, object]:
     }
 
 
-def report(findings: Findings, outputs: Outputs, name: str) -> None:
-    """Write figures/ and report.html."""
-    planned, figures = list(sketches(findings)), defaultdict(list)
+def report(findings: Findings, outputs: Outputs, name: str) -> tuple[int, int]:
+    """Write figures/ and report.html. Returns how many figures had to be drawn, of how many."""
     outputs.check("report.html")
-    for part, sketch in track(planned, len(planned), "Figures"):
-        plots = part.config.plots
-        with plot.style(plots.style, names=plots.names), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing from")
-            figures[sketch.section].append((sketch.caption, _render(sketch, part, outputs)))
+    planned, figures = list(sketches(findings)), defaultdict(list)
+    looks = [(sketch, part.config.plots) for part, sketch in planned]
+    pictures, drawn = write_figures(looks, outputs, findings.config.plots.processes)
+    for (_, sketch), png in zip(planned, pictures, strict=True):
+        figures[sketch.section].append((sketch.caption, base64.b64encode(png).decode()))
     source = (
         resources.files("qunfold.workflow.report").joinpath("report.html.jinja").read_text("utf-8")
     )
@@ -86,4 +66,4 @@ def report(findings: Findings, outputs: Outputs, name: str) -> None:
     )
     with outputs.writing("report.html") as scratch:
         scratch.write_text(page, encoding="utf-8")
-    outputs.remove_stale("figures/")
+    return drawn, len(planned)

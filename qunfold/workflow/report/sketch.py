@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -15,7 +16,11 @@ SQUARE = (10.5, 9.0)
 
 @dataclass(frozen=True)
 class Sketch:
-    """A figure still to be drawn. `draw` returns its main axes, or one for each slice."""
+    """A figure still to be drawn. `draw` returns its main axes, or one for each slice.
+
+    `draw` can be pickled, and holds only what the figure shows: a figure is redrawn when that
+    pickle changes.
+    """
 
     section: str
     name: str
@@ -36,4 +41,11 @@ class Sketch:
 def on_new_axes(
     function: Callable[..., Axes], *arguments: object, size: tuple[float, float] | None = None
 ) -> Callable[[], Axes]:
-    return lambda: function(*arguments, ax=plot.figure(size=size)[1])
+    """A sketch's `draw` for a function that takes `ax`."""
+    return partial(_on_new_axes, function, arguments, size)
+
+
+def _on_new_axes(
+    function: Callable[..., Axes], arguments: Sequence[object], size: tuple[float, float] | None
+) -> Axes:
+    return function(*arguments, ax=plot.figure(size=size)[1])

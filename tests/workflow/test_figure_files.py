@@ -1,0 +1,87 @@
+"""Which figures a run draws again, and who draws them."""
+
+import shutil
+import sys
+from pathlib import Path
+
+import matplotlib as mpl
+import pytest
+
+import qunfold as qu
+from qunfold.workflow.report import processes
+from tests.helpers import PROJECT
+
+pytestmark = pytest.mark.slow
+
+CONFIG = """\
+response: calibration.json
+measured: counts.json
+plots: {formats: [png]}
+unfoldings:
+  - {method: ibu, iterations: 3, uncertainties: []}
+  - {method: invert, uncertainties: []}
+"""
+ALL = {"response", "comparison", "ibu_spectrum", "invert_spectrum"}
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("calibration.json", "counts.json"):
+        shutil.copy(PROJECT / "histograms" / "examples" / name, tmp_path)
+
+
+def redrawn(config=CONFIG, output="out"):
+    def stamps():
+        return {(path.stem, path.stat().st_mtime_ns) for path in Path(output).glob("figures/*")}
+
+    before = stamps()
+    Path("a.yaml").write_text(config)
+    qu.run("a.yaml", output)
+    return {name for name, _ in stamps() - before}
+
+
+def pictures(output):
+    return {path.name: path.read_bytes() for path in Path(output).glob("figures/*")}
+
+
+def test_only_what_changed_is_drawn_again():
+    assert redrawn() == ALL
+    first, page = pictures("out"), Path("out/report.html").read_text()
+    assert redrawn() == set() and Path("out/report.html").read_text() == page
+    Path("out/figures/response.png").unlink()
+    assert redrawn() == {"response"}
+    assert redrawn(CONFIG.replace("iterations: 3", "iterations: 1")) == {
+        "comparison",
+        "ibu_spectrum",
+    }
+    assert pictures("out") != first
+    assert redrawn() == {"comparison", "ibu_spectrum"} and pictures("out") == first
+    Path("counts.json").write_text('{"000": 10, "111": 20}')
+    assert redrawn() == ALL - {"response"}
+    assert redrawn(CONFIG.replace("[png]", "[png], label: New")) == ALL
+
+
+def test_the_page_keeps_its_pictures_without_png_files():
+    config = CONFIG.replace("[png]", "[svg]")
+    assert redrawn(config) == ALL and redrawn(config) == set()
+    assert {Path(name).suffix for name in pictures("out")} == {".svg"}
+    assert Path("out/report.html").read_text().count("data:image/png") == len(ALL)
+
+
+def test_a_further_process_draws_the_same_with_the_users_settings(monkeypatch):
+    with mpl.rc_context({"patch.antialiased": False, "text.antialiased": False}):
+        redrawn(output="alone")
+        # Here nothing can be drawn, and nothing is taken from the queue.
+        monkeypatch.setattr(processes.Order, "draw", None)
+        monkeypatch.setattr(
+            processes, "deque", type("Theirs", (processes.deque,), {"popleft": lambda _: [][0]})
+        )
+        redrawn(CONFIG.replace("[png]", "[png], processes: 2"), "shared")
+    assert pictures("shared") == pictures("alone")
+
+
+@pytest.mark.parametrize("program", ["false", "missing"])
+def test_a_process_that_fails_costs_only_time(monkeypatch, program):
+    monkeypatch.setattr(sys, "executable", shutil.which(program) or program)
+    assert redrawn(CONFIG.replace("[png]", "[png], processes: 3")) == ALL
