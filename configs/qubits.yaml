@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=schema.json
-# Five simulated qubits in Aer, calibrated, measured and unfolded with every method.
+# Five simulated qubits in Aer, calibrated, measured and unfolded.
 version: 1
 name: qubits
 title: A Gaussian state on five simulated qubits
@@ -20,15 +20,9 @@ measured:
   shots: 10000
 
 gate_noise: {t1_us: 55, t2_us: 14, gate_ns: 71.1}   # an uncertainty for the calibration's X gates
-universality: true            # do all qubits share two flip rates?
 
 unfoldings:
-  - method: ibu               # iterations: auto
-  - method: invert
-  - method: ignis
-  - method: svd
-  - method: tunfold
-  - method: bin_by_bin
+  - method: ibu               # iterations: auto. `qunfold init methods` compares six methods
 
 plots:
   style: ROOT                 # or CMS, ATLAS, LHCb2, ALICE, DUNE, plothist

@@ -39,12 +39,11 @@ def input_notes(dataset: Dataset, *, subtracts: bool) -> list[str]:
 
 
 def negative_notes(values: Array, variances: list[Array], binning: Binning) -> list[str]:
-    """A warning about negative bins that their errors, if known, do not explain."""
+    """A warning about negative bins that their errors do not explain."""
     if values.min() >= 0:
         return []
-    negative = values < -1e-12 * np.abs(values).max()
-    if variances:
-        negative &= values < -significance_among(len(values)) * root(np.sum(variances, axis=0))
+    allowed = significance_among(len(values)) * root(np.sum(variances, axis=0))
+    negative = values < -np.maximum(allowed, 1e-12 * np.abs(values).max())
     if not negative.any():
         return []
     return [

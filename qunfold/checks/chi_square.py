@@ -41,7 +41,14 @@ class Chi2:
         size = f"{self.chi2:.1f}" if self.chi2 < 1e7 else f"{self.chi2:.2g}"
         if self.ndf < LEAST_NDF:
             return f"chi2 = {size}, with no degree of freedom left to test"
-        return f"chi2/ndf = {size}/{round(self.ndf, 1):g}, p = {self.p_value:.2g}"
+        return f"chi2/ndf = {size}/{round(self.ndf, 1):g}, {chance_text(self.p_value)}"
+
+
+def chance_text(p_value: float) -> str:
+    """As in p = 0.34. A bare 1 or 0 would claim a certainty that no test gives."""
+    if p_value >= 0.995:
+        return "p > 0.99"
+    return "p < 1e-300" if p_value < 1e-300 else f"p = {p_value:.2g}"
 
 
 def chi2(residual: ArrayLike, covariance: HistogramLike) -> Chi2:

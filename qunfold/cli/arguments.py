@@ -11,7 +11,7 @@ import click
 
 from qunfold.cli.terminal import print_table, progress_bars, say, warnings_at_the_end
 from qunfold.cli.two_files import to_json, unfold_files
-from qunfold.core.errors import QunfoldError, warn
+from qunfold.core.errors import QunfoldError
 from qunfold.core.version import __version__
 from qunfold.methods import METHODS
 from qunfold.result.result import to_unfolded
@@ -47,7 +47,7 @@ class _Commands(click.Group):
         except (QunfoldError, OSError) as error:
             say(f"error: {error}")
         except MemoryError:
-            say("error: Out of memory. Use fewer bins or toys, or for qubits --support observed.")
+            say("error: Out of memory. Use fewer bins or toys, or for qubits `support: observed`.")
         except KeyboardInterrupt:
             say("Interrupted. Earlier outputs are whole.")
             context.exit(130)
@@ -73,17 +73,10 @@ def run(
     config: str, output: str | None, only: str | None, workers: int | None, scheduler: str | None
 ) -> None:
     """Fill, unfold and report the analysis in CONFIG."""
-    from qunfold.workflow.report import tables
+    from qunfold.cli.outcome import print_outcome
     from qunfold.workflow.running import run_stages
 
-    outcome = run_stages(config, output, only, (workers, scheduler), None, say)
-    warn(outcome.warnings)
-    if findings := outcome.findings:
-        shown = tables.overview, tables.expectations, tables.comparisons, tables.experiments
-        for table in (*shown, tables.outside, tables.leading_bins, tables.series):
-            print_table(table(findings))
-        if findings.universality:
-            click.echo(findings.universality)
+    print_outcome(run_stages(config, output, only, (workers, scheduler), None, say))
 
 
 @commands.command()

@@ -1,6 +1,8 @@
 """What the command prints: messages, tables and progress bars."""
 
+import shutil
 import sys
+import textwrap
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,6 +14,8 @@ from qunfold.core import tasks
 from qunfold.core.errors import QunfoldWarning, collecting_warnings
 
 T = TypeVar("T")
+
+_LINE = 96
 
 
 def say(message: str) -> None:
@@ -50,22 +54,33 @@ def progress_bars() -> Iterator[None]:
         bars.stop()
 
 
-def print_table(rows: Sequence[Sequence[str]]) -> None:
-    """Print a table whose header comes first, unless it has no rows."""
+def print_sentences(*sentences: str) -> None:
+    """Print each on a line of its own, or on several if it is long. Paths stay whole."""
+    width = min(shutil.get_terminal_size((_LINE, 0)).columns, _LINE)
+    for sentence in sentences:
+        click.echo(textwrap.fill(sentence, width, break_long_words=False, break_on_hyphens=False))
+
+
+def print_table(rows: Sequence[Sequence[str]], *, apart: bool = False) -> None:
+    """Print a table whose header comes first, unless it has no rows. A lone cell is a note."""
     from rich import box
     from rich.console import Console
     from rich.table import Column, Table
     from rich.text import Text
 
-    if len(rows) > 1:
-        table = Table(
-            *(Column(Text(cell), overflow="fold") for cell in rows[0]),
-            box=box.SIMPLE_HEAD,
-            pad_edge=False,
-        )
-        for row in rows[1:]:
-            table.add_row(*map(Text, row))
-        Console(width=None if sys.stdout.isatty() else 200).print(table)
+    if len(rows) <= 1:
+        return
+    table = Table(
+        *(Column(Text(cell), overflow="fold") for cell in rows[0]),
+        box=box.SIMPLE_HEAD,
+        pad_edge=False,
+        show_edge=False,
+    )
+    for row in (row for row in rows[1:] if len(row) > 1):
+        table.add_row(*map(Text, row))
+    print_sentences(*[""] * apart)
+    Console(width=None if sys.stdout.isatty() else 200).print(table)
+    print_sentences(*(row[0] for row in rows if len(row) == 1))
 
 
 @contextmanager

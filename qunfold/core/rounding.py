@@ -1,6 +1,7 @@
 """Numbers written to the precision of their errors."""
 
 import math
+from collections.abc import Iterable
 
 # Beyond these powers of ten, a number is written with an exponent.
 _PLAIN = range(-7, 7)
@@ -22,3 +23,10 @@ def with_error(value: float, error: float) -> str:
     """As in 1114 ± 39."""
     shown = error if error > 1e-12 * abs(value) else 0.0
     return f"{rounded(value, error)} ± {rounded(shown, shown)}"
+
+
+def with_errors(values: Iterable[float], errors: Iterable[float]) -> list[str]:
+    """A column of those, padded on both sides so that the signs stand in line."""
+    pairs = [own.split(" ± ") for own in map(with_error, values, errors)]
+    left, right = (max((len(pair[side]) for pair in pairs), default=0) for side in (0, 1))
+    return [f"{value:>{left}} ± {error:<{right}}" for value, error in pairs]

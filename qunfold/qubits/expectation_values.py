@@ -155,7 +155,9 @@ class Expectations:
         lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
         steps, observables = self.values.shape
         if steps > _ROWS or observables > _COLUMNS:
-            lines.append(f"(cut short: there are {steps} steps of {observables} observables)")
+            lines.append(
+                f"This is cut short: there are {steps} steps of {observables} observables."
+            )
         return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
 
 

@@ -5,49 +5,49 @@ from html import escape
 
 import numpy as np
 
-from qunfold.core.arrays import Array, falling, root
-from qunfold.core.rounding import with_error
+from qunfold.core.arrays import Array, Indices, falling, root
+from qunfold.core.rounding import rounded, with_error, with_errors
 from qunfold.result.unfolded import Unfolded
 
 # What fits on a small terminal.
 _ROWS = 16
-_TEXT_COLUMNS = 6
+_TEXT_SOURCES = 4
 # Beyond this many bins, profile intervals take too long to be worked out just for printing.
 _MOST_PROFILED = 64
-_POSITIONS = ("value", "low", "high")
 
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """A heading, the first or largest bins, and the warnings."""
+    """A heading, the first or largest bins, and the warnings.
+
+    Attributes:
+        columns: the cells of the bins and their values, by header.
+        sources: the same for each source's error.
+        cut: which bins these are, if they are not all.
+    """
 
     lines: list[str]
-    labels: list[str]
-    columns: dict[str, Array]
-    left_out: int
+    columns: dict[str, list[str]]
+    sources: dict[str, list[str]]
+    cut: str
     warnings: tuple[str, ...]
-    has_intervals: bool
 
-    def rows(self) -> list[list[str]]:
+    def rows(self, with_sources: bool = True) -> list[list[str]]:
         """The table, its header first."""
-        cells = [
-            [name, *(f"{number:.{6 if name in _POSITIONS else 3}g}" for number in numbers)]
-            for name, numbers in self.columns.items()
-        ]
-        return [list(row) for row in zip(["bin", *self.labels], *cells, strict=True)]
+        named = [*self.columns.items(), *(self.sources.items() if with_sources else ())]
+        return [list(row) for row in zip(*([name, *own] for name, own in named), strict=True)]
 
     def _footer(self, with_warnings: bool = True) -> list[str]:
-        more = [f"... and {self.left_out} more bins"] if self.left_out else []
-        return more + [f"warning: {warning}" for warning in self.warnings if with_warnings]
+        warnings = [f"warning: {warning}" for warning in self.warnings if with_warnings]
+        return [self.cut] * bool(self.cut) + warnings
 
     def text(self, with_warnings: bool = True) -> str:
         """Aligned columns; with many sources, the total alone."""
-        ends = 2 * self.has_intervals
-        rows = [
-            row if len(row) <= _TEXT_COLUMNS + ends + 1 else row[: 3 + ends] for row in self.rows()
-        ]
+        rows = self.rows(with_sources=len(self.sources) <= _TEXT_SOURCES)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        table = ["  ".join(map(str.rjust, row, widths)) for row in rows]
+        table = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
+        if len(self.sources) > _TEXT_SOURCES:
+            table.append(f"The error has {len(self.sources)} sources, too many to show here.")
         return "\n".join(["; ".join(self.lines), *table, *self._footer(with_warnings)])
 
     def html(self) -> str:
@@ -60,24 +60,36 @@ class Summary:
         return f"<p><b>{escape('; '.join(self.lines))}</b></p><table>{body}</table>{notes}"
 
 
+def listed_bins(unfolded: Unfolded, most: int) -> tuple[Indices, str]:
+    """The first bins or, of many bit strings, the largest; and a sentence if some are left out."""
+    size = len(unfolded.values)
+    if size <= most:
+        return np.arange(size), ""
+    if unfolded.bins.binning.width is None:
+        return np.arange(most), f"These are the first {most} of {size:,} bins."
+    return falling(unfolded.values)[:most], f"These are the {most} largest of {size:,} bins."
+
+
 def summarise(unfolded: Unfolded, rows: int = _ROWS) -> Summary:
-    """The first bins of a result or, of many bit strings, the largest."""
+    """Each number is rounded to the total error of its bin."""
     values, fit = unfolded.values, unfolded.checks.fit
     lines = [repr(unfolded.method), f"{len(values)} bins, {unfolded.quantity}"]
     if unfolded.checks.outside is not None:
         lines.append(f"share outside the sector: {with_error(*unfolded.checks.outside)}")
     if fit is not None:
         lines.append(f"fold against data: {fit}")
-    is_ranked = unfolded.bins.binning.width is not None and len(values) > rows
-    shown = falling(values)[:rows] if is_ranked else np.arange(min(len(values), rows))
-    has_intervals = bool(unfolded.find_asymmetry) and len(values) <= _MOST_PROFILED
-    columns = {"value": values[shown]}
-    if unfolded.budget:
-        columns["error"] = unfolded.errors[shown]
-        if has_intervals:
-            columns["low"], columns["high"] = (end[shown] for end in unfolded.intervals)
-        columns |= {name: root(own.variances[shown]) for name, own in unfolded.budget.items()}
-    left_out = len(values) - len(shown)
-    return Summary(
-        lines, unfolded.bins.labels(shown), columns, left_out, unfolded.warnings, has_intervals
-    )
+    shown, cut = listed_bins(unfolded, rows)
+    errors = unfolded.errors[shown] if unfolded.budget else np.zeros(len(shown))
+
+    def cells(numbers: Array) -> list[str]:
+        return list(map(rounded, numbers[shown], errors))
+
+    columns = {"bin": unfolded.bins.labels(shown)}
+    if not unfolded.budget:
+        columns["value"] = cells(values)
+    else:
+        columns["value ± error"] = with_errors(values[shown], errors)
+        if unfolded.find_asymmetry and len(values) <= _MOST_PROFILED:
+            columns["low"], columns["high"] = map(cells, unfolded.intervals)
+    sources = {name: cells(root(own.variances)) for name, own in unfolded.budget.items()}
+    return Summary(lines, columns, sources, cut, unfolded.warnings)

@@ -194,6 +194,8 @@ class DenseEstimator(Estimator):
             use_jacobian = self.propagates_data or not solution.is_smooth
             fit = goodness(problem, solution, folded, use_jacobian)
         variances = [own.variances for own in budget.values()]
+        if "stat" not in budget and self.values.min() < 0:
+            variances.append(self.propagate(dataset.measured).variances)
         notes = solution.notes() + negative_notes(self.values, variances, dataset.binning)
         notes += self._fold_notes(folded, fit)
         notes += self._assumption_notes(budget)

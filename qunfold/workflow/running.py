@@ -26,6 +26,7 @@ class Outcome:
 
     findings: Findings | None
     warnings: list[str]
+    report: Path | None = None
 
 
 def run_stages(
@@ -64,7 +65,7 @@ def run_stages(
     # Stored warnings name their unfoldings, and come first.
     stored = findings.warnings
     others = [note for note in raised if not any(own.endswith(note) for own in stored)]
-    return Outcome(findings, stored + others)
+    return Outcome(findings, stored + others, None if only == "unfold" else folder / "report.html")
 
 
 def _compute(

@@ -174,13 +174,12 @@ def test_users_text_stays_text():
     assert "<i>" not in page
     assert not re.search(r'(src|href)="(?!data:|#)', page)
     sections = [
-        "warnings",
-        "inputs",
-        "response",
         "results",
         "budget",
         "regularisation",
         "checks",
+        "inputs",
+        "response",
         "provenance",
     ]
     assert re.findall('<h2 id="(.*?)"', page) == sections

@@ -215,16 +215,24 @@ class SparseEstimator(Estimator):
         """Reasons for doubt that only this kind of estimator knows of."""
         return []
 
+    def _is_negative_beyond_errors(self, budget: Mapping[str, Uncertainty]) -> bool:
+        negative = np.flatnonzero(self.values < -1e-12 * self.problem.signal.counts.sum())
+        if not len(negative):
+            return False
+        # A string that was never seen has no variance of its own, yet is expected to be seen.
+        depth = -self.values[negative]
+        variances = sum((own.variances[negative] for own in budget.values()), depth)
+        if "stat" not in budget:
+            seen = self.problem.signal.at(self.bins.rows[negative]).clip(0)
+            weight = shot_weight(self.readout)
+            variances = variances + weight**2 * seen + weight * depth
+        return bool((depth > significance_among(len(self.values)) * np.sqrt(variances)).any())
+
     def check(self, budget: Mapping[str, Uncertainty]) -> tuple[Checks, list[str]]:
         notes, counts = self.notes(), self.problem.signal.counts
         if self.method.is_bounded and counts.min() < 0:
             notes.append(clipping_note(counts, "marginal() with Invert() keeps them."))
-        allowed = np.full(len(self.values), 1e-12 * counts.sum())
-        if budget:
-            # A string that was never seen has no variance of its own, yet is expected to be seen.
-            variances = sum((own.variances for own in budget.values()), np.abs(self.values))
-            allowed += significance_among(len(allowed)) * np.sqrt(variances)
-        if (self.values < -allowed).any():
+        if self._is_negative_beyond_errors(budget):
             notes.append(
                 "The result has negative entries. Nothing was clipped; see nearest_distribution()."
             )

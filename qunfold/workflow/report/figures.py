@@ -95,13 +95,13 @@ def _of_values(
     for page, first in enumerate(range(0, count, _MOST_SLICES), 1):
         which, ending = range(first, min(first + _MOST_SLICES, count)), f"_{page}" * (page > 1)
         draw = partial(plot.slices, result, which=which, **_look(findings, result, curves))
-        yield Sketch("results", f"{safe}_slices{ending}", f"{key}: slices", draw)
+        yield Sketch("results", f"{safe}_slices{ending}", f"{key}: slices", draw, may_lead=True)
     names = findings.config.plots.names
     name = next(
         (own for own in names if own in findings.unfoldings and key.startswith(own)), "Unfolded"
     )
     whole = _spectrum(findings, {name: result}, curves, measured)
-    yield Sketch("results", f"{safe}_spectrum", f"{key}: {result.method!r}", whole)
+    yield Sketch("results", f"{safe}_spectrum", f"{key}: {result.method!r}", whole, may_lead=True)
 
 
 def _of_covariance(

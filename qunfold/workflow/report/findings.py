@@ -187,6 +187,16 @@ class Findings:
             if self._can_show(shown, curve)
         }
 
+    def at_shots_of(self, name: str, curve: Measured) -> Measured:
+        """Of bit strings only the shape is predicted, and it may come as probabilities."""
+        result = self.results[name]
+        width = to_unfolded(result).binning.width
+        if width is None:
+            return curve
+        counts = on_strings(curve, width, "The prediction")
+        scaled = counts.counts * result.values.sum() / counts.counts.sum()
+        return Counts.of_bits(replace(counts, counts=scaled))
+
     def _inside_sector(self, curve: Measured) -> Measured:
         """A truth or a prediction as the results are: inside the sector, at its own total."""
         width = to_response(self.inputs.response()).readout.width

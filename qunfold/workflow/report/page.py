@@ -9,9 +9,8 @@ import jinja2
 
 from qunfold.response.response import to_response
 from qunfold.result.result import to_unfolded
-from qunfold.result.table import summarise
 from qunfold.workflow.folder.outputs import Outputs
-from qunfold.workflow.report import tables
+from qunfold.workflow.report import tables, verdict
 from qunfold.workflow.report.figure_files import write_figures
 from qunfold.workflow.report.figures import sketches
 from qunfold.workflow.report.findings import Findings
@@ -31,10 +30,14 @@ def _context(findings: Findings) -> dict[str, object]:
         "expectations": tables.expectations(findings),
         "outside": tables.outside(findings),
         "series": tables.series(findings, _REPORT_ROWS, _REPORT_ROWS),
-        "summaries": {
-            name: summarise(to_unfolded(findings.shown(name)), _REPORT_ROWS)
-            for name in findings.results
+        "numbers": {
+            name: tables.numbers(findings, name, _REPORT_ROWS) for name in findings.results
         },
+        "leading_bins": tables.leading_bins(findings),
+        "flip_rates": tables.flip_rates(findings),
+        "readout_models": tables.readout_models(findings),
+        "story": verdict.story(findings),
+        "headline": verdict.headline(findings, len(findings.warnings)),
         "budget": tables.budget(findings),
         "pulls": tables.pulls(findings),
         "choices": tables.choices(findings),
@@ -53,8 +56,11 @@ def report(findings: Findings, outputs: Outputs, name: str) -> tuple[int, int]:
     planned, figures = list(sketches(findings)), defaultdict(list)
     looks = [(sketch, part.config.plots) for part, sketch in planned]
     pictures, drawn = write_figures(looks, outputs, findings.config.plots.processes)
+    lead = next((sketch for _, sketch in planned if sketch.may_lead), None)
     for (_, sketch), png in zip(planned, pictures, strict=True):
-        figures[sketch.section].append((sketch.caption, base64.b64encode(png).decode()))
+        figures["lead" if sketch is lead else sketch.section].append(
+            (sketch.caption, base64.b64encode(png).decode())
+        )
     source = (
         resources.files("qunfold.workflow.report").joinpath("report.html.jinja").read_text("utf-8")
     )

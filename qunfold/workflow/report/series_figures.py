@@ -45,14 +45,20 @@ def series_sketches(findings: Findings) -> Iterator[Sketch]:
         if sites is not None:
             look = _look(findings, labels) | {"sites": sites, "z_title": name}
             draw = partial(plot.space_time, found.select(labels), **look)  # type: ignore[arg-type]
-            yield Sketch("results", f"series_{safe[name]}_map", f"{name}: every site", draw)
+            yield Sketch(
+                "results", f"series_{safe[name]}_map", f"{name}: every site", draw, may_lead=True
+            )
         if len(labels) > MOST_CURVES:
             labels = [
                 labels[own] for own in np.linspace(0, len(labels) - 1, _SOME_SITES, dtype=int)
             ]
         curves = partial(plot.series, y_title=name, **_look(findings, labels))  # type: ignore[arg-type]
         yield Sketch(
-            "results", f"series_{safe[name]}", name, on_new_axes(curves, found.select(labels))
+            "results",
+            f"series_{safe[name]}",
+            name,
+            on_new_axes(curves, found.select(labels)),
+            may_lead=True,
         )
     if shares_outside(found) is not None:
         shares = on_new_axes(partial(plot.outside, x_title=section.title), found)

@@ -26,6 +26,8 @@ class Sketch:
     name: str
     caption: str
     draw: Callable[[], Axes | Sequence[Axes]]
+    # The first figure for which this holds opens the report.
+    may_lead: bool = False
 
     def drawn(self, plots: PlotsConfig) -> Figure:
         """The figure, with the experiment's label along its top."""

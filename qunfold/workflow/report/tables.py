@@ -1,29 +1,34 @@
-"""A run's tables, for the terminal and the page. Each has its header first."""
+"""A run's tables, for the terminal and the page. Each has its header first.
+
+A last row of one cell is a note below the table.
+"""
 
 import re
 from collections.abc import Callable
-from dataclasses import replace
 from functools import wraps
 from typing import TypeAlias
 
 import numpy as np
 
 from qunfold.checks.chi_square import Chi2
-from qunfold.core.arrays import root
-from qunfold.core.rounding import with_error
+from qunfold.core.arrays import Array, root
+from qunfold.core.rounding import rounded, with_error
 from qunfold.io.inspection import describe
 from qunfold.io.stored.meta import Meta
-from qunfold.measured import Measured, on_strings
+from qunfold.measured import on_strings
 from qunfold.qubits.expectation_values import Expectation, table_of
-from qunfold.readout.counts import Counts
+from qunfold.readout.keys import parse_keys
 from qunfold.result.result import Result, to_unfolded
-from qunfold.result.table import summarise
+from qunfold.result.table import listed_bins, summarise
 from qunfold.workflow.report.findings import Findings
 
 Rows: TypeAlias = list[list[str]]
 
 # Pseudo-experiments are averaged over the bins above this many entries, where errors are Gaussian.
 _FILLED = 25
+# A result of up to this many bins is shown whole, and of a larger one so many.
+_WHOLE, _LEADING = 16, 8
+_THE_REST = "All are in unfolded.root."
 
 
 def _of_all_spectra(table: Callable[[Findings], Rows]) -> Callable[[Findings], Rows]:
@@ -46,18 +51,40 @@ def overview(findings: Findings) -> Rows:
         return [["unfolding", "chosen", "by"], *rows]
     table = [["unfolding", "method", "total", "mean error", "fold against data"]]
     for name, result in findings.measurements.items():
-        error = f"{result.errors.mean():.3g}" if result.variances else ""
+        size = result.errors.mean() if result.variances else 0.0
+        error = rounded(size, size) if result.variances else ""
         fit = str(to_unfolded(result).checks.fit or "")
-        table.append([name, repr(result.method), f"{result.values.sum():.6g}", error, fit])
+        table.append([name, repr(result.method), rounded(result.values.sum(), size), error, fit])
     return table
 
 
 def leading_bins(findings: Findings) -> Rows:
-    """The first or largest bins of the first unfolding."""
-    for name, result in findings.unfoldings.items():
-        header, *rows = (row[:3] for row in summarise(to_unfolded(result), 8).rows())
-        return [[f"{name}: bin", *header[1:]], *rows]
+    """The first or largest bins of the first unfolding, beside the counts and the truth."""
+    for name in findings.unfoldings:
+        unfolded = to_unfolded(findings.shown(name))
+        most = _WHOLE if len(unfolded.values) <= _WHOLE else _LEADING
+        (shown, cut), width = listed_bins(unfolded, most), unfolded.binning.width
+        labels, values, *_ = summarise(unfolded, most).columns.values()
+        columns = {"state" if width else "bin": labels}
+        if width:
+            raw = findings.in_bins_of(name, findings.inputs.measured())
+            counts = on_strings(raw, width, "The measurement").at(parse_keys(labels, width))
+            columns["measured"] = [f"{count:.6g}" for count in counts]
+        columns["unfolded"] = values
+        if (truth := findings.curves(name).get("Truth")) is not None:
+            truth = findings.at_shots_of(name, truth)
+            true = unfolded.bins.contents(truth, "The truth")[shown]
+            errors = unfolded.errors[shown] if unfolded.budget else np.zeros(len(shown))
+            columns["truth"] = list(map(rounded, true, errors))
+        rows = [list(row) for row in zip(*columns.values(), strict=True)]
+        return [list(columns), *rows] + [[f"{cut} {_THE_REST}"]] * bool(cut)
     return []
+
+
+def numbers(findings: Findings, name: str, most: int) -> Rows:
+    """A result's bins, with the error from each source."""
+    summary = summarise(to_unfolded(findings.shown(name)), most)
+    return summary.rows() + [[f"{summary.cut} {_THE_REST}"]] * bool(summary.cut)
 
 
 @_of_all_spectra
@@ -69,7 +96,7 @@ def comparisons(findings: Findings) -> Rows:
         folded = findings.meta.get("folded_tests", {}).get(name, {})
         can_smear = bool(result.covariances and to_unfolded(result).find_smearing)
         for key, given in findings.curves(name).items():
-            curve = _at_shots_of(result, given)
+            curve = findings.at_shots_of(name, given)
             unfolded = str(result.chi2(curve)) if result.covariances else ""
             smeared = str(result.chi2(curve, smeared=True)) if can_smear else ""
             table.append([name, key, unfolded, smeared, _described(folded.get(key, {}))])
@@ -80,16 +107,6 @@ def _described(test: Meta) -> str:
     return str(Chi2(**test)) if "chi2" in test else str(test.get("refusal", ""))
 
 
-def _at_shots_of(result: Result, curve: Measured) -> Measured:
-    """Of bit strings only the shape is predicted, and it may come as probabilities."""
-    width = to_unfolded(result).binning.width
-    if width is None:
-        return curve
-    counts = on_strings(curve, width, "The prediction")
-    scaled = counts.counts * result.values.sum() / counts.counts.sum()
-    return Counts.of_bits(replace(counts, counts=scaled))
-
-
 def expectations(findings: Findings) -> Rows:
     """The expectation values."""
     table = [["observable", "value", "from shots", "from calibration", "from variations"]]
@@ -98,7 +115,7 @@ def expectations(findings: Findings) -> Rows:
             own["value"], own["stat_error"], own["response_error"], own.get("systematic_error", 0.0)
         )
         parts = found.stat_error, found.response_error, found.systematic_error
-        errors = (f"{part:.2g}" for part in parts)
+        errors = (rounded(part, found.error) for part in parts)
         table.append([str(own["observable"]), str(found), *errors])
     if not findings.config.more_measurements:
         return table
@@ -121,9 +138,9 @@ def series(findings: Findings, steps: int = 16, observables: int = 3) -> Rows:
     families = sorted(findings.meta["families"], key=lambda own: own[2] is not None)
     ordered = found.select([label for _, labels, _ in families for label in labels])
     table = table_of(ordered, steps, observables, section.title.replace("$", ""))
-    if len(found.coordinate) > steps or len(found.labels) > observables:
-        table.append(["...", "the rest is in unfolded.root", *[""] * (len(table[0]) - 2)])
-    return table
+    sizes = (steps, len(found.coordinate), "steps"), (observables, len(found.labels), "observables")
+    cuts = [f"{most} of {size} {what}" for most, size, what in sizes if size > most]
+    return table + [[f"These are the first {' and '.join(cuts)}. {_THE_REST}"]] * bool(cuts)
 
 
 @_of_all_spectra
@@ -194,6 +211,41 @@ def fits(findings: Findings) -> Rows:
     tests = {name: to_unfolded(result).checks.fit for name, result in findings.unfoldings.items()}
     rows = [[name, str(fit)] for name, fit in tests.items() if fit]
     return [["unfolding", "fold against data"], *rows]
+
+
+def flip_rates(findings: Findings) -> Rows:
+    """Each qubit's rates, and the test of whether they depend on the other qubits."""
+    if (fits := findings.universality) is None:
+        return []
+
+    def cells(values: Array, errors: Array) -> list[str]:
+        return list(map(with_error, 100 * values, 100 * errors))
+
+    each = zip(
+        fits.qubits,
+        fits.per_qubit.values,
+        fits.per_qubit.errors,
+        fits.conditional_fits,
+        strict=True,
+    )
+    return [
+        ["qubit", "P(1|0) [%]", "P(0|1) [%]", "the same for all states of the others?"],
+        *([str(qubit), *cells(values, errors), str(fit)] for qubit, values, errors, fit in each),
+        ["all", *cells(fits.shared.values, fits.shared.errors), ""],
+        ["spread between qubits", *(f"{own:.0%} of that" for own in fits.qubit_spread), ""],
+        ["between states of the others", *(f"{own:.0%} of that" for own in fits.state_spread), ""],
+    ]
+
+
+def readout_models(findings: Findings) -> Rows:
+    """Two simpler models of the readout, against the whole calibration."""
+    if (fits := findings.universality) is None:
+        return []
+    return [
+        ["model of the readout", "against the calibration"],
+        ["two shared rates", str(fits.shared_fit)],
+        ["two rates for each qubit", str(fits.per_qubit_fit)],
+    ]
 
 
 def inputs(findings: Findings) -> Rows:

@@ -1,0 +1,125 @@
+"""A run in a few plain sentences, for the terminal and for the top of the report."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qunfold.checks.chi_square import Chi2, chance_text
+from qunfold.core.arrays import Array
+from qunfold.core.errors import listing
+from qunfold.measured import Measured, on_strings
+from qunfold.readout.counts import Counts
+from qunfold.response.response import to_response
+from qunfold.result.result import Result, to_unfolded
+from qunfold.workflow.report.findings import Findings
+
+# Between these chances a test is in tension: two and three standard deviations.
+_AGREES, _DISAGREES = 0.05, 0.003
+
+
+def headline(findings: Findings, warnings: int) -> str:
+    """Whether to trust the run."""
+    if warnings:
+        these = "the warning" if warnings == 1 else f"the {warnings} warnings"
+        return f"Read {these} before you use this result."
+    if findings.config.blind:
+        return "This run is blind, and no check found a reason to doubt its set-up."
+    if not all(own.variances for own in findings.unfoldings.values()):
+        return "No check gave a warning, but most checks need the uncertainties that were left out."
+    return "No check found a reason to doubt this result."
+
+
+def story(findings: Findings) -> list[str]:
+    """What was measured, what was done to it, and how the first result compares."""
+    sentences = [_measurement(findings)]
+    for name, result in list(findings.unfoldings.items())[:1]:
+        others = len(findings.unfoldings) - 1
+        chosen = ", a strength that the data chose" * findings.config.unfoldings[0].build().is_open
+        first = f"The first of {others + 1} unfoldings, {name}, used" if others else ""
+        sentences.append(f"{first or 'They were unfolded with'} {result.method!r}{chosen}.")
+        if (fit := to_unfolded(result).checks.fit) and not np.isnan(fit.p_value):
+            sentences.append(f"Folded back, the result {_judged(fit, 'the data')}.")
+        sentences += _against_truth(findings, name, result)
+    return sentences + list(_of_calibration(findings))
+
+
+def _measurement(findings: Findings) -> str:
+    config, response = findings.config, to_response(findings.inputs.response())
+    where = f" on {config.device.described}" if config.device else ""
+    if findings.series is not None:
+        steps, observables = findings.series.values.shape
+        return (
+            f"{_counted(observables, 'observable')} at {_counted(steps, 'step')} came from "
+            f"{_counted(len(response.qubits), 'qubit')}{where}, corrected with one calibration."
+        )
+    measured, width = findings.inputs.measured(), response.measured.width
+    if width is None:
+        size = _counted(response.measured.size, "bin")
+        what = (
+            f"a spectrum of {size}"
+            if config.blind
+            else f"{measured.values.sum():,.7g} entries in {size}"
+        )
+        return f"The data are {what}."
+    shots = measured.shots if isinstance(measured, Counts) else measured.values.sum()
+    amount = f"{shots:,.0f} shots" if shots else "probabilities"
+    return f"The data are {amount} of {_counted(width, 'qubit')}{where}."
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + "s" * (number != 1)
+
+
+def _judged(test: Chi2, other: str) -> str:
+    chance = test.p_value
+    verb = (
+        "agrees" if chance >= _AGREES else "is in tension" if chance >= _DISAGREES else "disagrees"
+    )
+    return f"{verb} with {other} ({chance_text(chance)})"
+
+
+def _misplaced(counts: Array, true_shares: Array) -> float:
+    """The total variation distance. The truth may have the rest of its shares in other strings."""
+    elsewhere = max(1 - true_shares.sum(), 0.0)
+    return float(np.abs(counts / counts.sum() - true_shares).sum() + elsewhere) / 2
+
+
+def _against_truth(findings: Findings, name: str, result: Result) -> Iterator[str]:
+    truth, width = findings.curves(name).get("Truth"), to_unfolded(result).binning.width
+    if truth is None:
+        return
+    if width is not None and findings.config.sector is None:
+        raw: Measured = findings.in_bins_of(name, findings.inputs.measured())
+        true = on_strings(truth, width, "The truth")
+        read, total = on_strings(raw, width, "The measurement"), true.counts.sum()
+        before = _misplaced(read.counts, true.at(read.bits) / total)
+        after = _misplaced(
+            result.values, to_unfolded(result).bins.contents(truth, "The truth") / total
+        )
+        gain = (
+            f", so the result is {before / after:.{int(before < 10 * after)}f} times closer"
+            if before > 1.05 * after > 0
+            else ""
+        )
+        yield (
+            f"Compared with the truth, {100 * before:.1f} % of the shots are in the wrong state "
+            f"as measured and {100 * after:.1f} % after unfolding{gain}."
+        )
+    if result.covariances:
+        test = result.chi2(findings.at_shots_of(name, truth))
+        if not np.isnan(test.p_value):
+            yield f"Given its errors, the result {_judged(test, 'the truth')}."
+
+
+def _of_calibration(findings: Findings) -> Iterator[str]:
+    if (fits := findings.universality) is None:
+        return
+    if fits.shared_fit.p_value >= _DISAGREES:
+        yield "Two shared rates of flips describe the calibration of all qubits."
+    elif fits.per_qubit_fit.p_value >= _DISAGREES:
+        yield "The qubits flip independently, but each at its own rates and not at shared rates."
+    else:
+        pairs = zip(fits.qubits, fits.conditional_fits, strict=True)
+        tied = [qubit for qubit, fit in pairs if fit.p_value < _DISAGREES]
+        whose = f": the rates of qubits {listing(tied)} depend on the others" * bool(tied)
+        yield f"Neither shared rates nor independent flips describe the calibration{whose}."
