@@ -63,9 +63,12 @@ def map_tasks(
 
 @contextmanager
 def cluster(workers: int | None = None, *, scheduler: str | None = None) -> Iterator[Executor]:
-    """An executor on Dask: local worker processes, or the scheduler at an address.
+    """Give an executor on Dask, for use in a `with` statement.
 
-    Local workers listen on the loopback interface only, and use one thread each.
+    Args:
+        workers: how many local processes to start. They listen on the loopback interface only, and
+            use one thread each.
+        scheduler: instead, the address of a running scheduler.
     """
     if (workers is None) == (scheduler is None):
         raise QunfoldError("Give either a number of workers or the address of a scheduler.")

@@ -22,7 +22,12 @@ GATES = ("x", "u", "cx")
 
 @dataclass(frozen=True)
 class Relaxation:
-    """Thermal relaxation during gates. One-qubit defaults are IBM Q Johannesburg's medians."""
+    """Thermal relaxation during gates. One-qubit defaults are IBM Q Johannesburg's medians.
+
+    Args:
+        t1_us, t2_us: the times T1 and T2, in microseconds.
+        gate_ns, two_qubit_gate_ns: how long a gate on one qubit, and on two, takes in nanoseconds.
+    """
 
     t1_us: float = 55.0
     t2_us: float = 14.0

@@ -66,10 +66,16 @@ def as_stated(measured: Measured, bit_order: str, shots: int | None) -> Measured
 def read_measured(
     location: Location, *, bit_order: str = "right", shots: int | None = None
 ) -> dict[str, float] | hist.Hist[Any] | Array:
-    """Read "file" or "file:key" as {bit string: count}, a hist.Hist, or a bare array.
+    """Read counts or a histogram from a file.
 
-    `bit_order` is the side of a string on which the file has bit 0, unless its format fixes that.
-    `shots` turns probabilities into counts. A dict has `qubits` if the file names them.
+    Args:
+        location: "file" or "file:key".
+        bit_order: the side of a string on which the file has bit 0, unless its format fixes that.
+        shots: turns probabilities into counts.
+
+    Returns:
+        {bit string: count}, a hist.Hist, or a bare array. A dict has the attribute `qubits` if the
+            file names them.
     """
     measured = load_measured(location, bit_order, shots)
     if isinstance(measured, Counts):

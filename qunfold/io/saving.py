@@ -45,11 +45,14 @@ def save(
     meta: Mapping[str, object] | None = None,
     hepdata: Mapping[str, object] | None = None,
 ) -> None:
-    """Write atomically, in the format that the file's name ends in.
+    """Write results or a response atomically, in the format that the file's name ends in.
 
-    ".root" keeps all of a result, a dict of them or a Response, and takes further `meta`. ".csv"
-    and ".json" (UHI) take one result, and ".tar.gz" makes a HEPData submission, which `hepdata`
-    describes with the keys of that section of a config. Expectations go to all but HEPData.
+    Args:
+        what: a result, a dict of them by name, a `Response`, or `Expectations`.
+        path: ".root" keeps everything. ".csv" and ".json" (UHI) take one result, or expectation
+            values. ".tar.gz" makes a HEPData submission of results.
+        meta: notes of your own, for a ROOT file.
+        hepdata: describes a submission, with the keys of that section of a config.
     """
     if isinstance(what, Expectations):
         _save_series(what, path, dict(meta or {}))

@@ -39,9 +39,15 @@ def series(
     x_title: str = "Step",
     y_title: str = "",
 ) -> Axes:
-    """Each observable against the coordinate: corrected, and with `raw` also as it was read.
+    """Draw each observable against the coordinate.
 
-    `prediction` is [step, observable], and is drawn as lines. See `Expectations.select`.
+    Args:
+        found: the values. `Expectations.select` picks some of the observables.
+        ax: where to draw.
+        raw: also draw the values as they were read.
+        prediction: an array [step, observable], which is drawn as lines.
+        prediction_name: what the legend calls it.
+        x_title, y_title: those of the axes.
     """
     ax, count = styling.given_or_current(ax), len(found.labels)
     if count > MOST_CURVES:
@@ -90,9 +96,14 @@ def space_time(
     x_title: str = "Step",
     z_title: str = "Expectation value",
 ) -> Sequence[Axes]:
-    """Maps over the coordinate and the observables, on one scale: as read, and corrected.
+    """Draw maps over the coordinate and the observables, on one scale: as read, and corrected.
 
-    The observables stand for `sites`, by default 0, 1, 2 and so on. A prediction is a third map.
+    Args:
+        found: the values, with one observable for each site.
+        axes: one for each map. Without them it makes a figure.
+        sites: the number of each observable's site. Default: 0, 1, 2 and so on.
+        prediction, prediction_name: an array [step, observable] for a third map, and its title.
+        x_title, z_title: those of the coordinate and of the colours.
     """
     maps = {"As read": found.raw, "Corrected": found.values}
     if prediction is not None:

@@ -40,10 +40,20 @@ def spectrum(
     y_range: Range | None = None,
     ratio_range: Range | None = None,
 ) -> Axes:
-    """One result with its statistical and total bands, or several with error bars.
+    """Draw one result with its statistical and total bands, or several with error bars.
 
-    Curves are in the result's units. Entries in bins of unequal width are drawn over that
-    width. `ratio_ax` shows the ratio to the truth, or else to the first prediction.
+    Entries in bins of unequal width are drawn over that width.
+
+    Args:
+        results: one result, or a dict of them by the name that the legend gives each.
+        measured: the data, which are drawn in grey.
+        truth: the truth if it is known, in the result's units.
+        predictions: further curves by name, in the same units.
+        ax: where to draw. Default: pyplot's current axes.
+        ratio_ax: axes for the ratio to the truth, or else to the first prediction.
+        log, log_x: make the y axis, or the x axis, logarithmic.
+        y_title: replaces the title of the y axis. It may be TLatex.
+        x_range, y_range, ratio_range: each as (low, high).
     """
     ax = styling.given_or_current(ax)
     named = (
@@ -123,10 +133,14 @@ def slices(
     y_range: Range | None = None,
     ratio_range: Range | None = None,
 ) -> Sequence[Axes]:
-    """A result of several axes along its first, with one panel for each bin of the others.
+    """Draw a result of several axes along its first, with one panel for each bin of the others.
 
-    Without `axes` it makes a figure, with ratio panels if there is a truth or a prediction.
-    `which` picks some of the slices, counted from 0.
+    The arguments that are not listed are those of `spectrum`.
+
+    Args:
+        axes, ratio_axes: one for each slice. Without them it makes a figure, with ratio panels if
+            there is a truth or a prediction.
+        which: picks some of the slices, counted from 0.
     """
     unfolded = to_unfolded(result)
     if not has_slices(unfolded.binning):

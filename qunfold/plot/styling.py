@@ -72,9 +72,11 @@ def _is_news(record: logging.LogRecord) -> bool:
 
 @contextmanager
 def style(name: str = "ROOT", *, names: Mapping[str, str] | None = None) -> Iterator[None]:
-    """One of mplhep's styles, sized for a column, for the figures made and saved inside.
+    """Use one of mplhep's styles, sized for a column, inside a `with` statement.
 
-    `names` says what legends call a source, an unfolding or any other entry.
+    Args:
+        name: "ROOT", "CMS", "ATLAS", "LHCb2", "ALICE", "DUNE" or "plothist".
+        names: what legends call a source, an unfolding or any other entry.
     """
     check_choice("style", name, STYLES)
     before, log = NAMES.set(dict(names or {})), logging.getLogger("matplotlib.mathtext")
@@ -100,7 +102,16 @@ def blank_figure(size: tuple[float, float] | None) -> Figure:
 def figure(
     rows: int = 1, columns: int = 1, *, ratio: bool = False, size: tuple[float, float] | None = None
 ) -> tuple[Figure, Any]:
-    """A figure and its axes, outside pyplot. With `ratio`, a main panel above a small one."""
+    """Make a figure and its axes, outside pyplot.
+
+    Args:
+        rows, columns: of the grid of axes.
+        ratio: make a main panel above a small one, in place of that grid.
+        size: (width, height) in inches. Default: that of the style.
+
+    Returns:
+        `figure, ax`; or with `ratio`, `figure, (ax, ratio_ax)`.
+    """
     made = blank_figure(size)
     if not ratio:
         return made, made.subplots(rows, columns)
@@ -110,7 +121,13 @@ def figure(
 
 
 def save(made: Figure, path: Location, formats: Sequence[str] = ("pdf", "png")) -> list[Path]:
-    """Write a figure atomically as `path`.pdf and `path`.png."""
+    """Write a figure atomically, once in each format, and return the files' paths.
+
+    Args:
+        made: the figure.
+        path: the name without an ending. "result" gives result.pdf and result.png.
+        formats: the endings.
+    """
     targets = [Path(f"{path}.{suffix}") for suffix in formats]
     for target in targets:
         with replacing(target) as scratch:
@@ -119,7 +136,14 @@ def save(made: Figure, path: Location, formats: Sequence[str] = ("pdf", "png")) 
 
 
 def label(ax: Axes, text: str = "", experiment: str = "", right: str = "") -> Axes:
-    """The line above a plot: the experiment in bold, `text` in italics, and `right`."""
+    """Write the line above a plot.
+
+    Args:
+        ax: the axes below that line.
+        text: in italics, such as "Simulation".
+        experiment: in bold, before the text.
+        right: on the right, such as the luminosity.
+    """
     size = mpl.rcParams["font.size"]
     room = 56 / max(len(experiment) * 1.3 + len(text) + len(right) + 2, 56)
     look: Look = {"textcoords": "offset points", "va": "baseline", "annotation_clip": False}

@@ -34,10 +34,19 @@ def expectation(
     sector: Sector | None = None,
     variations: VariationsLike = (),
 ) -> Expectation:
-    """The readout-corrected mean of one observable. The options are those of `expectations`.
+    """Give the readout-corrected mean of one observable.
 
-    `observable` is "ZI1" (the rightmost letter is bit 0), {"ZI1": 0.5, ...} or one of qiskit's
-    operators. The letters 0 and 1 are the projectors on those states.
+    Args:
+        counts: what was read, in any form that `unfold` takes.
+        response: the readout of those bits.
+        observable: a string such as "ZI1", whose rightmost letter is bit 0; a weighted sum such as
+            {"ZI1": 0.5, "IIZ": 1}; or one of qiskit's operators. The letters 0 and 1 are the
+            projectors on those states.
+        sector, variations: as in `expectations`.
+
+    Returns:
+        An object with `value`, `error`, and its parts `stat_error`, `response_error` and
+        `systematic_error`. With a sector it also has `outside`.
     """
     found = _find([counts], response, [(None, observable)], sector, variations, None)
     warn(found.warnings)

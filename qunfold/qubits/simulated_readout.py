@@ -11,7 +11,16 @@ from qunfold.response.response import Response, to_response
 
 
 def apply_readout(counts: MeasuredLike, response: Response, seed: int = 0) -> dict[str, int]:
-    """Simulate the readout of true counts, shot by shot and at any width."""
+    """Simulate the readout of true counts, shot by shot and at any width.
+
+    Args:
+        counts: {bit string: count} as a perfect device would read them.
+        response: the readout to apply.
+        seed: of the random flips.
+
+    Returns:
+        {bit string: count} as read.
+    """
     given = to_measured(counts, "The measured histogram")
     binned = to_response(response).matched_to(given)
     readout, true = binned.readout, binned.bit_counts(given)[0]

@@ -98,7 +98,14 @@ def _test(counts: Array, rates: Array, parameters: int) -> Chi2:
 
 
 def universality(calibration: CalibrationLike | Response) -> Universality:
-    """Test a calibration of all states: {prepared: {measured: count}}, or its full Response."""
+    """Test whether all qubits share two flip rates, and whether they flip independently.
+
+    Args:
+        calibration: {prepared: {measured: count}} for all states, or its full `Response`.
+
+    Returns:
+        The fitted rates and their tests, which print as a table. `plot.universality` draws them.
+    """
     if isinstance(calibration, Response):
         response = to_response(calibration)
     else:

@@ -13,10 +13,15 @@ from qunfold.readout.shots import Shots
 
 
 def untwirl(counts: Iterable[CountsLike], masks: Sequence[str]) -> dict[str, float]:
-    """The counts of a twirled circuit, from those read under each mask.
+    """Give the counts of a twirled circuit, from those read under each mask.
 
-    A mask is a bit string with a 1 wherever an X gate came before the measurement. The bits are
-    flipped back. The dict remembers each mask's shots, so that errors cover their spread.
+    Args:
+        counts: a list, with what was read under each mask.
+        masks: for each, a bit string with a 1 wherever an X gate came before the measurement.
+
+    Returns:
+        The counts with those bits flipped back. The dict remembers each mask's shots, so that
+        errors cover their spread.
     """
     given = [to_counts(own) for own in counts]
     each = [own for own in given if own is not None]

@@ -75,7 +75,12 @@ class Response:
     def from_probabilities(
         cls, matrix: HistogramLike, *, shots: ArrayLike | None = None
     ) -> Response:
-        """From P[measured, true], measured with `shots` a column, or with None known exactly."""
+        """Make a response from a matrix of probabilities.
+
+        Args:
+            matrix: P[measured, true]. Each column sums to that true bin's efficiency.
+            shots: the entries behind each column. With None the matrix counts as exact.
+        """
         return cls(from_probabilities(to_matrix(matrix, "The matrix"), shots))
 
     @classmethod
@@ -87,13 +92,16 @@ class Response:
         qubits: Sequence[int] | None = None,
         after: CalibrationLike | None = None,
     ) -> Response:
-        """From {prepared: {measured: count}}, whose bit i was read on `qubits[i]`.
+        """Make a response from what was read when known states were prepared.
 
-        `model` is "full", "per_qubit", "clusters" (those that are significant), a list of
-        clusters of qubits, or "auto": whichever of the first three predicts held-out shots best.
-
-        `after` is a second calibration, taken after the measurements. The response is then the
-        mean of the two, and every result has their difference from it as the source "drift".
+        Args:
+            counts: {prepared: {measured: count}}, with bit strings as keys.
+            model: "full", "per_qubit", "clusters" (those that are significant), a list of clusters
+                of qubits, or "auto", which takes whichever of the first three predicts held-out
+                shots best.
+            qubits: the qubit on which each bit was read, bit 0 first. Default: 0, 1, 2 and so on.
+            after: a second calibration, taken after the measurements. The response is then the mean
+                of the two, and every result has their difference from it as the source "drift".
         """
         second = None if after is None else to_calibration(after, qubits)
         return cls(BinnedResponse.of_calibration(to_calibration(counts, qubits), model, second))
@@ -123,7 +131,14 @@ class Response:
         shots: ArrayLike | None = None,
         qubits: Sequence[int] | None = None,
     ) -> Response:
-        """From independent qubits: `matrices[i]` is the 2 x 2 [measured, true] of bit i."""
+        """Make a response from qubits that are read independently.
+
+        Args:
+            matrices: one 2 x 2 matrix [measured, true] for each bit, bit 0 first. With a = P(1|0)
+                and b = P(0|1) it is [[1 - a, b], [a, 1 - b]].
+            shots: the calibration's shots for each state. With None the rates count as exact.
+            qubits: as in `from_calibration`.
+        """
         readout = readout_of_qubits(matrices, shots, qubits)
         return cls(BinnedResponse.of_qubits(ProductModel(readout), qubits))
 
@@ -152,11 +167,18 @@ class Response:
         flow: Flow = False,
         reco_weights: ArrayLike | None = None,
     ) -> Response:
-        """From simulated events: an array of values on each side, or a list of one an axis.
+        """Make a response from arrays of simulated events.
 
-        An event that passes on one side only is a miss or a fake. `reco_weights` multiply the
-        `weights` on the reconstructed side alone, as scale factors do. For ragged bins, give the
-        first of two axes a list of edges for each bin of the second.
+        Args:
+            reco, truth: each event's value on that side, or a list of such arrays, one for each
+                axis.
+            reco_edges, truth_edges: the bin edges, or a list of them. For ragged bins, give the
+                first of two axes a list of edges for each bin of the second.
+            weights: each event's weight, which counts on both sides.
+            reco_passes, truth_passes: whether each event exists on that side. One that passes on
+                one side only is a fake or a miss.
+            flow: as in `Response`.
+            reco_weights: multiply the weights on the reconstructed side alone, as scale factors do.
         """
         edges, flows = (reco_edges, truth_edges), flow_by_side(flow)
         measured, true = map(to_binning, edges, ((), ()), flows)

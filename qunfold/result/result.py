@@ -332,11 +332,15 @@ class HasCovariance(Protocol):
 def join(
     results: Mapping[str, Result], measured_covariance: HasCovariance | HistogramLike | None = None
 ) -> Result:
-    """Several results as one, whose covariance holds their correlations.
+    """Join several results into one, whose covariance holds their correlations.
 
-    Variations, ensembles, background scales and luminosities of one name move together. The data
-    are independent, unless you give the covariance of all their measured bins in order, or the
-    outcome of `Events.joint`. The other sources are independent.
+    Variations, ensembles, background scales and luminosities of one name move together. The other
+    sources are independent.
+
+    Args:
+        results: by name. `Result.part` and `Result.ratio` take these names.
+        measured_covariance: that of all their measured bins in order, or what `Events.joint` gave.
+            Without it the data are independent.
     """
     if not isinstance(results, Mapping) or not results:
         raise QunfoldError("join takes a dict of results by name.")

@@ -15,10 +15,13 @@ from qunfold.response.binned import BinnedResponse
 
 @dataclass(frozen=True, eq=False)
 class Background:
-    """A histogram to subtract from the data, times `scale`.
+    """A histogram to subtract from the data.
 
-    `scale_error` is the absolute uncertainty of `scale`. The result gains the sources
-    `<name>_stat` and, with a scale error, `<name>_norm`.
+    Args:
+        histogram: the background on the measured bins, in any form that the data may have.
+        scale: multiplies it, as the data's luminosity over the simulation's does.
+        scale_error: the absolute uncertainty of `scale`.
+        name: the result gains the sources `<name>_stat` and, with a scale error, `<name>_norm`.
     """
 
     histogram: MeasuredLike = field(repr=False)

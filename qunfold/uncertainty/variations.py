@@ -15,11 +15,18 @@ from qunfold.response.response import Response, to_response
 
 @dataclass(frozen=True, eq=False)
 class Variation:
-    """A systematic change, one-sided or up and down, which becomes a source of uncertainty.
+    """A systematic change, which becomes a source of uncertainty.
 
-    Each side may replace the response, and the histograms of backgrounds by their name. In place
-    of sides there may be an `ensemble` of responses, such as universes or replicas, whose spread
-    around the nominal result is one source. `backgrounds_ensemble` has each member's backgrounds.
+    The data are unfolded again under the change, and the shift of the result is the uncertainty.
+
+    Args:
+        name: that of the source.
+        up: the response after the change.
+        down: the response after the opposite change, unless the variation is one-sided.
+        backgrounds_up, backgrounds_down: histograms that replace backgrounds on that side, by name.
+        ensemble: in place of sides, many responses such as universes or replicas. Their spread
+            around the nominal result is one source.
+        backgrounds_ensemble: the backgrounds of each member of the ensemble.
     """
 
     name: str

@@ -39,9 +39,13 @@ def marginal(
     method: Method | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """Unfold the distribution of a few qubits out of any number; bit i is that of `qubits[i]`.
+    """Unfold the distribution of a few qubits out of any number.
 
     With a sector all qubits matter, and the distribution is that of the exact inverse.
+
+    Args:
+        counts, response, method, options: as in `unfold`.
+        qubits: those to keep. Bit i of the result is that of `qubits[i]`.
     """
     wanted = qubit_list(qubits, may_repeat=True)
     if options.get("sector") is not None:

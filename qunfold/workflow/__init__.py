@@ -18,10 +18,17 @@ def run(
     only: str | None = None,
     overrides: Mapping[str, object] | None = None,
 ) -> dict[str, Any]:
-    """What `qunfold run` does. Returns the results by name: none if blind, or only filling.
+    """Run a config, as `qunfold run` does.
 
-    Each is a `Result`; a series is `Expectations`, under the name "series".
-    `overrides` replaces top-level keys of the config.
+    Args:
+        config: the path of the YAML file.
+        output: the folder to write to. Default: histograms/NAME.
+        only: one stage, which is "fill", "unfold" or "report".
+        overrides: replaces top-level keys of the config.
+
+    Returns:
+        Each `Result` by name, and a series as `Expectations` under the name "series". A run that is
+        blind, or only fills, gives none.
     """
     from qunfold.workflow.running import run_stages
 

@@ -36,9 +36,13 @@ F = TypeVar("F", SpectrumFiller, ResponseFiller, JointFiller)
 
 @dataclass(frozen=True)
 class Observable:
-    """One axis: an expression, its bin edges, and a label for figures.
+    """One axis of a histogram that is filled from events.
 
-    For ragged bins, the first of two observables has a list of edges for each bin of the second.
+    Args:
+        value: an expression over the tree's branches, such as "abs(jet_eta)".
+        edges: the bin edges, rising. For ragged bins, the first of two observables has a list of
+            edges for each bin of the second.
+        label: the axis title in figures.
     """
 
     value: str
@@ -100,10 +104,14 @@ class Events:
     def histogram(
         self, observables: Observable | Sequence[Observable], selection: str | None = None
     ) -> hist.Hist[Any]:
-        """A hist.Hist of the events, or of their objects, that pass the selection.
+        """Fill a hist.Hist with the events, or their objects, that pass the selection.
 
         Ragged bins get one axis, which counts them. Each object is taken as independent; for data
         with several objects an event, use `joint`.
+
+        Args:
+            observables: one `Observable` for each axis.
+            selection: an expression such as "jet_pt > 30". Without one, all pass.
         """
         side = _selection(observables, selection)
         passed = self._filled(partial(self._reader.spectrum, side)).contents()[..., 1, :]
@@ -141,9 +149,16 @@ class Events:
         flow: Flow = False,
         reco_weight: str | None = None,
     ) -> Response:
-        """The response. For objects, `match` gives each reconstructed one's true index, or -1.
+        """Fill a response from simulated events.
 
-        `reco_weight` multiplies the weight on the reconstructed side alone, as a scale factor does.
+        Args:
+            reco, truth: the `Observable` of each reconstructed axis, and of each true one.
+            reco_selection, truth_selection: expressions that say what exists on each side. What
+                passes on one side only is a fake or a miss.
+            match: for lists of objects, each reconstructed one's index among the true ones, or -1.
+            flow: as in `Response`.
+            reco_weight: multiplies the weight on the reconstructed side alone, as a scale factor
+                does.
         """
         flows = flow_by_side(flow)
         sides = (
