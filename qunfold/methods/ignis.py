@@ -20,7 +20,7 @@ _MOMENTUM, _MOST_DESCENTS = 0.3, 1000
 
 @dataclass(frozen=True, repr=False)
 class Ignis(Method):
-    """The exact minimum of |m - R t|^2 with t >= 0 and the folded total equal to that of m."""
+    """The exact minimum of `|m - R t|^2` with t >= 0 and the folded total equal to that of m."""
 
     name = "ignis"
     is_bounded = True

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 class Likelihood(Method):
     """A fit of the counts as measured, with every systematic effect as a nuisance parameter.
 
-    The penalty tau^2 |L (mu - 1)|^2 is added to -2 ln L. Here mu is the result over the simulated
+    The penalty `tau^2 |L (mu - 1)|^2` is added to -2 ln L. Here mu is the result over the simulated
     truth, once that is scaled to the data.
 
     Args:

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class TUnfold(Method):
-    """The minimum of chi2 + tau^2 |L (x - bias)|^2.
+    """The minimum of `chi2 + tau^2 |L (x - bias)|^2`.
 
     Args:
         tau: a number; "auto"; "lcurve" for the corner; "rho" for the least global correlation.

@@ -100,7 +100,7 @@ def l_curve(found: Scan, *, ax: Axes | None = None) -> Axes:
 
 
 def d_vector(result: Result, *, ax: Axes | None = None) -> Axes:
-    """SVD's |d|: k belongs where it falls to the level of noise, 1."""
+    """SVD's `|d|`: k belongs where it falls to the level of noise, 1."""
     if "d" not in result.diagnostics:
         raise QunfoldError("There is a d vector only for SVD with its default uncertainties.")
     ax, d, k = styling.given_or_current(ax), result.diagnostics["d"], result.method.settings()["k"]

@@ -47,7 +47,7 @@ class Summary:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         table = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
         if len(self.sources) > _TEXT_SOURCES:
-            table.append(f"The error has {len(self.sources)} sources, too many to show here.")
+            table.append(f"The error has {len(self.sources)} sources; result.variances lists them.")
         return "\n".join(["; ".join(self.lines), *table, *self._footer(with_warnings)])
 
     def html(self) -> str:

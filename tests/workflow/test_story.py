@@ -4,8 +4,10 @@ import json
 import re
 from pathlib import Path
 
+import hist
 import numpy as np
 import pytest
+import uproot
 from click.testing import CliRunner
 from pytest import approx
 
@@ -85,3 +87,20 @@ def test_the_report_opens_with_the_figure_and_the_verdict():
     assert opening.count("<img") == 1 and "No check found a reason" in opening
     assert "<td>11111</td>" in opening and "<th>P(1|0) [%]</th>" in page
     assert page.count("<pre>") <= 1  # the config alone is shown as text
+
+
+@pytest.mark.parametrize(
+    ("flow", "entries"), [("false", "300 entries in 2"), ("true", "370 entries in 4")]
+)
+def test_only_entries_that_are_unfolded_are_counted(flow, entries):
+    axis = hist.axis.Regular(2, 0, 2)
+    data, matrix = hist.Hist(axis), hist.Hist(axis, axis)
+    data[...], matrix[...] = [50, 100, 200, 20], 1000 * np.eye(4) + 10
+    with uproot.recreate("in.root") as file:
+        file["data"], file["matrix"] = data, matrix
+    Path("b.yaml").write_text(
+        f"response: {{file: 'in.root:matrix', flow: {flow}}}\nmeasured: in.root:data"
+    )
+    for stage in "fill", "unfold":
+        done = CliRunner().invoke(commands, ["run", "b.yaml", "--only", stage])
+    assert f"The data are {entries} bins." in done.stdout

@@ -7,7 +7,7 @@ import numpy as np
 from qunfold.checks.chi_square import Chi2, chance_text
 from qunfold.core.arrays import Array
 from qunfold.core.errors import listing
-from qunfold.measured import Measured, on_strings
+from qunfold.measured import Measured, on_bins, on_strings
 from qunfold.readout.counts import Counts
 from qunfold.response.response import to_response
 from qunfold.result.result import Result, to_unfolded
@@ -55,12 +55,11 @@ def _measurement(findings: Findings) -> str:
     measured, width = findings.inputs.measured(), response.measured.width
     if width is None:
         size = _counted(response.measured.size, "bin")
-        what = (
-            f"a spectrum of {size}"
-            if config.blind
-            else f"{measured.values.sum():,.7g} entries in {size}"
-        )
-        return f"The data are {what}."
+        if config.blind:
+            return f"The data are a spectrum of {size}."
+        # A histogram also holds flow bins, which may not be unfolded.
+        entries = on_bins(measured, response.measured, "The data").values.sum()
+        return f"The data are {entries:,.7g} entries in {size}."
     shots = measured.shots if isinstance(measured, Counts) else measured.values.sum()
     amount = f"{shots:,.0f} shots" if shots else "probabilities"
     return f"The data are {amount} of {_counted(width, 'qubit')}{where}."
