@@ -1,5 +1,6 @@
 """Studies 8, 9 and 10: bias and uncertainties against the number of iterations."""
 
+from statistics import mode
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,8 @@ def _uncertainties(paper: Paper, study: int, setup: Setup, ax: Any, shots: tuple
         paper.note(
             study, "  the fewest within 1 % of that, as chosen", shares([s.chosen for s in scans])
         )
-    plot.scan(qu.scan(setup.measured, setup.response, **recipe), ax=ax)
+    commonest = mode(scan.chosen for scan in scans)
+    plot.scan(next(scan for scan in scans if scan.chosen == commonest), ax=ax)
     label(ax, setup.source)
 
 

@@ -1,14 +1,16 @@
 """The paper's set-ups, each run once from its config, and what all studies do with them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.stats import rankdata
 
 import qunfold as qu
-from analysis.inputs import PROJECT, Array
+from analysis.inputs import PROJECT, Array, as_counts
 from qunfold import plot
 
 INDEPENDENT = "stand-in: independent qubits, 3.2 % and 7.5 %"
@@ -22,7 +24,6 @@ class Setup:
 
     results: dict[str, qu.Result]
     response: qu.Response
-    measured: Any
     truth: Any
     source: str
 
@@ -31,18 +32,29 @@ class Setup:
         """The config's methods by name."""
         return {name: result.method for name, result in self.results.items()}
 
-    def spectrum(self, results: dict[str, qu.Result] | None = None, *, ratio: bool = False) -> Any:
-        """A labelled figure of the unfolded spectra."""
-        figure, axes = plot.figure(ratio=ratio, size=(10, 9.5))
-        ax, ratio_ax = axes if ratio else (axes, None)
-        plot.spectrum(
-            results or self.results,
-            measured=self.measured,
-            truth=self.truth,
-            ax=ax,
-            ratio_ax=ratio_ax,
-        )
+    def draw_typical(
+        self, studies: dict[str, qu.Experiments], ax: Any, ratio_ax: Any = None
+    ) -> None:
+        """Draw the typical one of some pseudo-experiments, beside its own true counts."""
+        index = typical([rms(done.residuals) for done in studies.values()])
+        first = next(iter(studies.values()))
+        measured, truth = first.measured[index], first.samples[index]
+        results = {
+            name: qu.unfold(
+                as_counts(measured) if isinstance(self.truth, Mapping) else measured,
+                self.response,
+                done.method,
+                uncertainties=(),
+            )
+            for name, done in studies.items()
+        }
+        plot.spectrum(results, measured=measured, truth=truth, ax=ax, ratio_ax=ratio_ax)
         label(ax, self.source)
+
+    def spectrum(self, studies: dict[str, qu.Experiments], *, ratio: bool = False) -> Any:
+        """A figure of that alone."""
+        figure, axes = plot.figure(ratio=ratio, size=(10, 9.5))
+        self.draw_typical(studies, *(axes if ratio else [axes]))
         return figure
 
 
@@ -82,7 +94,6 @@ class Paper:
         return Setup(
             results,
             qu.read_response(inputs),
-            qu.read_measured(inputs),
             qu.read_measured(f"{inputs}:truth"),
             source,
         )
@@ -139,6 +150,12 @@ def label(ax: Any, source: str) -> None:
 def rms(differences: Array) -> Array:
     """The root mean square over bins."""
     return np.sqrt((differences**2).mean(axis=-1))
+
+
+def typical(errors: list[Array]) -> int:
+    """The experiment whose rank is nearest the median's in the method where it is farthest."""
+    ranks = rankdata(errors, axis=1)
+    return int(np.abs(ranks - ranks.mean()).max(axis=0).argmin())
 
 
 def spread(samples: Any) -> str:

@@ -13,37 +13,33 @@ DASHES = {"Inversion": ":", "ignis": "--", "IBU": "-"}
 COLOURS = {"Inversion": "#1f5fbf", "ignis": "#d62728", "IBU": "black"}
 
 
-def _note_errors(
+def _experiments(
     paper: Paper, study: int, setup: Setup, truth: Any, methods: dict[str, Any]
-) -> None:
-    for name, done in qu.pseudo_experiments(truth, setup.response, methods, count=200).items():
+) -> dict[str, qu.Experiments]:
+    """200 pseudo-experiments, whose errors are noted."""
+    studies = qu.pseudo_experiments(truth, setup.response, methods, count=200)
+    for name, done in studies.items():
         paper.note(study, f"rms error, {name}", spread(rms(done.residuals)))
+    return studies
 
 
 def study_1(paper: Paper) -> Any:
     """Inversion and ignis oscillate; IBU does not."""
     setup = paper.tridiagonal
-    _note_errors(paper, 1, setup, 1e4 * gaussian(21, 10.5, 3), setup.methods)
-    return setup.spectrum()
+    return setup.spectrum(_experiments(paper, 1, setup, 1e4 * gaussian(21, 10.5, 3), setup.methods))
 
 
 def study_2(paper: Paper) -> Any:
     """With ever more iterations IBU oscillates too."""
     setup = paper.tridiagonal
     methods = {f"{count:,} iterations": qu.IBU(count) for count in (10, 1000, 100_000)}
-    _note_errors(paper, 2, setup, 1e4 * gaussian(21, 10.5, 3), methods)
-    return setup.spectrum(
-        {
-            name: qu.unfold(setup.measured, setup.response, m, uncertainties=())
-            for name, m in methods.items()
-        }
-    )
+    return setup.spectrum(_experiments(paper, 2, setup, 1e4 * gaussian(21, 10.5, 3), methods))
 
 
 def study_5(paper: Paper) -> Any:
     """The same on four qubits, with a sampled response."""
     setup = paper.tridiagonal_qubits
-    _note_errors(paper, 5, setup, setup.truth, setup.methods)
+    studies = _experiments(paper, 5, setup, setup.truth, setup.methods)
     counts = (10, 1000, 10_000, 100_000)
     inverse, *iterated = qu.pseudo_experiments(
         setup.truth, setup.response, [qu.Invert(), *map(qu.IBU, counts)], count=50
@@ -55,7 +51,7 @@ def study_5(paper: Paper) -> Any:
             f"IBU's distance from inversion at {count:,} iterations, over that at 10",
             spread(remaining),
         )
-    return setup.spectrum()
+    return setup.spectrum(studies, ratio=True)
 
 
 def study_6(paper: Paper) -> Any:
@@ -72,7 +68,7 @@ def study_6(paper: Paper) -> Any:
             f"total variation distance, {name}",
             spread(list(map(distance, values, first.samples))),
         )
-    return setup.spectrum(ratio=True)
+    return setup.spectrum(studies, ratio=True)
 
 
 def study_7(paper: Paper) -> Any:
@@ -133,8 +129,10 @@ def study_11(paper: Paper) -> Any:
         "experiments in which IBU(100) beats ignis",
         f"{(errors[100] < errors['ignis']).mean():.0%}",
     )
-    figure, (top, ax) = plot.figure(2, size=(10, 15))
-    plot.spectrum(setup.results, measured=setup.measured, truth=setup.truth, ax=top)
+    figure, (left, ax) = plot.figure(1, 2, size=(20, 9))
+    setup.draw_typical(
+        qu.pseudo_experiments(setup.truth, setup.response, setup.methods, count=200), left
+    )
     ax.plot(counts, [errors[count].mean() for count in counts], "o-", color="black", label="IBU")
     for name in ("Inversion", "ignis"):
         ax.axhline(errors[name].mean(), color=COLOURS[name], linestyle=DASHES[name], label=name)
@@ -145,6 +143,5 @@ def study_11(paper: Paper) -> Any:
         ylim=(0, 2.2 * errors["Inversion"].mean()),
     )
     ax.legend(title="300 experiments")
-    label(top, setup.source)
     label(ax, setup.source)
     return figure

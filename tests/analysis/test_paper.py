@@ -7,7 +7,7 @@ from pytest import approx
 import qunfold as qu
 from analysis.inputs import PAPER_RATES, as_counts, gaussian, readout, sampled, tridiagonal
 from analysis.paper import calibrations, spectra
-from analysis.paper.setups import Paper, rms
+from analysis.paper.setups import Paper, rms, typical
 from qunfold import plot
 from tests.helpers import PROJECT, close, flip, kron
 
@@ -31,6 +31,11 @@ def test_ignis_and_converged_ibu_equal_a_non_negative_inversion():
     assert inversion.values.min() > 0
     close(ignis.values, inversion.values)
     close(ibu.values, inversion.values)
+
+
+def test_a_typical_experiment_is_typical_for_every_method():
+    # The third is the first method's median, and the second method's best.
+    assert typical([[1, 2, 3, 4, 5], [50, 30, 10, 20, 40]]) == 1
 
 
 def test_the_order_of_the_spreads():
