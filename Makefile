@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := .venv-oldest
 
-.PHONY: demo test test-quick lint test-oldest paper validation bench
+.PHONY: demo test test-quick lint test-oldest paper validation bench docs manual
 
 demo: $(VENV)/.has-core
 	$(BIN)/qunfold run configs/qubits.yaml
@@ -23,7 +23,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 # The same tests on the lower bound of every declared dependency.
 test-oldest:
 	$(PYTHON) -m venv $(OLDEST)
-	$(OLDEST)/bin/python -m pip install --quiet -e ".[test]" $$(sed -n 's/^[^#]*"\([a-z][a-z.-]*\)>=\([0-9.]*\)"\]*,*$$/\1==\2/p' pyproject.toml | grep -vE '^(amazon|cirq|hatchling|mthree|pytket|pyunfold|ruff)')
+	$(OLDEST)/bin/python -m pip install --quiet -e ".[test]" $$(sed -n 's/^[^#]*"\([a-z][a-z.-]*\)>=\([0-9.]*\)"\]*,*$$/\1==\2/p' pyproject.toml | grep -vE '^(amazon|cirq|furo|hatchling|mthree|myst|pytket|pyunfold|ruff|sphinx)')
 	OPENBLAS_NUM_THREADS=1 $(OLDEST)/bin/pytest -n auto --maxprocesses 4 $(ARGS)
 
 paper: $(VENV)/.has-ibm
@@ -34,6 +34,12 @@ validation: $(VENV)/.has-dask
 
 bench: $(VENV)/.has-dask $(VENV)/.has-peers
 	$(BIN)/python -m analysis.benchmarks $(ARGS)
+
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build -W --keep-going -q -E docs build/docs
+
+manual: $(VENV)/.has-test
+	$(BIN)/python -m analysis.manual $(ARGS)
 
 $(VENV)/.has-core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -78,7 +78,7 @@ def _publish(made: Path, shown: Path) -> None:
     picture = Image.open(made).convert("RGB")
     picture.thumbnail((_PIXELS, 2 * _PIXELS), Image.Resampling.LANCZOS)
     shown.parent.mkdir(exist_ok=True)
-    picture.quantize(256, Image.Quantize.MAXCOVERAGE).save(shown, optimize=True)
+    picture.quantize(256).save(shown, optimize=True)
 
 
 def renew(page: Path) -> None:

@@ -1,6 +1,7 @@
 """The manual as a site, with a reference made from the docstrings: `make docs`."""
 
 import dataclasses
+import logging
 
 import qunfold
 
@@ -21,6 +22,9 @@ autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
+# The theme turns on the messages of every library.
+logging.getLogger("qiskit").setLevel(logging.WARNING)
+
 _MADE_FOR_YOU = (qunfold.Result, qunfold.Expectations, qunfold.Experiments, qunfold.Scan)
 
 
@@ -36,6 +40,12 @@ def _skip(app, what, name, thing, skipped, options):
     return True if is_member and (owner or "").startswith("qunfold.methods") else None
 
 
+def _images(app, path, page, content):
+    """The README names its figures from the folder above."""
+    content[0] = content[0].replace('src="docs/', 'src="')
+
+
 def setup(app):
+    app.connect("include-read", _images)
     app.connect("autodoc-process-signature", _signature)
     app.connect("autodoc-skip-member", _skip)
