@@ -9,7 +9,6 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
-import qunfold
 from qunfold.core.errors import warn
 from qunfold.core.tasks import track
 from qunfold.workflow.config.output_sections import PlotsConfig
@@ -25,7 +24,7 @@ _PREVIEWS = ".previews"
 @cache
 def _code() -> bytes:
     """Stands for the programs that draw."""
-    sources = sorted(Path(qunfold.__file__).parent.rglob("*.py"))
+    sources = sorted(Path(__file__).parents[2].rglob("*.py"))
     versions = f"{version('matplotlib')} {version('mplhep')}".encode()
     return hashlib.sha256(versions + b"".join(path.read_bytes() for path in sources)).digest()
 
