@@ -135,6 +135,10 @@ class SparseEstimator(Estimator):
     def bias(self) -> Array:
         """The distance of the values from the exact inverse."""
 
+    def least_variances(self) -> Array:
+        """What the non-closure of each covered string is at least."""
+        return np.zeros(len(self.bins.covered))
+
     def fitted_nonclosure(self) -> Uncertainty:
         return self._nonclosure
 
@@ -143,6 +147,7 @@ class SparseEstimator(Estimator):
         bias, covered = self.bias(), self.bins.covered
         common = self.bins.of_shifts([bias])
         own = scatter(self.values, bias, covered, self.readout)
+        own[covered] = np.maximum(own[covered], self.least_variances() - bias[covered] ** 2)
         with_total = None if common.with_total is None else common.with_total + own
         if self.problem.wants_coverage:
             own = np.maximum(own, shot_weight(self.readout) ** 2)

@@ -11,7 +11,7 @@ from qunfold.core.errors import QunfoldError
 from qunfold.core.seeds import Stream, generator
 from qunfold.methods import IBU
 from qunfold.qubits.sparse.estimator import NEGLIGIBLE, SparseEstimator, SparseProblem
-from qunfold.qubits.sparse.neighbours import inverse_values
+from qunfold.qubits.sparse.neighbours import inverse_rows, inverse_values
 from qunfold.qubits.sparse.pairs import Pairs
 from qunfold.qubits.sparse.sector_pairs import SectorPairs
 from qunfold.qubits.sparse.stopping_rule import StoppingRule
@@ -25,23 +25,34 @@ from qunfold.uncertainty.reported_bins import LISTED_QUBITS
 _SCHEDULE = ((1, 0.0), (2, 0.25), (3, 0.5), (4, 1.0), (7, 2.0), (12, 4.0), (20, 8.0), (30, 16.0))
 # Where this share of the shots is read rightly, plain iterations do most of the work.
 _MOSTLY_RIGHT = 0.55
-_PATIENT = (
-    *((1, 0.0), (2, 0.0), (4, 0.0), (10, 0.0)),
-    *((18, 0.5), (19, 1.0), (20, 2.0), (22, 4.0), (25, 8.0), (30, 16.0)),
-)
+_FIRST_STEPS = ((1, 0.0), (2, 0.0), (4, 0.0))
+_PATIENT = ((10, 0.0), (18, 0.5), (19, 1.0), (20, 2.0), (22, 4.0), (25, 8.0), (30, 16.0))
+# An empty string keeps about 1 / iterations of the shots that are misread as it. Beside a string
+# that was read more often than this, more iterations are needed to bring that below their noise.
+_FULL_STRING = 1e4
 # A sector tells more than the inverse that the stopping rule goes by, so the choice is narrower.
 _IN_SECTOR = _SCHEDULE[2:5]
 # Pairs of strings for which the exact inverse is worked out; about a second.
 _INVERSE_PAIRS = 2e8
 # A string without its own inverse borrows from this many of its neighbours in the ranking.
 _NEIGHBOURS = 15
+# No leading string has less than this share of the variance of its exact inverse.
+_LEAST_SHARE = 0.5
 # Simulated experiments in a closure test. A tenth of one experiment's variance is left as noise.
 _CLOSURE_EXPERIMENTS = 10
 
 
+def _steps(problem: SparseProblem) -> tuple[tuple[int, float], ...]:
+    if problem.sector is not None:
+        return _IN_SECTOR
+    if problem.readout.chance_of_no_flip <= _MOSTLY_RIGHT:
+        return _SCHEDULE
+    patience = max(problem.signal.counts.max(initial=0.0) / _FULL_STRING, 1.0) ** 0.5
+    return (*_FIRST_STEPS, *((round(patience * count), own) for count, own in _PATIENT))
+
+
 def schedule(method: IBU, problem: SparseProblem) -> list[IBU]:
     """The settings to choose from; those that the user fixed stay as they are."""
-    steps = _PATIENT if problem.readout.chance_of_no_flip > _MOSTLY_RIGHT else _SCHEDULE
     support = method.support
     if support == "auto":
         is_listed = problem.readout.width <= LISTED_QUBITS and problem.sector is None
@@ -51,7 +62,7 @@ def schedule(method: IBU, problem: SparseProblem) -> list[IBU]:
             iterations if isinstance(method.iterations, str) else method.iterations,
             sparsity if isinstance(method.sparsity, str) else method.sparsity,
         )
-        for iterations, sparsity in (steps if problem.sector is None else _IN_SECTOR)
+        for iterations, sparsity in _steps(problem)
     )
     return [replace(method, iterations=n, sparsity=s, support=support) for n, s in settings]
 
@@ -67,9 +78,13 @@ class ObservedStrings(SparseEstimator):
             raise QunfoldError("On observed strings the prior must be None or 'flat'.")
         self._measured = bits.BitCounts(problem.strings, np.maximum(problem.signal.counts, 0.0))
         self._pairs = self._pairs_of(self.readout, self._measured)
+        self._rule = StoppingRule(self.readout, self._measured)
         self.method, values = self._choose(schedule(method, problem))
-        is_listed = self.method.support == "listed"
-        kept = falling(values)[: None if is_listed else np.count_nonzero(values > NEGLIGIBLE)]
+        is_kept = (values > NEGLIGIBLE) | (self.method.support == "listed")
+        if problem.sector is None:
+            is_kept[self._rule.hinted] = True
+        kept = falling(values)
+        kept = kept[is_kept[kept]]
         strings, wanted = self._pairs.true, np.empty(0, dtype=np.intp)
         if len(problem.requested):
             strings = np.concatenate([strings, problem.requested])
@@ -92,17 +107,15 @@ class ObservedStrings(SparseEstimator):
 
     def _choose(self, candidates: list[IBU]) -> tuple[IBU, Array]:
         """The last setting before one that overshoots or erases a string, and its values."""
-        counts = self._measured.counts
+        counts, rule = self._measured.counts, self._rule
         best, *stronger = candidates
         values = self._pairs.run(best, counts)
-        if stronger:
-            rule = StoppingRule(self.readout, self._measured)
-            for candidate in stronger:
-                tried = self._pairs.run(candidate, counts)
-                is_worse = rule.misfit(tried) >= rule.misfit(values) and rule.has_overshot(tried)
-                if is_worse or rule.erases(values, tried):
-                    break
-                best, values = candidate, tried
+        for candidate in stronger:
+            tried = self._pairs.run(candidate, counts)
+            is_worse = rule.misfit(tried) >= rule.misfit(values) and rule.has_overshot(tried)
+            if is_worse or rule.erases(values, tried):
+                break
+            best, values = candidate, tried
         return best, values
 
     def unfold_counts(self, counts: Array) -> Array:
@@ -149,6 +162,17 @@ class ObservedStrings(SparseEstimator):
         shifts = np.sqrt(np.interp(np.arange(size), exact, nearby))
         shifts[exact] = shift
         return np.asarray(shifts)
+
+    def least_variances(self) -> Array:
+        # Sparsity can hand a string all shots of its neighbours in every toy, though the data allow
+        # those to hold some. Its distance from the inverse may then be small by chance.
+        if self.problem.sector is not None:
+            return super().least_variances()
+        signal, values = self.problem.signal, self.values[self.bins.covered]
+        rows = inverse_rows(self.readout, self.bins.rows[self.bins.covered], signal.bits)
+        shots = self._measured.counts.sum()
+        of_inverse = rows**2 @ self._measured.counts - (rows @ signal.counts) ** 2 / shots
+        return np.asarray(_LEAST_SHARE * of_inverse - values * (1 - values / shots))
 
     def notes(self) -> list[str]:
         shots, right = self._measured.counts.sum(), self.readout.chance_of_no_flip

@@ -6,7 +6,7 @@ precise. Unfolding moves shots towards those strings, and past that sum it inven
 
 import numpy as np
 
-from qunfold.core.arrays import Array
+from qunfold.core.arrays import Array, Indices, divide
 from qunfold.qubits.sparse.neighbours import inverse_rows
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
@@ -21,6 +21,8 @@ _PEAK_SHARE = 0.3
 # A string is there if its inverse is this many errors above zero, as that of one empty string in
 # 700 is by chance. It is being erased if it lies this many errors below its inverse.
 _SIGNIFICANT, _ERASED = 3.0, 2.0
+# From this many errors a string is worth listing, even if the result leaves it empty.
+_HINTED = 2.0
 
 
 class StoppingRule:
@@ -76,8 +78,20 @@ class StoppingRule:
     def erases(self, before: Array, after: Array) -> bool:
         """Whether a step takes away a string that the inverse shows to be there.
 
-        The totals do not notice that, since its shots go to a leading neighbour.
+        The totals do not notice that, since its shots go to a leading neighbour. Among hundreds of
+        strings one may seem erased by chance, so a step that clearly nears the inverse is let pass.
         """
         exact, errors, size = self._exact, self._errors, len(self._exact)
         lowest = np.minimum(exact - _ERASED * errors, before[:size] - errors / 4)
-        return bool(((exact > _SIGNIFICANT * errors) & (after[:size] < lowest)).any())
+        is_erased = (exact > _SIGNIFICANT * errors) & (after[:size] < lowest)
+        gain = self._distance(before) - self._distance(after)
+        return bool(is_erased.any()) and gain < _SIGNIFICANT**2
+
+    @property
+    def hinted(self) -> Indices:
+        """The places of the strings whose inverse is not compatible with zero."""
+        return np.flatnonzero(self._exact > _HINTED * self._errors)
+
+    def _distance(self, values: Array) -> float:
+        """From the inverse, string by string, as a chi2."""
+        return float((divide(values[: len(self._exact)] - self._exact, self._errors) ** 2).sum())
