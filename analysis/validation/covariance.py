@@ -14,7 +14,7 @@ from analysis.inputs import Array, print_table
 from analysis.validation.chains import Chain, chains
 from analysis.validation.methods import unfold
 from analysis.validation.spectra import Spectrum, spectra
-from analysis.validation.states import State, states
+from analysis.validation.states import State, states, states_of_many_bins
 
 Case = Spectrum | State | Chain
 
@@ -28,7 +28,7 @@ LEADING = 20
 @cache
 def all_cases() -> dict[str, Case]:
     """By name, which is all that a worker is sent."""
-    return {case.name: case for case in [*spectra(), *states(), *chains()]}
+    return {case.name: case for case in [*spectra(), *states(), *states_of_many_bins(), *chains()]}
 
 
 @dataclass(frozen=True)
@@ -173,6 +173,11 @@ def of_spectra(pool: Executor) -> None:
 def of_states(pool: Executor) -> None:
     """With the methods that take bit strings."""
     _table("state", states(), 100, pool)
+
+
+def of_many_bins(pool: Executor) -> None:
+    """With the methods that are quick on a thousand states."""
+    _table("IBU / Invert", states_of_many_bins(), 100, pool)
 
 
 def of_chains(pool: Executor) -> None:

@@ -168,6 +168,7 @@ def on_hanoi(_: Executor) -> None:
 STUDIES = {
     "spectra": covariance.of_spectra,
     "states": covariance.of_states,
+    "many_bins": covariance.of_many_bins,
     "chains": covariance.of_chains,
     "intervals": intervals.of_rare_bins,
     "methods": methods.accuracy,

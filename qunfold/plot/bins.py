@@ -91,7 +91,7 @@ def edges_of(binning: Binning) -> Array:
 def mark_bins(axis: XAxis | YAxis, binning: Binning, prefix: str = "") -> None:
     """Name an axis, and label its states while they fit, or its slices by their ranges."""
     is_states = binning.width is not None
-    name = "state" if is_states else "bin"
+    name, remarks = "state" if is_states else "bin", []
     if len(binning.axes) == 1:
         name = as_text(binning.axes[0].title or "x")
     elif has_slices(binning):
@@ -105,10 +105,13 @@ def mark_bins(axis: XAxis | YAxis, binning: Binning, prefix: str = "") -> None:
             _mark_names(axis, [f"|{own}⟩" for own in names], sum(map(len, names)), "STIXGeneral")
         else:
             mark_strips(axis, names)
-            name = "state (dark: the bit is 1)"
+            remarks.append("dark: the bit is 1")
+        if binning.width and binning.size < 2**binning.width:
+            remarks.insert(0, f"{binning.size} of $2^{{{binning.width}}}$")
     else:
         axis.set_major_locator(MaxNLocator(6, integer=True))
         name += " index"
+    name += f" ({'; '.join(remarks)})" * bool(remarks)
     is_ours = not binning.titles
     axis.set_label_text(f"{prefix} {name}" if prefix else name.capitalize() if is_ours else name)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qunfold.core.arrays import Array, Indices, Mask, divide, falling, root
+from qunfold.core.arrays import Array, Indices, Mask, divide, root
 from qunfold.core.names import with_distinct_names
 from qunfold.histograms.binning import Binning
 from qunfold.measured import MeasuredLike, on_bins, on_strings, to_measured
@@ -15,6 +15,10 @@ from qunfold.plot.bins import LEADING_STRINGS
 from qunfold.readout.counts import Counts
 from qunfold.readout.keys import parse_keys
 from qunfold.result.result import Result, to_unfolded
+
+# Among more states than this a single one is too thin to see, which matters if the leading strings
+# hold this share of the result.
+_MOST_STATES, _PEAKED = 64, 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +47,13 @@ def points_of(result: Result) -> Points:
 
 
 def shown_bins(result: Result) -> tuple[Indices, Binning]:
-    """All bins, or of a sparse result the leading strings."""
-    bins = to_unfolded(result).bins
-    if bins.is_fully_covered:
+    """All bins; or the leading strings, if there are too many or the others are nearly empty."""
+    unfolded = to_unfolded(result)
+    bins, leading, sizes = unfolded.bins, unfolded.ranking[:LEADING_STRINGS], np.abs(result.values)
+    is_crowded = bins.binning.width is not None and bins.size > _MOST_STATES
+    is_peaked = sizes[leading].sum() > _PEAKED * sizes.sum()
+    if bins.is_fully_covered and not (is_crowded and is_peaked):
         return bins.covered, bins.binning
-    leading = falling(result.values)[:LEADING_STRINGS]
     return leading, replace(bins.labelled(leading), width=bins.width)
 
 

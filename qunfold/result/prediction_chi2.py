@@ -4,7 +4,7 @@ import numpy as np
 
 from qunfold.checks.bins import flow_notes
 from qunfold.checks.chi_square import Chi2, chi2
-from qunfold.core.arrays import Array, Mask, falling
+from qunfold.core.arrays import Array, Mask, divide, falling
 from qunfold.core.errors import warn
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.covariance import to_covariance
@@ -17,6 +17,9 @@ from qunfold.result.unfolded import Unfolded
 _UNTESTED_SHARE = 0.1
 # So is a single string that lacks this many of its errors.
 _MISSED = 5.0
+# Among more states than this, rare ones are pooled until about so many shots are predicted. With
+# very few shots the pools are smaller, so that some degrees of freedom are left.
+_FEW_STATES, _POOLED_SHOTS, _LEAST_POOLS = 64, 50.0, 8
 
 
 def _untested_notes(unfolded: Unfolded, prediction: MeasuredLike) -> list[str]:
@@ -58,12 +61,42 @@ def _free_of_selection(unfolded: Unfolded, expected: Array) -> Mask:
     return np.asarray((expected > cut + 2 * errors) | (values > cut + 5 * errors) | (values < cut))
 
 
+def _pooling(unfolded: Unfolded, expected: Array) -> Array:
+    """The matrix that adds up rare strings, in the order of the prediction.
+
+    Hundreds of empty strings would add to the degrees of freedom and hide any misfit, and those of
+    a few shots would each add a little too much. A string far above its prediction stays alone.
+    """
+    values, errors = unfolded.values, unfolded.errors
+    of_shots = unfolded.budget.get("stat", next(iter(unfolded.budget.values()))).variances
+    total = np.abs(values).sum()
+    least = min(_POOLED_SHOTS * float(divide(of_shots.sum(), total)), total / _LEAST_POOLS)
+    is_alone = (expected > least) | (values - expected > _MISSED * errors)
+    pools, count, held = np.empty(len(values), dtype=np.intp), 0, 0.0
+    for place in np.argsort(np.where(is_alone, np.inf, expected), kind="stable"):
+        if held > least or is_alone[place]:
+            count, held = count + 1, 0.0
+        pools[place], held = count, held + expected[place]
+    return np.asarray(np.unique(pools)[:, None] == pools, dtype=np.float64)
+
+
+def _scale_notes(unfolded: Unfolded, expected: Array) -> list[str]:
+    is_counts = unfolded.bins.binning.width is not None and unfolded.values.sum() >= 2
+    if is_counts and abs(expected.sum() - 1) < 1e-3:
+        return [
+            "The prediction looks like probabilities, and the result is in shots. Multiply it by "
+            "the shots, or test result.normalized()."
+        ]
+    return []
+
+
 def prediction_chi2(
     unfolded: Unfolded, prediction: MeasuredLike, covariance: HistogramLike | None, smeared: bool
 ) -> Chi2:
     """What `Result.chi2` does."""
     bins, total = unfolded.bins, unfolded.smeared_covariance if smeared else unfolded.covariance
     expected = bins.contents(prediction, "The prediction")[bins.covered]
+    warn(_scale_notes(unfolded, expected))
     gain = unfolded.smearing.resolution if smeared else None
     seen_as = expected if gain is None else gain @ expected + unfolded.smearing.offset
     residual = unfolded.values[bins.covered] - seen_as
@@ -73,7 +106,10 @@ def prediction_chi2(
         total = total + (own if gain is None else gain @ own @ gain.T)
     if bins.is_fully_covered:
         warn(flow_notes(bins.binning, expected, unfolded.values))
-        return chi2(residual, total)
+        if bins.binning.width is None or bins.size <= _FEW_STATES:
+            return chi2(residual, total)
+        pooling = _pooling(unfolded, expected)
+        return chi2(pooling @ residual, pooling @ total @ pooling.T)
     warn(_untested_notes(unfolded, prediction))
     tested = _free_of_selection(unfolded, expected)
     if not tested.any():

@@ -256,7 +256,10 @@ class Result:
         return Result(joint.part(self._unfolded, name))
 
     def ratio(self, numerator: str, denominator: str) -> Result:
-        """One such part over another, with the covariance between them."""
+        """One part of a joint result over another, by name, with the covariance between them.
+
+        For the ratio to a prediction, divide `values` and `errors` by it.
+        """
         return Result(joint.ratio(self._unfolded, numerator, denominator))
 
     def nearest_distribution(self) -> dict[str, float]:
@@ -300,7 +303,8 @@ class Result:
         """Test a prediction, in the same units, against the values.
 
         It counts as exact, whatever errors its histogram has, unless you give its `covariance` over
-        `covariance_bins`. Of many qubits, only strings are tested that would be among those bins
+        `covariance_bins`. From seven to ten qubits, strings that are predicted to be rare are
+        tested in pools. Of more qubits, only strings are tested that would be among those bins
         whichever way they had fluctuated. With `smeared`, what `smear` makes of the prediction is
         tested, with `smeared_covariance`.
         """

@@ -5,7 +5,7 @@ from html import escape
 
 import numpy as np
 
-from qunfold.core.arrays import Array, Indices, falling, root
+from qunfold.core.arrays import Array, Indices, root
 from qunfold.core.rounding import rounded, with_error, with_errors
 from qunfold.result.unfolded import Unfolded
 
@@ -67,7 +67,7 @@ def listed_bins(unfolded: Unfolded, most: int) -> tuple[Indices, str]:
         return np.arange(size), ""
     if unfolded.bins.binning.width is None:
         return np.arange(most), f"These are the first {most} of {size:,} bins."
-    return falling(unfolded.values)[:most], f"These are the {most} largest of {size:,} bins."
+    return unfolded.ranking[:most], f"These are the {most} largest of {size:,} bins."
 
 
 def summarise(unfolded: Unfolded, rows: int = _ROWS) -> Summary:

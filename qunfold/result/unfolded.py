@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from qunfold.checks.summary import Checks
-from qunfold.core.arrays import Array, read_only, root
+from qunfold.core.arrays import Array, Indices, read_only, root
 from qunfold.core.errors import QunfoldError
 from qunfold.histograms.binning import Binning
 from qunfold.methods.base import Method
@@ -77,6 +77,12 @@ class Unfolded:
     def errors(self) -> Array:
         """The total uncertainty of every value."""
         return read_only(root(self._total([own.variances for own in self.budget.values()])))
+
+    @cached_property
+    def ranking(self) -> Indices:
+        """From the largest value down. Of those that are all but zero, the least certain lead."""
+        errors = self.errors if self.budget else np.zeros(len(self.values))
+        return np.lexsort((-errors, -self.values * (np.abs(self.values) > 0.01 * errors)))
 
     @cached_property
     def covariance(self) -> Array:

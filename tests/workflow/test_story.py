@@ -54,7 +54,7 @@ def test_the_distances_are_those_of_the_stored_result():
 def test_a_wrong_truth_is_not_said_to_agree():
     said, _ = run("truth: counts.json")
     assert "disagrees with the truth" in said
-    assert "closer" not in said
+    assert "closer" not in said and "No check found" not in said
 
 
 def test_nothing_is_said_of_a_truth_that_is_not_known():

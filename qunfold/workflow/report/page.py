@@ -38,6 +38,10 @@ def _context(findings: Findings) -> dict[str, object]:
         "readout_models": tables.readout_models(findings),
         "story": verdict.story(findings),
         "headline": verdict.headline(findings, len(findings.warnings)),
+        "is_doubtful": verdict.is_doubtful(findings),
+        "is_wide": any(
+            not to_unfolded(own).bins.is_fully_covered for own in findings.unfoldings.values()
+        ),
         "budget": tables.budget(findings),
         "pulls": tables.pulls(findings),
         "choices": tables.choices(findings),

@@ -17,6 +17,25 @@ from qunfold.workflow.report.findings import Findings
 _AGREES, _DISAGREES = 0.05, 0.003
 
 
+def is_doubtful(findings: Findings) -> bool:
+    """Whether the headline is anything but an all-clear."""
+    return bool(findings.warnings) or _misses_truth(findings)
+
+
+def _test_of_truth(findings: Findings, name: str) -> Chi2 | None:
+    truth, result = findings.curves(name).get("Truth"), findings.unfoldings[name]
+    if truth is None or not result.covariances:
+        return None
+    test = result.chi2(findings.at_shots_of(name, truth))
+    return None if np.isnan(test.p_value) else test
+
+
+def _misses_truth(findings: Findings) -> bool:
+    """Like the story, this goes by the first unfolding."""
+    tests = (_test_of_truth(findings, name) for name in list(findings.unfoldings)[:1])
+    return any(test and test.p_value < _DISAGREES for test in tests)
+
+
 def headline(findings: Findings, warnings: int) -> str:
     """Whether to trust the run."""
     if warnings:
@@ -24,6 +43,8 @@ def headline(findings: Findings, warnings: int) -> str:
         return f"Read {these} before you use this result."
     if findings.config.blind:
         return "This run is blind, and no check found a reason to doubt its set-up."
+    if _misses_truth(findings):
+        return "No check gave a warning, but the result disagrees with the truth that was given."
     if not all(own.variances for own in findings.unfoldings.values()):
         return "No check gave a warning, but most checks need the uncertainties that were left out."
     return "No check found a reason to doubt this result."
@@ -104,10 +125,8 @@ def _against_truth(findings: Findings, name: str, result: Result) -> Iterator[st
             f"Compared with the truth, {100 * before:.1f} % of the shots are in the wrong state "
             f"as measured and {100 * after:.1f} % after unfolding{gain}."
         )
-    if result.covariances:
-        test = result.chi2(findings.at_shots_of(name, truth))
-        if not np.isnan(test.p_value):
-            yield f"Given its errors, the result {_judged(test, 'the truth')}."
+    if test := _test_of_truth(findings, name):
+        yield f"Given its errors, the result {_judged(test, 'the truth')}."
 
 
 def _of_calibration(findings: Findings) -> Iterator[str]:

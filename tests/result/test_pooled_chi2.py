@@ -1,0 +1,47 @@
+"""Testing a prediction where hundreds of strings are empty or rare."""
+
+import numpy as np
+import pytest
+
+import qunfold as qu
+from qunfold import plot
+from tests.helpers import as_counts, flip
+
+RESPONSE = qu.Response.from_qubits([flip(0.01, 0.03)] * 8)
+ZEROS, ONES, STRAY = "0" * 8, "1" * 8, "01010101"
+
+
+def unfolded(truth):
+    return qu.unfold(qu.apply_readout(truth, RESPONSE), RESPONSE)
+
+
+def test_empty_strings_do_not_hide_a_misfit():
+    result = unfolded({ZEROS: 5000, ONES: 5000})
+    assert result.chi2({ZEROS: 5000, ONES: 5000}).p_value > 0.05
+    # This is six binomial errors off, which 255 degrees of freedom would swallow.
+    assert result.chi2({ZEROS: 5300, ONES: 4700}).p_value < 1e-4
+
+
+def test_an_unpredicted_string_is_not_lost_in_a_pool():
+    result = unfolded({ZEROS: 4970, ONES: 4970, STRAY: 60})
+    assert result.chi2({ZEROS: 5000, ONES: 5000}).p_value < 1e-4
+
+
+def test_the_units_do_not_matter():
+    truth = np.random.default_rng(0).multinomial(3000, np.full(256, 1 / 256))
+    result = unfolded(as_counts(truth))
+    assert result.normalized().chi2(truth / 3000).ndf == pytest.approx(
+        result.chi2(truth).ndf, abs=2
+    )
+
+
+def test_probabilities_against_shots_are_pointed_out():
+    with pytest.warns(qu.QunfoldWarning, match="looks like probabilities"):
+        unfolded({ZEROS: 5000, ONES: 5000}).chi2({ZEROS: 0.5, ONES: 0.5})
+
+
+def test_a_few_peaks_among_many_states_are_drawn_by_name():
+    _, ax = plot.figure()
+    plot.spectrum(unfolded({ZEROS: 5000, ONES: 4000}), ax=ax)
+    assert [own.get_text() for own in ax.get_xticklabels()][:2] == [f"|{ZEROS}⟩", f"|{ONES}⟩"]
+    assert "16 of" in ax.get_xlabel()
