@@ -25,8 +25,8 @@ from qunfold.uncertainty.reported_bins import LISTED_QUBITS
 _SCHEDULE = ((1, 0.0), (2, 0.25), (3, 0.5), (4, 1.0), (7, 2.0), (12, 4.0), (20, 8.0), (30, 16.0))
 # Where this share of the shots is read rightly, plain iterations do most of the work.
 _MOSTLY_RIGHT = 0.55
-_FIRST_STEPS = ((1, 0.0), (2, 0.0), (4, 0.0))
-_PATIENT = ((10, 0.0), (18, 0.5), (19, 1.0), (20, 2.0), (22, 4.0), (25, 8.0), (30, 16.0))
+_PLAIN = (1, 2, 4, 10)
+_PATIENT = ((18, 0.5), (19, 1.0), (20, 2.0), (22, 4.0), (25, 8.0), (30, 16.0))
 # An empty string keeps about 1 / iterations of the shots that are misread as it. Beside a string
 # that was read more often than this, more iterations are needed to bring that below their noise.
 _FULL_STRING = 1e4
@@ -48,7 +48,13 @@ def _steps(problem: SparseProblem) -> tuple[tuple[int, float], ...]:
     if problem.readout.chance_of_no_flip <= _MOSTLY_RIGHT:
         return _SCHEDULE
     patience = max(problem.signal.counts.max(initial=0.0) / _FULL_STRING, 1.0) ** 0.5
-    return (*_FIRST_STEPS, *((round(patience * count), own) for count, own in _PATIENT))
+    extra = round(_PATIENT[-1][0] * (patience - 1))
+    doublings = int(np.ceil(np.log2(1 + extra / _PLAIN[-1])))
+    plain = (*_PLAIN[:-1], *np.geomspace(_PLAIN[-1], _PLAIN[-1] + extra, doublings + 1).round())
+    # Where most states were seen, they are not empty, and sparsity would only erase them.
+    is_filled = 2 * len(problem.strings) > 2**problem.readout.width
+    later = ((_PATIENT[-1][0], 0.0),) if is_filled else _PATIENT
+    return (*((int(n), 0.0) for n in plain), *((n + extra, own) for n, own in later))
 
 
 def schedule(method: IBU, problem: SparseProblem) -> list[IBU]:
