@@ -17,9 +17,11 @@ from qunfold.result.unfolded import Unfolded
 _UNTESTED_SHARE = 0.1
 # So is a single string that lacks this many of its errors.
 _MISSED = 5.0
-# Among more states than this, rare ones are pooled until about so many shots are predicted. With
-# very few shots the pools are smaller, so that some degrees of freedom are left.
-_FEW_STATES, _POOLED_SHOTS, _LEAST_POOLS = 64, 50.0, 8
+# Among more states than this, a string is left out if it is predicted below half of its error.
+_FEW_STATES, _EMPTY = 64, 0.5
+# The share of a string's missing shots that is added to its variance. It brings chi2 per degree of
+# freedom to about 1 on the validation's random states of 7 to 10 qubits.
+_LACKING = 0.2
 
 
 def _untested_notes(unfolded: Unfolded, prediction: MeasuredLike) -> list[str]:
@@ -61,23 +63,19 @@ def _free_of_selection(unfolded: Unfolded, expected: Array) -> Mask:
     return np.asarray((expected > cut + 2 * errors) | (values > cut + 5 * errors) | (values < cut))
 
 
-def _pooling(unfolded: Unfolded, expected: Array) -> Array:
-    """The matrix that adds up rare strings, in the order of the prediction.
+def _among_rare_strings(unfolded: Unfolded, expected: Array, residual: Array, total: Array) -> Chi2:
+    """The test for hundreds of strings, most of which may be empty or hold a few shots.
 
-    Hundreds of empty strings would add to the degrees of freedom and hide any misfit, and those of
-    a few shots would each add a little too much. A string far above its prediction stays alone.
+    Empty ones would add degrees of freedom, and hide any misfit. Those of a few shots have too
+    small a variance when they fluctuate down, which over hundreds adds up to a false rejection.
     """
-    values, errors = unfolded.values, unfolded.errors
+    errors, values = unfolded.errors, np.abs(unfolded.values)
+    tested = (expected >= _EMPTY * errors) | (np.abs(residual) > _MISSED * errors)
+    if not tested.any():
+        return Chi2(0.0, 0)
     of_shots = unfolded.budget.get("stat", next(iter(unfolded.budget.values()))).variances
-    total = np.abs(values).sum()
-    least = min(_POOLED_SHOTS * float(divide(of_shots.sum(), total)), total / _LEAST_POOLS)
-    is_alone = (expected > least) | (values - expected > _MISSED * errors)
-    pools, count, held = np.empty(len(values), dtype=np.intp), 0, 0.0
-    for place in np.argsort(np.where(is_alone, np.inf, expected), kind="stable"):
-        if held > least or is_alone[place]:
-            count, held = count + 1, 0.0
-        pools[place], held = count, held + expected[place]
-    return np.asarray(np.unique(pools)[:, None] == pools, dtype=np.float64)
+    lacking = _LACKING * divide(of_shots.sum(), values.sum()) * np.maximum(-residual, 0.0)
+    return chi2(residual[tested], (total + np.diag(lacking))[np.ix_(tested, tested)])
 
 
 def _scale_notes(unfolded: Unfolded, expected: Array) -> list[str]:
@@ -108,8 +106,7 @@ def prediction_chi2(
         warn(flow_notes(bins.binning, expected, unfolded.values))
         if bins.binning.width is None or bins.size <= _FEW_STATES:
             return chi2(residual, total)
-        pooling = _pooling(unfolded, expected)
-        return chi2(pooling @ residual, pooling @ total @ pooling.T)
+        return _among_rare_strings(unfolded, expected, residual, total)
     warn(_untested_notes(unfolded, prediction))
     tested = _free_of_selection(unfolded, expected)
     if not tested.any():

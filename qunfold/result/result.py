@@ -303,10 +303,10 @@ class Result:
         """Test a prediction, in the same units, against the values.
 
         It counts as exact, whatever errors its histogram has, unless you give its `covariance` over
-        `covariance_bins`. From seven to ten qubits, strings that are predicted to be rare are
-        tested in pools. Of more qubits, only strings are tested that would be among those bins
-        whichever way they had fluctuated. With `smeared`, what `smear` makes of the prediction is
-        tested, with `smeared_covariance`.
+        `covariance_bins`. From seven to ten qubits, strings that are empty in both are left out.
+        Of more qubits, only strings are tested that would be among those bins whichever way they
+        had fluctuated. With `smeared`, what `smear` makes of the prediction is tested, with
+        `smeared_covariance`.
         """
         return prediction_chi2(self._unfolded, prediction, covariance, smeared)
 

@@ -156,15 +156,15 @@ class DenseEstimator(Estimator):
             self.dataset, self._solution, self._posterior, is_cautious=self._wants_coverage
         )
 
+    @cached_property
+    def _of_bound(self) -> Array | float:
+        """The covariance of the bias of staying non-negative, which no smearing takes away."""
+        problem = self.dataset.problem
+        shift = bound_shift(problem, self._solution) if self.method.is_bounded else None
+        return 0.0 if shift is None else np.outer(shift, shift)[: self._size, : self._size]
+
     def fitted_nonclosure(self) -> Uncertainty:
-        covariance = self._closure.covariance
-        if self.method.is_bounded:
-            from_bound = bound_shift(self.dataset.problem, self._solution)
-            if from_bound is not None:
-                covariance = (
-                    covariance + np.outer(from_bound, from_bound)[: self._size, : self._size]
-                )
-        return Uncertainty.of_covariance(covariance)
+        return Uncertainty.of_covariance(self._closure.covariance + self._of_bound)
 
     def completed(self, sampled: Uncertainty, toys: int) -> Uncertainty:
         if self._settings.propagation != "auto":
@@ -173,7 +173,9 @@ class DenseEstimator(Estimator):
         return steadied(sampled, self.propagate(measured).covariance, toys, measured.fixed_total)
 
     def smearing(self) -> Callable[[], Smearing]:
-        remainder = self._closure.remainder if self._settings.fits_nonclosure else None
+        remainder = (
+            self._closure.remainder + self._of_bound if self._settings.fits_nonclosure else None
+        )
         return partial(find_smearing, self.dataset, self.method, remainder)
 
     def moved_by(self, shifts: Array) -> Array:

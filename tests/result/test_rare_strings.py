@@ -22,7 +22,7 @@ def test_empty_strings_do_not_hide_a_misfit():
     assert result.chi2({ZEROS: 5300, ONES: 4700}).p_value < 1e-4
 
 
-def test_an_unpredicted_string_is_not_lost_in_a_pool():
+def test_an_unpredicted_string_is_still_tested():
     result = unfolded({ZEROS: 4970, ONES: 4970, STRAY: 60})
     assert result.chi2({ZEROS: 5000, ONES: 5000}).p_value < 1e-4
 
@@ -45,3 +45,14 @@ def test_a_few_peaks_among_many_states_are_drawn_by_name():
     plot.spectrum(unfolded({ZEROS: 5000, ONES: 4000}), ax=ax)
     assert [own.get_text() for own in ax.get_xticklabels()][:2] == [f"|{ZEROS}⟩", f"|{ONES}⟩"]
     assert "16 of" in ax.get_xlabel()
+
+
+@pytest.mark.slow
+def test_few_shots_in_each_of_many_strings_give_a_chi2_of_one_each():
+    rng = np.random.default_rng(0)
+    chances, ratios = rng.dirichlet(np.ones(256)), []
+    for _ in range(30):
+        counts = as_counts(rng.multinomial(2560, RESPONSE.fold(chances)))
+        test = qu.unfold(counts, RESPONSE).chi2(2560 * chances)
+        ratios.append(test.chi2 / test.ndf)
+    assert np.mean(ratios) == pytest.approx(0.98, abs=0.08)
