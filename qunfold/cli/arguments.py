@@ -1,5 +1,7 @@
 """The commands and their arguments. Heavy imports wait until a command runs."""
 
+import atexit
+import gc
 import io
 import json
 import signal
@@ -218,4 +220,6 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # On its way out, Python would search the objects of qiskit and matplotlib for a second.
+    atexit.register(gc.freeze)
     commands(prog_name="qunfold")

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import MutableMapping, Sequence
 
 import numpy as np
-from qiskit import QuantumCircuit, transpile
+from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
+from qiskit.transpiler.preset_passmanagers import generate_translation_passmanager
 from qiskit_aer import AerSimulator
 
 from qunfold.core.errors import QunfoldError
@@ -82,10 +83,10 @@ class Simulator(Device):
     ) -> list[QuantumCircuit]:
         basis = [*GATES, "reset", "if_else", "for_loop", "while_loop", "switch_case"]
         circuits = [without_boxes(circuit) for circuit in circuits]
+        # `transpile` would first import every installed plug-in, which takes seconds.
+        translation = generate_translation_passmanager(None, basis)
         try:
-            return list(
-                transpile(circuits, basis_gates=basis, optimization_level=0, num_processes=1)
-            )
+            return list(translation.run(circuits, num_processes=1))
         except QiskitError as error:
             raise QunfoldError(f"The circuit cannot be simulated: {error}") from None
 

@@ -84,7 +84,7 @@ class StoppingRule:
         exact, errors, size = self._exact, self._errors, len(self._exact)
         lowest = np.minimum(exact - _ERASED * errors, before[:size] - errors / 4)
         is_erased = (exact > _SIGNIFICANT * errors) & (after[:size] < lowest)
-        gain = self._distance(before) - self._distance(after)
+        gain = max(far(before) - far(after) for far in (self._distance, self.misfit))
         return bool(is_erased.any()) and gain < _SIGNIFICANT**2
 
     @property
