@@ -16,7 +16,8 @@ def test_importing_loads_nothing_heavy():
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
-    assert not {"qiskit", "matplotlib", "dask", "distributed", "numba", "uproot"} & set(loaded)
+    heavy = {"qiskit", "matplotlib", "dask", "distributed", "numba", "uproot", "scipy.sparse"}
+    assert not heavy & set(loaded)
 
 
 def test_pixi_agrees_with_pyproject_and_make():

@@ -1,7 +1,7 @@
 """Running an analysis: all stages, or one."""
 
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from contextlib import ExitStack, closing, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,21 +45,27 @@ def run_stages(
     folder = output_path(Path("histograms", name) if output is None else output)
     if parallel == (None, None) and config.parallel:
         parallel = config.parallel.workers, config.parallel.scheduler
-    with locked(folder), collecting_warnings() as raised:
+    with locked(folder), collecting_warnings() as raised, ExitStack() as stack:
         inputs = input_files(config, path.parent, must_exist=False)
         outputs = Outputs(folder, [path, *inputs.values()])
+        has_report = only in (None, "report")
+        if has_report:
+            from qunfold.workflow.report.page import report
+            from qunfold.workflow.report.processes import Drawers
+
+            drawers = stack.enter_context(closing(Drawers(config.plots.processes)))
         if only is None:
             for target in ("unfolded.root", "report.html"):
                 outputs.check(target)
+            if not (folder / "figures").exists():
+                drawers.prepare()
         if only != "report":
             _compute(config, path, outputs, only, parallel, say)
         if only == "fill":
             return Outcome(None, raised)
         findings = Findings.read(config, folder)
-        if only != "unfold":
-            from qunfold.workflow.report.page import report
-
-            drawn, planned = report(findings, outputs, name)
+        if has_report:
+            drawn, planned = report(findings, outputs, name, drawers)
             kept = f" ({planned - drawn} of {planned} figures were unchanged)" * (drawn < planned)
             say(f"Wrote {folder / 'report.html'} and {folder / 'figures'}{kept}")
     # Stored warnings name their unfoldings, and come first.

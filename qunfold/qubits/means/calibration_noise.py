@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from qunfold.core.arrays import Array, Indices
 from qunfold.readout import bits
@@ -68,6 +67,8 @@ class ClusterNoise(CalibrationNoise):
         self._slopes[self._first_of[place]].append(slopes)
 
     def covariance(self) -> Array:
+        from scipy.sparse import csr_array
+
         covariance = np.zeros((self._size, self._size))
         for place, parts in self._slopes.items():
             factor = self._readout.factors[place]

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from qunfold.core.arrays import Array, Indices, divide, root
 from qunfold.core.errors import QunfoldError, located
@@ -148,6 +147,8 @@ class _Conditioning:
         return np.concatenate([inside, 1 - means[self.size :]])
 
     def covariance(self, means: Array, covariance: Array) -> Array:
+        from scipy.sparse import csr_array
+
         own, shares = np.arange(len(means)), means[self.projector_of]
         slopes = [1 / shares, -np.ones(len(self.readings)), -means[: self.size] / shares**2]
         places = np.r_[own, own[: self.size]], np.r_[own, self.projector_of]

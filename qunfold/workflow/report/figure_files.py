@@ -4,7 +4,7 @@ import gc
 import hashlib
 import pickle
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -14,7 +14,7 @@ from qunfold.core.tasks import track
 from qunfold.workflow.config.output_sections import PlotsConfig
 from qunfold.workflow.folder.outputs import Outputs
 from qunfold.workflow.report.drawing import Order, user_settings
-from qunfold.workflow.report.processes import draw_all, processes_for
+from qunfold.workflow.report.processes import Drawers
 from qunfold.workflow.report.sketch import Sketch
 
 # Where the page's pictures are kept if PNG is not among the formats.
@@ -52,7 +52,7 @@ def _old_objects_left_alone() -> Iterator[None]:
 
 
 def write_figures(
-    sketches: Sequence[tuple[Sketch, PlotsConfig]], outputs: Outputs, processes: int | None
+    sketches: Sequence[tuple[Sketch, PlotsConfig]], outputs: Outputs, drawers: Drawers
 ) -> tuple[list[bytes], int]:
     """Bring the files up to date. Returns each figure's PNG, and how many had to be drawn."""
     settings, outdated = user_settings(), []
@@ -63,8 +63,8 @@ def write_figures(
             for path in paths:
                 outputs.check(path)
             outdated.append((order, mark))
-    drawings = draw_all([order for order, _ in outdated], processes or processes_for(len(outdated)))
-    with _old_objects_left_alone(), closing(drawings):
+    drawings = drawers.draw([order for order, _ in outdated])
+    with _old_objects_left_alone():
         for place, drawing in track(drawings, len(outdated), "Figures"):
             order, mark = outdated[place]
             warn(drawing.warnings)

@@ -14,6 +14,7 @@ from qunfold.workflow.report import tables, verdict
 from qunfold.workflow.report.figure_files import write_figures
 from qunfold.workflow.report.figures import sketches
 from qunfold.workflow.report.findings import Findings
+from qunfold.workflow.report.processes import Drawers
 
 _REPORT_ROWS = 64
 
@@ -54,12 +55,12 @@ def _context(findings: Findings) -> dict[str, object]:
     }
 
 
-def report(findings: Findings, outputs: Outputs, name: str) -> tuple[int, int]:
+def report(findings: Findings, outputs: Outputs, name: str, drawers: Drawers) -> tuple[int, int]:
     """Write figures/ and report.html. Returns how many figures had to be drawn, of how many."""
     outputs.check("report.html")
     planned, figures = list(sketches(findings)), defaultdict(list)
     looks = [(sketch, part.config.plots) for part, sketch in planned]
-    pictures, drawn = write_figures(looks, outputs, findings.config.plots.processes)
+    pictures, drawn = write_figures(looks, outputs, drawers)
     lead = next((sketch for _, sketch in planned if sketch.may_lead), None)
     for (_, sketch), png in zip(planned, pictures, strict=True):
         figures["lead" if sketch is lead else sketch.section].append(

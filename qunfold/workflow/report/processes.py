@@ -10,8 +10,8 @@ import pickle
 import subprocess
 import sys
 from collections import deque
-from collections.abc import Generator, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from queue import SimpleQueue
 from threading import Thread
 
@@ -26,10 +26,9 @@ _SERVE = (
 )
 
 
-def processes_for(figures: int) -> int:
-    """How many are worth having, this one included."""
+def _cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(min(cores or 1, _MOST_PROCESSES, figures // _FIGURES_A_START), 1)
+    return min(cores or 1, _MOST_PROCESSES)
 
 
 def serve() -> None:
@@ -43,6 +42,12 @@ def serve() -> None:
         answer = pickle.load(sys.stdin.buffer).draw()
 
 
+def _send(process: subprocess.Popen[bytes], message: object) -> None:
+    assert process.stdin
+    pickle.dump(message, process.stdin)
+    process.stdin.flush()
+
+
 def _feed(
     process: subprocess.Popen[bytes],
     waiting: deque[tuple[int, Order]],
@@ -50,47 +55,66 @@ def _feed(
 ) -> None:
     """Keep a process busy. If it fails, its order is handed back without a drawing."""
 
-    def ask(question: object) -> Drawing | None:
-        assert process.stdin and process.stdout
-        pickle.dump(question, process.stdin)
-        process.stdin.flush()
-        answer: Drawing | None = pickle.load(process.stdout)
-        return answer
-
+    assert process.stdout
     # Whatever went wrong there is met again, and reported, by the main process.
     with suppress(Exception):
-        ask(sys.path)
+        pickle.load(process.stdout)
         while waiting:
             (place, order), drawing = waiting.pop(), None
             try:
-                drawing = ask(order)
+                _send(process, order)
+                drawing = pickle.load(process.stdout)
             finally:
                 done.put((place, drawing))
 
 
-def _stop(process: subprocess.Popen[bytes], feeder: Thread) -> None:
-    process.kill()
-    feeder.join()
-    with suppress(BrokenPipeError), process:
-        pass
+class Drawers:
+    """The further processes of one run. Close it to end them.
 
+    Args:
+        wanted: how many are to draw, this one included; None for as many as are worth having.
+    """
 
-def draw_all(orders: Sequence[Order], processes: int) -> Generator[tuple[int, Drawing], None, None]:
-    """Each order's place and drawing, as they get done. This process draws too."""
-    waiting, done = deque(enumerate(orders)), SimpleQueue[tuple[int, Drawing | None]]()
-    with ExitStack() as stack:
-        for _ in range(min(processes, len(orders)) - 1):
-            pipe = subprocess.PIPE
+    def __init__(self, wanted: int | None) -> None:
+        self._wanted = wanted
+        self._processes: list[subprocess.Popen[bytes]] = []
+        self._feeders: list[Thread] = []
+
+    def _start(self, count: int) -> None:
+        command, pipe = [sys.executable, "-P", "-c", _SERVE], subprocess.PIPE
+        for _ in range(count - len(self._processes)):
             with suppress(OSError):
-                command = [sys.executable, "-P", "-c", _SERVE]
                 process = subprocess.Popen(
                     command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL
                 )
-                (feeder := Thread(target=_feed, args=(process, waiting, done))).start()
-                stack.callback(_stop, process, feeder)
+                self._processes.append(process)
+                _send(process, sys.path)
+
+    def prepare(self) -> None:
+        """Let one of them do its imports while the numbers are still being worked out."""
+        self._start(min((self._wanted or _cores()) - 1, 1))
+
+    def draw(self, orders: Sequence[Order]) -> Iterator[tuple[int, Drawing]]:
+        """Each order's place and drawing, as they get done. This process draws too."""
+        waiting, done = deque(enumerate(orders)), SimpleQueue[tuple[int, Drawing | None]]()
+        count = self._wanted or min(_cores(), len(orders) // _FIGURES_A_START)
+        self._start(min(count, len(orders)) - 1)
+        for process in self._processes:
+            self._feeders.append(Thread(target=_feed, args=(process, waiting, done)))
+            self._feeders[-1].start()
         for _ in orders:
             if done.empty():
                 with suppress(IndexError):
                     done.put((waiting.popleft()[0], None))
             place, drawing = done.get()
             yield place, drawing or orders[place].draw()
+
+    def close(self) -> None:
+        """End them, whatever they are doing."""
+        for process in self._processes:
+            process.kill()
+        for feeder in self._feeders:
+            feeder.join()
+        for process in self._processes:
+            with suppress(BrokenPipeError), process:
+                pass
