@@ -13,6 +13,9 @@ from qunfold.plot.finishing import finish
 from qunfold.workflow.config.output_sections import PlotsConfig
 from qunfold.workflow.report.sketch import Sketch
 
+# This packs a plot in half the time of the default level, into a slightly larger file.
+_PNG: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}}
+
 
 @dataclass(frozen=True)
 class Drawing:
@@ -48,9 +51,19 @@ class Order:
             figure = self.sketch.drawn(self.plots)
             finish(figure)
             for suffix in self.formats:
-                figure.savefig(buffer := io.BytesIO(), format=suffix)
+                options = _PNG if suffix == "png" else {}
+                figure.savefig(buffer := io.BytesIO(), format=suffix, **options)
                 files[suffix] = buffer.getvalue()
         return Drawing(files, raised)
+
+
+def warm_up() -> None:
+    """Load the fonts, the parser of mathematics and the writers, which every figure needs."""
+    with plot.style():
+        figure, ax = plot.figure(size=(4, 4))
+        ax.set(xticks=[], yticks=[], title="$x^2$ x")
+        for suffix in ("png", "pdf"):
+            figure.savefig(io.BytesIO(), format=suffix)
 
 
 def user_settings() -> dict[Any, Any]:

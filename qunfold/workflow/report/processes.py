@@ -15,7 +15,7 @@ from contextlib import suppress
 from queue import SimpleQueue
 from threading import Thread
 
-from qunfold.workflow.report.drawing import Drawing, Order
+from qunfold.workflow.report.drawing import Drawing, Order, warm_up
 
 # A further process takes as long to start as about this many figures take to draw.
 _FIGURES_A_START = 4
@@ -35,6 +35,7 @@ def serve() -> None:
     """What a further process does, until its input ends."""
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
     answer: Drawing | None = None
+    warm_up()
     gc.freeze()
     while True:
         pickle.dump(answer, answers)
