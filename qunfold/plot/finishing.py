@@ -48,3 +48,11 @@ def finish(figure: Figure) -> None:
         engine.execute(figure)
         with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
             figure.set_layout_engine(None)
+
+
+def pin_labels(figure: Figure) -> None:
+    """Keep the axis titles where a first format put them. Else each measures all ticks again."""
+    for ax in figure.axes:
+        for axis in (ax.xaxis, ax.yaxis):
+            to_axes = axis.label.get_transform() + ax.transAxes.inverted()
+            axis.set_label_coords(*to_axes.transform(axis.label.get_position()))

@@ -9,7 +9,7 @@ import matplotlib as mpl
 
 from qunfold import plot
 from qunfold.core.errors import collecting_warnings
-from qunfold.plot.finishing import finish
+from qunfold.plot.finishing import finish, pin_labels
 from qunfold.workflow.config.output_sections import PlotsConfig
 from qunfold.workflow.report.sketch import Sketch
 
@@ -54,6 +54,7 @@ class Order:
                 options = _PNG if suffix == "png" else {}
                 figure.savefig(buffer := io.BytesIO(), format=suffix, **options)
                 files[suffix] = buffer.getvalue()
+                pin_labels(figure)
         return Drawing(files, raised)
 
 
