@@ -17,7 +17,7 @@ from qunfold.response.model import Model
 from qunfold.response.product import is_clear_readout
 
 # Up to this many bit strings, a truth that is smooth in the index competes with one of independent
-# bins. Only a nearly singular response lets the choice matter, and a clear readout is none.
+# bins.
 _SMOOTH_STATES = 64
 
 
@@ -55,13 +55,18 @@ def smooth_moments(
     return reweighted_truths(likelihood, response.matrix, base, layout_of(binning), start)
 
 
+def has_quick_posterior(response: Model, binning: Binning) -> bool:
+    """Whether the smooth truths, which take most of the time, matter only to a biased result."""
+    is_few_states = binning.width is not None and binning.size <= _SMOOTH_STATES
+    return is_few_states and is_clear_readout(response)
+
+
 def posterior_moments(
-    likelihood: Likelihood, response: Model, binning: Binning, start: Array
+    likelihood: Likelihood, response: Model, binning: Binning, start: Array, *, is_quick: bool
 ) -> Moments:
     """Without a simulation, a truth of independent bins competes with the smooth one."""
     parts = []
-    is_smeared = binning.size <= _SMOOTH_STATES and not is_clear_readout(response)
-    if binning.width is None or is_smeared:
+    if binning.width is None or (binning.size <= _SMOOTH_STATES and not is_quick):
         parts.append(smooth_moments(likelihood, response, binning, start, response.truth))
     if not has_simulation(response, binning):
         parts.append(independent_truths(likelihood, response, start))

@@ -46,15 +46,15 @@ class Posterior:
         return values if self.summing is None else self.summing @ values
 
 
-def find_posterior(dataset: Dataset) -> Posterior:
-    """The posterior given the subtracted data. It knows nothing of the method."""
+def find_posterior(dataset: Dataset, *, is_quick: bool = False) -> Posterior:
+    """The posterior given the subtracted data. A quick one has no smooth truths of bit strings."""
     response, binning, fine = dataset.response, dataset.binning, dataset.fine
     signal = dataset.signal_alone
     start = rough_estimate(response, binning, signal.values)
     likelihood = likelihood_of(signal, dataset.problem.entries(), response, start)
     if fine is None:
         model, summing = response, None
-        moments = posterior_moments(likelihood, response, binning, start)
+        moments = posterior_moments(likelihood, response, binning, start, is_quick=is_quick)
     else:
         model, summing, simulated = fine.model, fine.summing(), simulated_truth(fine.model)
         start = fine.divided(start, simulated.values)

@@ -29,6 +29,8 @@ CAUTION = 2.0
 # A variance that is too small by up to a tenth is left alone, since others are too large by as
 # much. Well filled bins then keep exactly their textbook errors.
 _TOLERATED = 0.1
+# Below this share of the noise's variance, the validation's states cover alike with either prior.
+_MINOR_SHARE = 0.5
 
 
 def beyond_quadrature(bias: Array, spread: Array) -> Array:
@@ -50,11 +52,13 @@ class Closure:
     Attributes:
         remainder: what is left of its covariance once a truth is smeared like the result.
         of_bias: its variances without what low counts need.
+        is_minor: whether it is so small beside the noise that the prior hardly matters.
     """
 
     covariance: Array
     remainder: Array
     of_bias: Array
+    is_minor: bool
 
 
 def ensemble_closure(
@@ -103,7 +107,9 @@ def ensemble_closure(
         inside_bins = np.outer(shift, shift) + by_shape @ posterior.covariance @ by_shape.T
         remainder = low_counts + inside_bins
     of_bias = bias**2 + wider**2 + spread**2
-    return Closure((covariance + covariance.T) / 2, (remainder + remainder.T) / 2, of_bias)
+    is_minor = bool(np.trace(covariance) < _MINOR_SHARE * noise @ noise)
+    covariance, remainder = ((own + own.T) / 2 for own in (covariance, remainder))
+    return Closure(covariance, remainder, of_bias, is_minor)
 
 
 def _of_fine_structure(posterior: Posterior, by_truth: Array) -> Array:

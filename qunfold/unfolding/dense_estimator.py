@@ -17,6 +17,7 @@ from qunfold.checks.summary import Checks
 from qunfold.core.arrays import Array, Rng, root
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.methods.base import Method, Solution
+from qunfold.priors.family import has_quick_posterior
 from qunfold.regularisation.bias import bound_shift, closure_shift, own_truth
 from qunfold.regularisation.reweighting import Reweighting
 from qunfold.subtraction.dataset import Dataset
@@ -148,7 +149,12 @@ class DenseEstimator(Estimator):
 
     @cached_property
     def _posterior(self) -> Posterior:
-        return find_posterior(self.dataset)
+        dataset = self.dataset
+        if has_quick_posterior(dataset.response, dataset.binning):
+            quick = find_posterior(dataset, is_quick=True)
+            if ensemble_closure(dataset, self._solution, quick, is_cautious=False).is_minor:
+                return quick
+        return find_posterior(dataset)
 
     @cached_property
     def _closure(self) -> Closure:

@@ -53,3 +53,13 @@ def test_default_errors_cover():
     truth = 1e4 * gaussian(21, 10.5, 3)
     study = qu.pseudo_experiments(truth, response, count=100, uncertainties=("stat", "nonclosure"))
     assert 0.62 <= study.coverage[truth > 25].mean() <= 0.85
+
+
+def test_a_smooth_state_gets_errors_of_the_size_of_its_true_scatter():
+    """TUnfold smooths this state heavily, so its errors depend on allowing for smooth truths."""
+    response, truth = qu.Response.from_probabilities(readout(5)), 1e4 * gaussian(32, 16, 3.5)
+    taken = np.random.default_rng(0).multinomial(10_000, response.fold(truth) / 1e4, size=20)
+    results = [qu.unfold(as_counts(counts), response, qu.TUnfold()) for counts in taken]
+    quoted = np.mean([result.errors**2 for result in results])
+    actual = np.mean([(result.values - truth) ** 2 for result in results])
+    assert 0.7 < np.sqrt(quoted / actual) < 1.3
