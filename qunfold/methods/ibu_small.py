@@ -29,19 +29,23 @@ class SmallDerivatives:
         )
         self._ratios = data * self._inverse_folded
         scales = self._before * response.inverse_efficiency
-        # [iteration, true, true]: the derivative of an iteration's result by its start, transposed.
-        weighted = (self._ratios * -self._inverse_folded)[:, None, :] * matrix.T
-        moves = (weighted.reshape(-1, measured) @ matrix).reshape(-1, size, size)
-        moves *= scales[:, None, :]
+        # Fresh memory costs more here than the arithmetic, so two arrays are each used twice.
+        by_backfolded = np.empty((len(steps), size, size))
+        by_ratio = np.empty((len(steps), measured, size))
+        # [iteration, true, true]: the derivative of the next iteration by its start, transposed.
+        moves, weighted = by_backfolded[:-1], by_ratio[1:].reshape(-1, size, measured)
+        np.multiply((self._ratios * -self._inverse_folded)[1:, None, :], matrix.T, out=weighted)
+        np.dot(weighted.reshape(-1, measured), matrix, out=moves.reshape(-1, size))
+        moves *= scales[1:, None, :]
         # A bin that is zero stays so, however much it would grow.
-        moves.reshape(len(steps), -1)[:, :: size + 1] += self._growth * (self._before != 0)
+        moves.reshape(-1, size**2)[:, :: size + 1] += (self._growth * (self._before != 0))[1:]
         # [iteration, true, result], from the last iteration back.
-        by_backfolded = np.zeros(moves.shape)
-        by_backfolded[-1].flat[:: size + 1] = 1.0
-        for index in range(len(steps) - 1, 0, -1):
-            np.dot(moves[index], by_backfolded[index], out=by_backfolded[index - 1])
+        by_backfolded[-1] = np.eye(size)
+        for index in reversed(range(len(moves))):
+            by_backfolded[index] = moves[index].dot(by_backfolded[index + 1])
         by_backfolded *= scales[:, :, None]
-        self._by_backfolded, self._by_ratio = by_backfolded, matrix @ by_backfolded
+        self._by_backfolded = by_backfolded
+        self._by_ratio = np.matmul(matrix, by_backfolded, out=by_ratio)
 
     @property
     def jacobian(self) -> Array:

@@ -53,12 +53,14 @@ class Closure:
         remainder: what is left of its covariance once a truth is smeared like the result.
         of_bias: its variances without what low counts need.
         is_minor: whether it is so small beside the noise that the prior hardly matters.
+        posterior: the truths that it is averaged over.
     """
 
     covariance: Array
     remainder: Array
     of_bias: Array
     is_minor: bool
+    posterior: Posterior
 
 
 def ensemble_closure(
@@ -109,7 +111,7 @@ def ensemble_closure(
     of_bias = bias**2 + wider**2 + spread**2
     is_minor = bool(np.trace(covariance) < _MINOR_SHARE * noise @ noise)
     covariance, remainder = ((own + own.T) / 2 for own in (covariance, remainder))
-    return Closure(covariance, remainder, of_bias, is_minor)
+    return Closure(covariance, remainder, of_bias, is_minor, posterior)
 
 
 def _of_fine_structure(posterior: Posterior, by_truth: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -147,20 +147,25 @@ class DenseEstimator(Estimator):
     def _closure_shift(self, truth: Array) -> Array:
         return closure_shift(self.dataset.problem, self._solution, truth)[: self._size]
 
-    @cached_property
-    def _posterior(self) -> Posterior:
-        dataset = self.dataset
-        if has_quick_posterior(dataset.response, dataset.binning):
-            quick = find_posterior(dataset, is_quick=True)
-            if ensemble_closure(dataset, self._solution, quick, is_cautious=False).is_minor:
-                return quick
-        return find_posterior(dataset)
+    def _posteriors(self) -> Iterator[Posterior]:
+        """Those that may serve, the quickest first. The last holds for a bias of any size."""
+        if has_quick_posterior(self.dataset.response, self.dataset.binning):
+            yield find_posterior(self.dataset, is_quick=True)
+        yield find_posterior(self.dataset)
 
     @cached_property
     def _closure(self) -> Closure:
-        return ensemble_closure(
-            self.dataset, self._solution, self._posterior, is_cautious=self._wants_coverage
-        )
+        for posterior in self._posteriors():
+            closure = ensemble_closure(
+                self.dataset, self._solution, posterior, is_cautious=self._wants_coverage
+            )
+            if closure.is_minor:
+                break
+        return closure
+
+    @property
+    def _posterior(self) -> Posterior:
+        return self._closure.posterior
 
     @cached_property
     def _of_bound(self) -> Array | float:

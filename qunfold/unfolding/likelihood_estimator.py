@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -89,8 +89,7 @@ class LikelihoodEstimator(DenseEstimator):
             fitted.append(self._on_all_bins(minimise(other, templates.start, templates.turning)))
         return np.column_stack(fitted)
 
-    @cached_property
-    def _posterior(self) -> Posterior:
+    def _posteriors(self) -> Iterator[Posterior]:
         """A penalty can mistake a rough truth for a systematic shift, so these must compete."""
         dataset, templates, best = self.dataset, self._templates, self._best
         shifting = [
@@ -99,13 +98,14 @@ class LikelihoodEstimator(DenseEstimator):
             if own.down is not None or own.members is not None
         ]
         if not shifting or not self._objective.rows.any():
-            return find_posterior(dataset)
+            yield from super()._posteriors()
+            return
         shifts, variances = np.hstack(shifting), self._objective.variances(best.expected)[0]
         placing = np.eye(dataset.response.shape[0])[:, templates.measured_bins] * templates.weights
         covariance = placing @ (np.diag(variances) + shifts @ shifts.T) @ placing.T
         backgrounds = tuple(replace(own, scale_error=0.0) for own in dataset.backgrounds)
         measured = dataset.measured.with_covariance(covariance)
-        return find_posterior(replace(dataset, measured=measured, backgrounds=backgrounds))
+        yield find_posterior(replace(dataset, measured=measured, backgrounds=backgrounds))
 
     def _closure_shift(self, truth: Array) -> Array:
         dataset, truth = self.dataset, truth.clip(0)
