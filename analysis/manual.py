@@ -14,6 +14,7 @@ import shlex
 import subprocess
 import sys
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import chdir, redirect_stdout
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -93,7 +94,9 @@ def renew(page: Path) -> None:
 
 
 if __name__ == "__main__":
-    for own in PAGES:
-        if own.stem in sys.argv[1:] or not sys.argv[1:]:
-            print(own.name, file=sys.stderr)
-            renew(own)
+    # A page may register a plugin, so each runs in a new process.
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+        for own in PAGES:
+            if own.stem in sys.argv[1:] or not sys.argv[1:]:
+                print(own.name, file=sys.stderr)
+                pool.submit(renew, own).result()
