@@ -20,7 +20,15 @@ from analysis.inputs import (
     print_table,
     w_state,
 )
-from analysis.validation import covariance, intervals, methods, observables, sectors, twirling
+from analysis.validation import (
+    covariance,
+    fold_errors,
+    intervals,
+    methods,
+    observables,
+    sectors,
+    twirling,
+)
 from analysis.validation.cases import Case, cases, spike
 
 BUDGET = ("stat", "response", "nonclosure")
@@ -170,6 +178,7 @@ STUDIES = {
     "states": covariance.of_states,
     "many_bins": covariance.of_many_bins,
     "chains": covariance.of_chains,
+    "strong": fold_errors.of_strong_regularisation,
     "intervals": intervals.of_rare_bins,
     "methods": methods.accuracy,
     "worst": covariance.worst_bins,

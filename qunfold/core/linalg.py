@@ -58,3 +58,11 @@ def sample_covariance(samples: Array) -> Array:
     centred = samples - samples.mean(axis=1, keepdims=True)
     covariance: Array = centred @ centred.T / (samples.shape[1] - 1)
     return covariance
+
+
+def positive_part(matrix: Array) -> Array:
+    """A symmetric matrix of entries up to about 1, without its negative eigenvalues."""
+    spread, directions = np.linalg.eigh(matrix)
+    kept = spread > _RANK_TOLERANCE
+    half = directions[:, kept] * np.sqrt(spread[kept])
+    return np.asarray(half @ half.T)

@@ -15,11 +15,11 @@ from qunfold.regularisation.choice import FOLD_MARGIN, Choice, Point, coverage_p
 from qunfold.regularisation.reweighting import Reweighting
 from qunfold.regularisation.scan import Scan
 from qunfold.regularisation.target import Target
-from qunfold.subtraction.dataset import Dataset
+from qunfold.subtraction.dataset import Dataset, Varied
 from qunfold.uncertainty.budget import data_shifts
 from qunfold.uncertainty.closure_tests import ClosureTest
 from qunfold.uncertainty.reported_bins import ReportedBins
-from qunfold.uncertainty.source import ScanContext, Varied, variance_of_shifts
+from qunfold.uncertainty.source import ScanContext, variance_of_shifts
 
 
 def _scan_toys(bins: int) -> int:

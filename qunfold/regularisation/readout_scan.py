@@ -23,9 +23,9 @@ from qunfold.regularisation.choice import FOLD_MARGIN, Choice
 from qunfold.regularisation.scan import Scan
 from qunfold.regularisation.target import Target
 from qunfold.response.product import is_clear_readout, readout_of
-from qunfold.subtraction.dataset import Dataset
+from qunfold.subtraction.dataset import Dataset, Varied
 from qunfold.uncertainty.budget import data_shifts
-from qunfold.uncertainty.source import ScanContext, Varied, variance_of_shifts
+from qunfold.uncertainty.source import ScanContext, variance_of_shifts
 
 # The first stretch of iterations. Each further one is as long as the choice then seems to need.
 _FIRST_STRETCH = 12

@@ -4,8 +4,9 @@ import numpy as np
 
 from qunfold.checks.bins import flow_notes
 from qunfold.checks.chi_square import Chi2, chi2
-from qunfold.core.arrays import Array, Mask, divide, falling
+from qunfold.core.arrays import Array, Mask, divide, falling, root
 from qunfold.core.errors import warn
+from qunfold.core.linalg import principal_axes
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.covariance import to_covariance
 from qunfold.histograms.histogram import HistogramLike
@@ -22,6 +23,8 @@ _FEW_STATES, _EMPTY = 64, 0.5
 # The share of a string's missing shots that is added to its variance. It brings chi2 per degree of
 # freedom to about 1 on the validation's random states of 7 to 10 qubits.
 _LACKING = 0.2
+# Three sigma: a rejection is doubted if it is none without the bins at the bound.
+_REJECTED = 0.0027
 
 
 def _untested_notes(unfolded: Unfolded, prediction: MeasuredLike) -> list[str]:
@@ -78,6 +81,24 @@ def _among_rare_strings(unfolded: Unfolded, expected: Array, residual: Array, to
     return chi2(residual[tested], (total + np.diag(lacking))[np.ix_(tested, tested)])
 
 
+def _bound_notes(unfolded: Unfolded, test: Chi2, residual: Array, total: Array) -> list[str]:
+    """A warning if a rejection rests on values that fluctuated down to zero."""
+    if not unfolded.method.is_bounded or not test.p_value < _REJECTED:
+        return []
+    errors = root(np.diagonal(total))
+    is_pinned = (unfolded.values < 2 * unfolded.errors) & (residual < -3 * errors)
+    if not is_pinned.any():
+        return []
+    pulls = principal_axes(total[np.ix_(is_pinned, is_pinned)])[1] @ residual[is_pinned]
+    if Chi2(test.chi2 - float(pulls @ pulls), test.ndf - len(pulls)).p_value < _REJECTED:
+        return []
+    return [
+        f"This rejection rests on bins {unfolded.binning.name_bins(is_pinned)}, which came out "
+        "near zero. The method cannot go below zero, so their errors shrink there, and the "
+        "p-value can be far too small. Use compare."
+    ]
+
+
 def _scale_notes(unfolded: Unfolded, expected: Array) -> list[str]:
     is_counts = unfolded.bins.binning.width is not None and unfolded.values.sum() >= 2
     if is_counts and abs(expected.sum() - 1) < 1e-3:
@@ -105,7 +126,9 @@ def prediction_chi2(
     if bins.is_fully_covered:
         warn(flow_notes(bins.binning, expected, unfolded.values))
         if bins.binning.width is None or bins.size <= _FEW_STATES:
-            return chi2(residual, total)
+            test = chi2(residual, total)
+            warn(_bound_notes(unfolded, test, residual, total))
+            return test
         return _among_rare_strings(unfolded, expected, residual, total)
     warn(_untested_notes(unfolded, prediction))
     tested = _free_of_selection(unfolded, expected)

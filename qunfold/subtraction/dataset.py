@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -133,3 +135,7 @@ class Dataset:
             for own, spread in zip(values.T, variances.T, strict=True)
         )
         return np.column_stack([other.unfold(method) for other in others])
+
+
+# By name, the dataset on each side of a variation, or of each member of an ensemble.
+Varied: TypeAlias = Mapping[str, Sequence[Dataset]]

@@ -41,6 +41,11 @@ class Posterior:
         """The subtracted data that the mean truth gives."""
         return self.matrix @ self.mean
 
+    def by_data(self) -> Array:
+        """The derivative of the mean by the subtracted data."""
+        half = self.likelihood.whiten(self.folded, np.eye(len(self.folded)))
+        return np.asarray(self.covariance @ (half @ self.matrix).T @ half)
+
     def reported(self, values: Array) -> Array:
         """A vector or the rows of a matrix, summed to the reported bins."""
         return values if self.summing is None else self.summing @ values

@@ -36,7 +36,7 @@ def make_budget(context: Context) -> dict[str, Uncertainty]:
                     f"The name {name!r} stands twice. Give each source its own name."
                 )
             budget |= entries
-    return budget
+    return context.estimator.with_fold_errors(budget, context.varied)
 
 
 def data_shifts(context: ScanContext, without: tuple[str, ...] = ()) -> dict[str, Array]:

@@ -19,6 +19,7 @@ from qunfold.priors.likelihood import Correlated
 from qunfold.subtraction.dataset import Dataset
 from qunfold.truths.posterior import Posterior
 from qunfold.truths.twins import split_covariance
+from qunfold.uncertainty.fold_errors import TOLERATED, FoldErrors, room_for
 
 # The posterior is a mixture with long tails, whose whole variance covers more than 68 %. This share
 # of it brings most of the validation's cases within 60 to 85 %, and leaves their chi2 valid.
@@ -26,9 +27,6 @@ _TYPICAL_SHARE = 0.8
 # With choose="coverage" the bias is taken at this many times its estimate, and no error is below
 # one entry. The factor is a judgement, which the validation's table of worst bins tests.
 CAUTION = 2.0
-# A variance that is too small by up to a tenth is left alone, since others are too large by as
-# much. Well filled bins then keep exactly their textbook errors.
-_TOLERATED = 0.1
 # Below this share of the noise's variance, the validation's states cover alike with either prior.
 _MINOR_SHARE = 0.5
 
@@ -51,6 +49,7 @@ class Closure:
 
     Attributes:
         remainder: what is left of its covariance once a truth is smeared like the result.
+        shortfall: the part that lifts the total to the posterior's width.
         of_bias: its variances without what low counts need.
         is_minor: whether it is so small beside the noise that the prior hardly matters.
         posterior: the truths that it is averaged over.
@@ -58,6 +57,7 @@ class Closure:
 
     covariance: Array
     remainder: Array
+    shortfall: Array | float
     of_bias: Array
     is_minor: bool
     posterior: Posterior
@@ -70,7 +70,7 @@ def ensemble_closure(
     size, signal = dataset.binning.size, dataset.signal_alone
     gain, values = solution.jacobian[:size], solution.values[:size]
     bias = values + gain @ (posterior.folded - signal.values) - posterior.reported(posterior.mean)
-    by_truth = gain @ posterior.matrix - posterior.reported(np.eye(len(posterior.mean)))
+    by_truth = _by_truth(gain, posterior)
     unresolved = _TYPICAL_SHARE * by_truth @ posterior.covariance @ by_truth.T
     if solution.hidden_structure:
         unresolved += solution.hidden_structure**2 * _of_fine_structure(posterior, by_truth)
@@ -90,13 +90,14 @@ def ensemble_closure(
     noise, spread = root(by_data**2 @ variances), root(np.diagonal(unresolved))
     wider = beyond_quadrature(bias, np.hypot(noise, spread))
     covariance = np.outer(bias, bias) + np.outer(wider, wider) + unresolved + low_counts
+    shortfall: Array | float = 0.0
     if not posterior.has_simulation and posterior.summing is None:
         # The posterior holds the backgrounds' errors too, which are sources of their own.
         of_backgrounds = signal.variances / dataset.fakes.entry_share**2 - measured.variances
         scaled = by_data * root(variances + of_backgrounds)
-        covariance += _shortfall(
-            scaled @ scaled.T + unresolved, (1 - _TOLERATED) * posterior.covariance
-        )
+        quoted = scaled @ scaled.T + unresolved
+        shortfall = _shortfall(quoted, (1 - TOLERATED) * posterior.covariance)
+        covariance += shortfall
     if is_cautious:
         one_entry = np.median(posterior.likelihood.weights) * dataset.response.inverse_efficiency
         own = np.diagonal(covariance) + by_data**2 @ measured.variances
@@ -111,7 +112,29 @@ def ensemble_closure(
     of_bias = bias**2 + wider**2 + spread**2
     is_minor = bool(np.trace(covariance) < _MINOR_SHARE * noise @ noise)
     covariance, remainder = ((own + own.T) / 2 for own in (covariance, remainder))
-    return Closure(covariance, remainder, of_bias, is_minor, posterior)
+    return Closure(covariance, remainder, shortfall, of_bias, is_minor, posterior)
+
+
+def of_fold_errors(closure: Closure, solution: Solution, errors: FoldErrors) -> Array:
+    """What the non-closure needs because its bias is found with an uncertain fold.
+
+    An error of the fold moves the result, and also the posterior and with it the bias. The total
+    must cover how far the one moves without the other.
+    """
+    posterior, dataset = closure.posterior, errors.dataset
+    gain, truth = solution.jacobian[: dataset.binning.size], posterior.reported(posterior.mean)
+    of_bias = _by_truth(gain, posterior) @ posterior.by_data()
+    change = errors.unquoted(gain - of_bias) - closure.shortfall
+    if errors.has_response:
+        # The posterior has the response's noise already, but as if the bins did not share it.
+        change -= _TYPICAL_SHARE * (of_bias * dataset.response.fold_variance(truth)) @ of_bias.T
+    total = np.sum([own.covariance for own in errors.budget.values()], axis=0)
+    return room_for(change, total)
+
+
+def _by_truth(gain: Array, posterior: Posterior) -> Array:
+    """The derivative of the bias by the truth."""
+    return gain @ posterior.matrix - posterior.reported(np.eye(len(posterior.mean)))
 
 
 def _of_fine_structure(posterior: Posterior, by_truth: Array) -> Array:
@@ -130,7 +153,7 @@ def _lacking_variances(dataset: Dataset, solution: Solution, posterior: Posterio
     lacking = posterior.likelihood.weights * deficit / dataset.fakes.entry_share**2
     if solution.added_variance is not None and not measured.fixed_total:
         lacking = lacking - solution.added_variance
-    return np.maximum(lacking - _TOLERATED * measured.variances, 0.0)
+    return np.maximum(lacking - TOLERATED * measured.variances, 0.0)
 
 
 def _shortfall(quoted: Array, posterior: Array) -> Array:

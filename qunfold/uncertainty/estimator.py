@@ -7,7 +7,7 @@ from qunfold.checks.summary import Checks
 from qunfold.core.arrays import Array, Rng
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.methods.base import Method
-from qunfold.subtraction.dataset import Dataset
+from qunfold.subtraction.dataset import Dataset, Varied
 from qunfold.uncertainty.closure_tests import ClosureTest
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.smearing import Smearing
@@ -86,8 +86,14 @@ class Estimator(ABC):
     def completed(self, sampled: Uncertainty, toys: int) -> Uncertainty:
         """The spread of the data's toys, with what so few toys cannot show."""
 
+    def with_fold_errors(
+        self, budget: dict[str, Uncertainty], varied: Varied
+    ) -> dict[str, Uncertainty]:
+        """The budget, once its non-closure allows for the errors of the fold that it rests on."""
+        return budget
+
     @abstractmethod
-    def smearing(self) -> Callable[[], Smearing]:
+    def smearing(self, budget: Mapping[str, Uncertainty], varied: Varied) -> Callable[[], Smearing]:
         """A function that works out the resolution. It is kept with the result until asked."""
 
     @abstractmethod

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import ClassVar, TypeAlias
+from typing import ClassVar
 
 import numpy as np
 
 from qunfold.core.arrays import Array, Rng
 from qunfold.core.tasks import Chunk, chunks, map_tasks
-from qunfold.subtraction.dataset import Dataset
+from qunfold.subtraction.dataset import Dataset, Varied
 from qunfold.uncertainty.closure_tests import ClosureTest
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.reported_bins import Uncertainty
@@ -37,10 +37,6 @@ class Settings:
     def fits_nonclosure(self) -> bool:
         """Whether the non-closure is asked for, and is to be estimated from the data."""
         return "nonclosure" in self.uncertainties and self.closure_test.name == "fitted"
-
-
-# By name, the dataset on each side of a variation, or of each member of an ensemble.
-Varied: TypeAlias = Mapping[str, Sequence[Dataset]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,8 +25,7 @@ from qunfold.readout.counts import Counts
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.sums import with_truth
 from qunfold.subtraction.backgrounds import BinnedBackground
-from qunfold.subtraction.dataset import Dataset
-from qunfold.uncertainty.source import Varied
+from qunfold.subtraction.dataset import Dataset, Varied
 from qunfold.uncertainty.variations import Side
 from qunfold.unfolding.request import Request
 

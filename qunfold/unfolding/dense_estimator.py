@@ -20,11 +20,12 @@ from qunfold.methods.base import Method, Solution
 from qunfold.priors.family import has_quick_posterior
 from qunfold.regularisation.bias import bound_shift, closure_shift, own_truth
 from qunfold.regularisation.reweighting import Reweighting
-from qunfold.subtraction.dataset import Dataset
+from qunfold.subtraction.dataset import Dataset, Varied
 from qunfold.truths.posterior import Posterior, find_posterior
 from qunfold.uncertainty.closure_tests import ClosureTest
-from qunfold.uncertainty.ensemble_closure import CAUTION, Closure, ensemble_closure
+from qunfold.uncertainty.ensemble_closure import CAUTION, Closure, ensemble_closure, of_fold_errors
 from qunfold.uncertainty.estimator import Estimator
+from qunfold.uncertainty.fold_errors import FoldErrors, find_fold_errors
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.sampling_noise import steadied
 from qunfold.uncertainty.smearing import Smearing, find_smearing
@@ -183,11 +184,30 @@ class DenseEstimator(Estimator):
         measured = self.dataset.measured
         return steadied(sampled, self.propagate(measured).covariance, toys, measured.fixed_total)
 
-    def smearing(self) -> Callable[[], Smearing]:
+    def _fold_errors(self, budget: Mapping[str, Uncertainty], varied: Varied) -> FoldErrors:
+        posterior = self._posterior if self._settings.fits_nonclosure else None
+        truth = None if posterior is None else posterior.reported(posterior.mean)
+        return find_fold_errors(self.dataset, varied, budget, truth)
+
+    def with_fold_errors(
+        self, budget: dict[str, Uncertainty], varied: Varied
+    ) -> dict[str, Uncertainty]:
+        if not self._settings.fits_nonclosure:
+            return budget
+        errors = self._fold_errors(budget, varied)
+        # A minor bias has a minor error from the response's noise, which is part of its yardstick.
+        is_negligible = self._closure.is_minor and not errors.shifts
+        if is_negligible or not errors.matter_to(self._solution.jacobian[: self._size]):
+            return budget
+        added = of_fold_errors(self._closure, self._solution, errors)
+        widened = Uncertainty.of_covariance(budget["nonclosure"].covariance + added)
+        return budget | {"nonclosure": widened}
+
+    def smearing(self, budget: Mapping[str, Uncertainty], varied: Varied) -> Callable[[], Smearing]:
         remainder = (
             self._closure.remainder + self._of_bound if self._settings.fits_nonclosure else None
         )
-        return partial(find_smearing, self.dataset, self.method, remainder)
+        return partial(find_smearing, self.method, self._fold_errors(budget, varied), remainder)
 
     def moved_by(self, shifts: Array) -> Array:
         return self._solution.jacobian[: self._size] @ shifts

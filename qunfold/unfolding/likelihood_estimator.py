@@ -20,7 +20,7 @@ from qunfold.fit.profile import profile_widths
 from qunfold.methods.base import Method
 from qunfold.methods.linear import LinearSolution
 from qunfold.regularisation.reweighting import Reweighting
-from qunfold.subtraction.dataset import Dataset
+from qunfold.subtraction.dataset import Dataset, Varied
 from qunfold.truths.posterior import Posterior, find_posterior
 from qunfold.uncertainty.reported_bins import Uncertainty
 from qunfold.uncertainty.smearing import Smearing
@@ -135,7 +135,7 @@ class LikelihoodEstimator(DenseEstimator):
                 entries[name] = Uncertainty.of_covariance(shifts.T @ shifts, "exact")
         return entries
 
-    def smearing(self) -> Callable[[], Smearing]:
+    def smearing(self, budget: Mapping[str, Uncertainty], varied: Varied) -> Callable[[], Smearing]:
         solution, size = self._solution, self.dataset.binning.size
         assert isinstance(solution, LinearSolution)
         return partial(

@@ -144,7 +144,7 @@ def carry_out(request: Request) -> Unfolded:
         scan=found and replace(found, method=_as_stated(found.method, request)),
         warnings=(*plan.datasets.notes, *scan_notes, *context.notes, *notes),
         seed=request.settings.seed,
-        find_smearing=estimator.smearing(),
+        find_smearing=estimator.smearing(budget, context.varied),
         find_asymmetry=estimator.asymmetry(budget),
     )
     if isinstance(estimator.method, IBU) and estimator.method.support == "listed":

@@ -23,7 +23,7 @@ from qunfold.qubits.sparse.scatter import scatter, shot_weight
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
 from qunfold.response.product import readout_of
-from qunfold.subtraction.dataset import Dataset
+from qunfold.subtraction.dataset import Dataset, Varied
 from qunfold.uncertainty.closure_tests import ClosureTest, checked_truth
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
@@ -176,7 +176,7 @@ class SparseEstimator(Estimator):
         unsampled[covered] = False
         return replace(sampled, variances=np.where(unsampled, self.values, sampled.variances))
 
-    def smearing(self) -> Callable[[], Smearing]:
+    def smearing(self, budget: Mapping[str, Uncertainty], varied: Varied) -> Callable[[], Smearing]:
         return self._find_smearing
 
     def _find_smearing(self) -> Smearing:

@@ -19,9 +19,10 @@ from qunfold.readout import bits
 from qunfold.regularisation.choice import Choice, Point, coverage_point, is_well_filled
 from qunfold.regularisation.scan import Scan
 from qunfold.regularisation.target import Target
+from qunfold.subtraction.dataset import Varied
 from qunfold.uncertainty.budget import make_budget
 from qunfold.uncertainty.names import SELECTABLE
-from qunfold.uncertainty.source import Context, Settings, Varied
+from qunfold.uncertainty.source import Context, Settings
 
 # Each point of a scan has a budget of its own, so both are coarse: iterations in steps of 40 %,
 # and toys that give each error to 16 %. All points draw the same toys, so the curves are smooth.

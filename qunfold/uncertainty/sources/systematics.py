@@ -2,11 +2,9 @@
 
 from itertools import islice
 
-import numpy as np
-
 from qunfold.core.arrays import Array
 from qunfold.core.tasks import map_tasks
-from qunfold.subtraction.dataset import Dataset
+from qunfold.uncertainty.fold_errors import variation_shifts
 from qunfold.uncertainty.reported_bins import Uncertainty
 from qunfold.uncertainty.source import Context, ScanContext, Source
 
@@ -34,12 +32,7 @@ class Systematics(Source):
 
     def data_shifts(self, context: ScanContext) -> dict[str, Array]:
         truth = context.truth[: context.dataset.binning.size]
-
-        def residual(dataset: Dataset) -> Array:
-            return dataset.signal.values - dataset.response.fold(truth)
-
-        nominal = residual(context.dataset)
         return {
-            name: (np.array([residual(side) for side in sides]) - nominal).T
+            name: variation_shifts(context.dataset, sides, truth)
             for name, sides in context.varied.items()
         }
