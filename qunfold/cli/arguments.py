@@ -13,6 +13,7 @@ import click
 
 from qunfold.cli.terminal import print_table, progress_bars, say, warnings_at_the_end
 from qunfold.cli.two_files import to_json, unfold_files
+from qunfold.core.collection import collect_less_often
 from qunfold.core.errors import QunfoldError
 from qunfold.core.version import __version__
 from qunfold.methods import METHODS
@@ -222,4 +223,5 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     # On its way out, Python would search the objects of qiskit and matplotlib for a second.
     atexit.register(gc.freeze)
+    collect_less_often()
     commands(prog_name="qunfold")

@@ -10,6 +10,7 @@ import matplotlib as mpl
 from qunfold import plot
 from qunfold.core.errors import collecting_warnings
 from qunfold.plot.finishing import finish, pin_labels
+from qunfold.plot.fonts import sharing_font_subsets
 from qunfold.workflow.config.output_sections import PlotsConfig
 from qunfold.workflow.report.sketch import Sketch
 
@@ -44,6 +45,7 @@ class Order:
         with (
             mpl.rc_context(self.settings),
             plot.style(self.plots.style, names=self.plots.names),
+            sharing_font_subsets(),
             warnings.catch_warnings(),
             collecting_warnings() as raised,
         ):

@@ -15,6 +15,7 @@ from contextlib import suppress
 from queue import SimpleQueue
 from threading import Thread
 
+from qunfold.core.collection import collect_less_often
 from qunfold.workflow.report.drawing import Drawing, Order, warm_up
 
 # A further process takes as long to start as about this many figures take to draw.
@@ -35,6 +36,7 @@ def serve() -> None:
     """What a further process does, until its input ends."""
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
     answer: Drawing | None = None
+    collect_less_often()
     warm_up()
     gc.freeze()
     while True:
