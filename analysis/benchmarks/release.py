@@ -31,6 +31,20 @@ data = np.histogram(reco[:10_000], edges)[0].astype(float)
 work = lambda: qu.unfold(data, response, qu.IBU(4), uncertainties={sources}).covariance
 calls, repeats = 200, 10
 """
+# The same arithmetic in plain numpy, with no check of the inputs or of the fold, and no result.
+BARE = """
+matrix, prior, unit = response.matrix, response.truth, np.eye(20)
+def bare():
+    values, jacobian = prior, np.zeros((20, 20))
+    for _ in range(4):
+        folded = matrix @ values
+        ratio, unfolding = data / folded, values[:, None] * matrix.T / folded
+        growth = ratio @ matrix
+        jacobian = unfolding + (unit * growth - (unfolding * ratio) @ matrix) @ jacobian
+        values = values * growth
+    return (jacobian * data) @ jacobian.T
+assert np.allclose(bare(), work())
+"""
 TIMED = """
 import timeit, numpy as np, qunfold as qu
 {setup}
@@ -66,6 +80,10 @@ def calls(old: Path, folder: Path) -> Iterator[list[object]]:
             for _ in range(ROUNDS)
         ]
         yield row(name, *map(min, zip(*rounds, strict=True)), target)
+    setup = SPECTRUM.format(sources=["stat"])
+    codes = [TIMED.format(setup=own) for own in (f"{setup}{BARE}work = bare", setup)]
+    rounds = [[float(python(old, folder, "-c", code)) for code in codes] for _ in range(ROUNDS)]
+    yield row("bare numpy for the first of those", *map(min, zip(*rounds, strict=True)), None)
 
 
 def demo(old: Path, folder: Path) -> Iterator[list[object]]:

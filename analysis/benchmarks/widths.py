@@ -59,7 +59,7 @@ def many_circuits() -> None:
     taken = [qu.apply_readout(counts_of_shots(own), response, n) for n, own in enumerate(shots)]
     mthree = peers.mthree(matrices)
     own, peer = side_by_side(
-        partial(qu.unfold_many, taken, response), lambda: list(map(mthree, taken)), least=1
+        partial(qu.unfold_many, taken, response), lambda: list(map(mthree, taken))
     )
     print(
         f"300 circuits of five qubits: {own:.2f} s, {own / peer:.0f} times mthree's time: "

@@ -62,9 +62,17 @@ def real_number(value: object, what: str, least: float = 0.0) -> float:
     raise QunfoldError(f"{what} must be a finite number{bound}; got {value!r}.")
 
 
+def is_positive(values: Array) -> bool:
+    """Whether there are values, and all lie above what counts as zero."""
+    return values.size > 0 and values.item(values.argmin()) > TINY
+
+
 def divide(numerator: Array | float, denominator: Array) -> Array:
     """The quotient, or zero where the denominator is zero."""
-    quotient: Array = numerator / np.where(np.abs(denominator) > TINY, denominator, np.inf)
+    # Most have no zero, which takes a fifth of the time to see.
+    if not (isinstance(denominator, np.ndarray) and is_positive(denominator)):
+        denominator = np.where(np.abs(denominator) > TINY, denominator, np.inf)
+    quotient: Array = numerator / denominator
     return quotient
 
 
@@ -80,7 +88,7 @@ def root(variances: Array) -> Array:
 
 def read_only(array: Array) -> Array:
     """The same array, locked against writing."""
-    array.flags.writeable = False
+    array.setflags(write=False)
     return array
 
 

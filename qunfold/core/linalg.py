@@ -15,6 +15,8 @@ _MOST_INFLATION = 1e14
 # An eigenvalue of a correlation matrix below this share of the largest is rounding, not a degree of
 # freedom. It lies well above the 1e-16 of one operation, since covariances are long products.
 _RANK_TOLERANCE = 1e-11
+# Added to the diagonal of a correlation matrix, this lets a singular one be factorised.
+_RIDGE = 1e-9
 
 
 def _fill_inverse_factor(matrix: Array, out: Array) -> None:
@@ -51,6 +53,18 @@ def principal_axes(covariance: Array) -> tuple[Array, Array]:
     kept = spread > _RANK_TOLERANCE * max(spread[-1], 1.0)
     directions, widths = directions[:, kept], np.sqrt(spread[kept])
     return errors[:, None] * directions * widths, (directions / widths).T * inverse
+
+
+def any_axes(covariance: Array) -> tuple[Array, Array]:
+    """The same where the rank does not matter, at a fraction of the time."""
+    errors = root(np.diagonal(covariance))
+    inverse = divide(1.0, errors)
+    correlation = covariance * np.outer(inverse, inverse) + _RIDGE * np.eye(len(errors))
+    try:
+        whiten = inverse_factor(correlation, checked=False)
+    except np.linalg.LinAlgError:
+        return principal_axes(covariance)
+    return errors[:, None] * (correlation @ whiten.T), whiten * inverse
 
 
 def sample_covariance(samples: Array) -> Array:

@@ -36,7 +36,7 @@ class Spectrum:
 
     def with_all_variances(self) -> Spectrum:
         """The same, where such bins hold entries of the others' mean weight, or else of 1."""
-        if not self.lacks_variance.any():
+        if self.variances.all() or not self.lacks_variance.any():
             return self
         lacking, contents = self.lacks_variance, np.abs(self.values)
         weight = float(divide(self.variances.sum(), contents[~lacking].sum())) or 1.0
@@ -51,7 +51,7 @@ class Spectrum:
             scaled = (jacobian - mean[:, None]) * root(self.variances)
         else:
             scaled = jacobian * root(self.variances)
-        return scaled @ scaled.T
+        return np.asarray(scaled.dot(scaled.T))
 
     def draw(self, rng: Rng, count: int) -> tuple[Array, Array]:
         """Values and variances of `count` repetitions of the experiment, one in each column."""

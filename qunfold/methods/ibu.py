@@ -178,5 +178,5 @@ class _Iterated(Solution):
 
     def derivative(self) -> Derivative:
         if self._small is not None:
-            return self._small.by_response()
+            return Derivative([], cells=self._small)
         return by_response(self.response, self.data, self._steps)

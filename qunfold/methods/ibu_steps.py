@@ -1,7 +1,7 @@
 """The iterations of IBU, and their exact derivatives by the data and by the response."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import count, islice
 from typing import NamedTuple
 
@@ -52,6 +52,12 @@ def iterate(response: Model, data: Array, prior: Array) -> Iterator[Step]:
         values = after
 
 
+def stacked(steps: Sequence[Step]) -> tuple[Array, Array, Array]:
+    """`before`, `inverse_folded` and `growth`, each with a row for every step."""
+    before, inverse_folded, growth, _ = zip(*steps, strict=True)
+    return np.array(before), np.array(inverse_folded), np.array(growth)
+
+
 def _without_empty_rows(response: MatrixModel, data: Array) -> tuple[Model, Array]:
     """Bins that are empty in a whole batch add nothing to a step, and a peaked state has many."""
     is_filled = data.any(axis=1)
@@ -92,7 +98,7 @@ def by_data(response: Model, data: Array, steps: list[Step]) -> Array:
     Empty measured bins couple nothing, and come last.
     """
     matrix, size, filled = response.matrix, response.shape[1], np.count_nonzero(data)
-    before, inverse_folded, growth, _ = map(np.array, zip(*steps, strict=True))
+    before, inverse_folded, growth = stacked(steps)
     scales, row_scale = before * response.inverse_efficiency, np.sqrt(data + (data == 0))
     weights, keeps = row_scale * inverse_folded, divide(growth, scales)
     order = np.argsort(data == 0, kind="stable") if filled < len(data) else slice(None)

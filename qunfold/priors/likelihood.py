@@ -55,6 +55,8 @@ class Likelihood(ABC):
 
 def entry_weights(data: Spectrum) -> Array:
     """The weight of one entry in each bin. Where a bin does not tell, its neighbours do."""
+    if data.variances is data.values:
+        return np.ones(len(data.values))
     tells = (data.values > 0) & (data.variances > 0) & (data.values**2 > 0.9 * data.variances)
     if not tells.any():
         return np.full(len(data.values), data.mean_weight or 1.0)

@@ -18,7 +18,7 @@ from qunfold.core.arrays import TINY, Array, Indices, root
 from qunfold.core.seeds import Stream, generator
 from qunfold.methods import IBU
 from qunfold.methods.ibu import most_iterations, scanned_iterations
-from qunfold.methods.ibu_steps import Step, iterate
+from qunfold.methods.ibu_steps import Step, iterate, stacked
 from qunfold.regularisation.choice import FOLD_MARGIN, Choice
 from qunfold.regularisation.scan import Scan
 from qunfold.regularisation.target import Target
@@ -61,9 +61,7 @@ class ReadoutScan:
         )
 
     def _extend(self, steps: list[Step]) -> None:
-        before, inverse_folded, growth = (
-            np.array([own[part] for own in steps]) for part in range(3)
-        )
+        before, inverse_folded, growth = stacked(steps)
         gained = before * self._readout.squared.backfold(inverse_folded.T).T
         share = self._shares[-1]
         for kept, new in zip(growth * (1 - gained), gained, strict=True):

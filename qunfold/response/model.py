@@ -17,6 +17,18 @@ Operator: TypeAlias = Callable[[Array], Array]
 _SMALL_CUBE = 64**3
 
 
+class CellSlopes(ABC):
+    """A derivative by the cells of a small response, in whichever form the response needs."""
+
+    @abstractmethod
+    def by_cell(self) -> Array:
+        """[x, measured, true]."""
+
+    @abstractmethod
+    def along(self, changes: Array) -> Array:
+        """[change, x], for changes [change, measured, true] of a readout, which loses no shot."""
+
+
 @dataclass(frozen=True, eq=False)
 class Derivative:
     """How a result x moves with the response, without an array of bins^3.
@@ -32,16 +44,23 @@ class Derivative:
     reco: Array | None = None
     # The bins of x that the rows stand for, if not all; the others do not move.
     bins: Indices | None = None
-    # For a small response, a further term: sum(cells[:, j, k] dR[j, k]).
-    cells: Array | None = None
+    # For a small response, a further term in dR.
+    cells: CellSlopes | None = None
 
     def by_cell(self) -> Array:
         """All terms in dR as one array [x, measured, true]."""
-        parts = [] if self.cells is None else [self.cells]
+        parts = [] if self.cells is None else [self.cells.by_cell()]
         for terms, order in ((self.folded, (0, 1, 2)), (self.backfolded, (0, 2, 1))):
             if terms:
                 matrices, vectors = (np.array(own) for own in zip(*terms, strict=True))
                 parts.append(np.tensordot(matrices, vectors, (0, 0)).transpose(order))
+        return sum(parts[1:], parts[0])
+
+    def along(self, changes: Array) -> Array:
+        """[change, x], for changes [change, measured, true] of a readout, which loses no shot."""
+        parts = [] if self.cells is None else [self.cells.along(changes)]
+        parts += [changes @ vector @ matrix.T for matrix, vector in self.folded]
+        parts += [vector @ changes @ matrix.T for matrix, vector in self.backfolded]
         return sum(parts[1:], parts[0])
 
 
@@ -139,6 +158,11 @@ class Model(ABC):
     def inverse_efficiency(self) -> Array:
         """One over that, or zero for a bin that is never measured."""
         return divide(1.0, self.efficiency)
+
+    @cached_property
+    def row_products(self) -> Array:
+        """[measured, true x true]: each row of a small response times itself."""
+        return (self.matrix[:, :, None] * self.matrix[:, None, :]).reshape(self.shape[0], -1)
 
     @cached_property
     def has_spectrum(self) -> bool:

@@ -94,9 +94,8 @@ class ProductModel(Model):
 
     def covariance(self, derivative: Derivative) -> Array:
         if self.is_small:
-            cells = derivative.by_cell()
-            each = cells.reshape(len(cells), -1) @ self._mode_matrices.reshape(-1, cells[0].size).T
-            return np.asarray(each @ each.T)
+            each = derivative.along(self._mode_matrices)
+            return np.asarray(each.T @ each)
         kinds = (derivative.folded, Mode.fold), (derivative.backfolded, Mode.backfold)
         vectors = [np.array([vector for _, vector in terms]).T for terms, _ in kinds]
         # One mode at a time, since that of a large cluster takes megabytes.

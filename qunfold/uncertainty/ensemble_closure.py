@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qunfold.core.arrays import Array, divide, root
-from qunfold.core.linalg import principal_axes
+from qunfold.core.linalg import any_axes
 from qunfold.methods.base import Solution
 from qunfold.priors.likelihood import Correlated
 from qunfold.subtraction.dataset import Dataset
@@ -162,7 +162,7 @@ def _shortfall(quoted: Array, posterior: Array) -> Array:
     No estimate is nearer to the truth than the posterior's width. A method that smooths bins which
     have no order can claim so, since most of its bias is then noise that it failed to follow.
     """
-    spread, whiten = principal_axes(quoted + posterior)
+    spread, whiten = any_axes(quoted + posterior)
     excess, directions = np.linalg.eigh(whiten @ (posterior - quoted) @ whiten.T)
     lift = spread @ directions[:, excess > 0] * np.sqrt(excess[excess > 0])
     return np.asarray(lift @ lift.T)

@@ -44,7 +44,7 @@ class Uncertainty:
     @classmethod
     def of_covariance(cls, covariance: Array, propagation: str | None = None) -> Uncertainty:
         """From a covariance that covers every value."""
-        return cls(np.diagonal(covariance), covariance, propagation)
+        return cls(covariance.diagonal(), covariance, propagation)
 
 
 @dataclass(frozen=True, eq=False)

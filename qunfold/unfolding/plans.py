@@ -43,9 +43,10 @@ def make_plan(request: Request) -> Plan:
 
 def _with_other_methods(request: Request) -> list[Request]:
     """The same call with each method that the closure test compares with."""
-    settings = replace(request.settings, closure_test=ClosureTest())
-    methods = request.settings.closure_test.methods
-    return [replace(request, method=method, settings=settings) for method in methods]
+    return [
+        replace(request, method=own, settings=replace(request.settings, closure_test=ClosureTest()))
+        for own in request.settings.closure_test.methods
+    ]
 
 
 def _on_all_bins(request: Request) -> DensePlan:
