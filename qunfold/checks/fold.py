@@ -90,12 +90,32 @@ def fit_notes(problem: Problem, folded: Array, fit: Chi2 | None) -> list[str]:
     ]
 
 
-def misfit_notes(dataset: Dataset, posterior: Posterior) -> list[str]:
-    """A warning if not even the truths that fit best describe the data."""
+def _absorbed(pulls: Array, shifts: Array) -> float:
+    """The chi2 that goes if each column may move the pulls, at the price of its own square."""
+    along = shifts.T @ pulls
+    return float(along @ np.linalg.solve(np.eye(len(along)) + shifts.T @ shifts, along))
+
+
+def fit_beside(
+    problem: Problem, solution: Solution, folded: Array, fit: Chi2, shifts: Array
+) -> Chi2:
+    """What is left of a fit's chi2 if the data may move by these columns of one-sigma shifts."""
+    data, response = problem.data, problem.response
+    whiten = whitener(data, folded, response.fold_variance(solution.values))
+    unfollowed = shifts - response.fold(solution.jacobian @ shifts)
+    return Chi2(fit.chi2 - _absorbed(whiten(data.values - folded), whiten(unfollowed)), fit.ndf)
+
+
+def misfit_notes(dataset: Dataset, posterior: Posterior, shifts: Array | None) -> list[str]:
+    """A warning if not even the truths that fit best describe the data, given any such shifts."""
     signal, folded = dataset.signal_alone, posterior.folded
     added = dataset.response.fold_variance(posterior.reported(posterior.mean))
-    pulls = whitener(signal, folded, added)(signal.values - folded)
-    fit = Chi2(float(pulls @ pulls), len(pulls))
+    whiten = whitener(signal, folded, added)
+    pulls, absorbed = whiten(signal.values - folded), 0.0
+    if shifts is not None:
+        unfollowed = shifts - posterior.matrix @ (posterior.by_data() @ shifts)
+        absorbed = _absorbed(pulls, whiten(unfollowed))
+    fit = Chi2(float(pulls @ pulls) - absorbed, len(pulls))
     if fit.chi2 - fit.ndf <= chi2_allowance(len(pulls)):
         return []
     return [

@@ -11,6 +11,7 @@ from qunfold.core.errors import QunfoldError
 from qunfold.histograms.binning import Binning
 from qunfold.readout import bits
 from qunfold.result.unfolded import Unfolded
+from qunfold.uncertainty.fold_errors import room_for
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.smearing import Smearing
 
@@ -63,13 +64,24 @@ def _mapped_smearing(unfolded: Unfolded, matrix: Array, values: Array, back: Arr
     held = own.resolution @ (before - back @ values)
     offset = values + matrix @ (own.offset + held - before)
     jacobian = None if own.jacobian is None else matrix @ own.jacobian
-    return Smearing(
-        matrix @ own.resolution @ back,
-        offset,
-        matrix @ own.remainder @ matrix.T,
-        jacobian,
-        own.measured,
-    )
+    remainder = matrix @ own.remainder @ matrix.T + _of_borrowed_shape(unfolded, matrix, back)
+    return Smearing(matrix @ own.resolution @ back, offset, remainder, jacobian, own.measured)
+
+
+def _of_borrowed_shape(unfolded: Unfolded, matrix: Array, back: Array) -> Array | float:
+    """What a smeared prediction is off by, since it has only the new bins.
+
+    It takes the dropped bins, and the shape inside merged ones, from the result, with their errors.
+    """
+    seen = matrix @ unfolded.smearing.resolution
+    borrowed = seen - seen @ back @ matrix
+    is_nothing = np.abs(borrowed) <= 1e-6 * np.abs(matrix).max(axis=1, keepdims=True)
+    if not unfolded.budget or is_nothing.all():
+        return 0.0
+    noise, bias = unfolded.smeared_covariance, unfolded.budget.get("nonclosure")
+    quoted, rest = matrix @ noise @ matrix.T, matrix - borrowed
+    of_bias = 0.0 if bias is None else borrowed @ bias.covariance @ borrowed.T
+    return of_bias + room_for(rest @ noise @ rest.T - quoted, quoted + of_bias)
 
 
 def summed(unfolded: Unfolded, target: Indices, binning: Binning) -> Unfolded:

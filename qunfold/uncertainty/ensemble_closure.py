@@ -115,7 +115,7 @@ def ensemble_closure(
     return Closure(covariance, remainder, shortfall, of_bias, is_minor, posterior)
 
 
-def of_fold_errors(closure: Closure, solution: Solution, errors: FoldErrors) -> Array:
+def of_fold_errors(closure: Closure, solution: Solution, errors: FoldErrors) -> Array | float:
     """What the non-closure needs because its bias is found with an uncertain fold.
 
     An error of the fold moves the result, and also the posterior and with it the bias. The total
@@ -123,13 +123,16 @@ def of_fold_errors(closure: Closure, solution: Solution, errors: FoldErrors) -> 
     """
     posterior, dataset = closure.posterior, errors.dataset
     gain, truth = solution.jacobian[: dataset.binning.size], posterior.reported(posterior.mean)
+    total = np.sum([own.covariance for own in errors.budget.values()], axis=0)
+    if not errors.matter_to(gain):
+        return errors.of_bends(gain, total)
     of_bias = _by_truth(gain, posterior) @ posterior.by_data()
+    of_bends = errors.of_bends(gain - of_bias, total)
     change = errors.unquoted(gain - of_bias) - closure.shortfall
     if errors.has_response:
         # The posterior has the response's noise already, but as if the bins did not share it.
         change -= _TYPICAL_SHARE * (of_bias * dataset.response.fold_variance(truth)) @ of_bias.T
-    total = np.sum([own.covariance for own in errors.budget.values()], axis=0)
-    return room_for(change, total)
+    return of_bends + room_for(change, total + of_bends)
 
 
 def _by_truth(gain: Array, posterior: Posterior) -> Array:

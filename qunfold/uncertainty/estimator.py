@@ -109,5 +109,5 @@ class Estimator(ABC):
         """The values of the methods that the closure test compares with."""
 
     @abstractmethod
-    def check(self, budget: Mapping[str, Uncertainty]) -> tuple[Checks, list[str]]:
+    def check(self, budget: Mapping[str, Uncertainty], varied: Varied) -> tuple[Checks, list[str]]:
         """The checks of this result, and the warnings that they give."""

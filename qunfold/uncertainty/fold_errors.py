@@ -18,11 +18,15 @@ from qunfold.core.linalg import positive_part
 from qunfold.methods.ibu_steps import rough_estimate
 from qunfold.response.model import Derivative
 from qunfold.subtraction.dataset import Dataset, Varied
+from qunfold.truths.posterior import Posterior
 from qunfold.uncertainty.reported_bins import Uncertainty
 
 # A variance that is too small by up to a tenth is left alone, since others are too large by as
 # much. Well filled bins then keep exactly their textbook errors.
 TOLERATED = 0.1
+# A variation's shift is worked out on a truth that the variation itself has moved. At z standard
+# deviations this is wrong by z (z - 1) times a term of second order, whose mean square is so many.
+_SECOND_ORDER = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +37,14 @@ class FoldErrors:
         truth: one that describes the data. If None, a rough one is found when it is needed.
         shifts: by source, columns of changes of the subtracted data. Their outer products add up
             to its covariance.
+        bends: such columns for what the variations' shifts lack at second order.
     """
 
     dataset: Dataset
     budget: Mapping[str, Uncertainty]
     truth: Array | None
     shifts: Mapping[str, Array]
+    bends: Array | None = None
 
     @property
     def has_response(self) -> bool:
@@ -52,6 +58,13 @@ class FoldErrors:
             return False
         unbiased = np.diag(response.efficiency != 0)
         return not np.allclose(gain @ response.matrix, unbiased, rtol=0, atol=1e-6)
+
+    def of_bends(self, gain: Array, total: Array) -> Array | float:
+        """What a total lacks for the second order, which shows only beside very precise data."""
+        if self.bends is None:
+            return 0.0
+        moved = gain @ self.bends
+        return room_for(moved @ moved.T, total)
 
     def unquoted(self, gain: Array) -> Array:
         """Their covariance through a derivative by the subtracted data, less the budget's."""
@@ -68,19 +81,27 @@ class FoldErrors:
 
 
 def find_fold_errors(
-    dataset: Dataset, varied: Varied, budget: Mapping[str, Uncertainty], truth: Array | None
+    dataset: Dataset, varied: Varied, budget: Mapping[str, Uncertainty], posterior: Posterior | None
 ) -> FoldErrors:
     """The varied datasets are reduced to their shifts here, so that no result keeps them."""
+    truth = None if posterior is None else posterior.reported(posterior.mean)
     shifts: dict[str, Array] = {}
-    if not budget:
+    for background in dataset.backgrounds:
+        if (name := f"{background.name}_norm") in budget and background.scale_error:
+            moved = dataset.subtract(dataset.measured.values - background.normalisation_shift)
+            shifts[name] = (moved - dataset.signal.values)[:, None]
+    varied = {name: sides for name, sides in varied.items() if name in budget}
+    if not varied:
         return FoldErrors(dataset, budget, truth, shifts)
+    truth, bends = _rough_truth(dataset) if truth is None else truth, []
+    by_data = None if posterior is None else posterior.reported(posterior.by_data())
     for name, sides in varied.items():
-        truth = _rough_truth(dataset) if truth is None else truth
-        shifts[name] = variation_shifts(dataset, sides, truth) / np.sqrt(len(sides))
-    for background in (own for own in dataset.backgrounds if own.scale_error):
-        moved = dataset.subtract(dataset.measured.values - background.normalisation_shift)
-        shifts[f"{background.name}_norm"] = (moved - dataset.signal.values)[:, None]
-    return FoldErrors(dataset, budget, truth, {n: own for n, own in shifts.items() if n in budget})
+        own, weight = variation_shifts(dataset, sides, truth), len(sides) ** -0.5
+        shifts[name] = weight * own
+        for side, shift in zip(sides, own.T, strict=True):
+            step = _rough_truth(dataset, shift) - truth if by_data is None else by_data @ shift
+            bends.append(weight * (side.response.fold(step) - dataset.response.fold(step)))
+    return FoldErrors(dataset, budget, truth, shifts, _SECOND_ORDER**0.5 * np.array(bends).T)
 
 
 def variation_shifts(nominal: Dataset, sides: Sequence[Dataset], truth: Array) -> Array:
@@ -89,8 +110,8 @@ def variation_shifts(nominal: Dataset, sides: Sequence[Dataset], truth: Array) -
     return np.asarray((np.array(others) - own).T)
 
 
-def _rough_truth(dataset: Dataset) -> Array:
-    return rough_estimate(dataset.response, dataset.binning, dataset.signal_alone.values)
+def _rough_truth(dataset: Dataset, shift: Array | float = 0.0) -> Array:
+    return rough_estimate(dataset.response, dataset.binning, dataset.signal_alone.values + shift)
 
 
 def room_for(change: Array, total: Array) -> Array:

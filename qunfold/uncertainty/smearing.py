@@ -55,7 +55,6 @@ def _lacking(gain: Array, errors: FoldErrors, remainder: Array) -> Array | float
     if "stat" in budget and budget["stat"].propagation != "exact":
         change += dataset.measured.propagate(dataset.fakes.jacobian(gain))
         change -= budget["stat"].covariance
-    if not change.any():
-        return 0.0
-    others = (own.covariance for name, own in budget.items() if name != "nonclosure")
-    return room_for(change, sum(others, remainder))
+    total = sum((own.covariance for name, own in budget.items() if name != "nonclosure"), remainder)
+    of_bends = errors.of_bends(gain, total)
+    return of_bends + room_for(change, total + of_bends) if change.any() else of_bends

@@ -10,7 +10,7 @@ import numpy as np
 
 from qunfold.checks.bins import fakes_notes, negative_notes, twin_notes
 from qunfold.checks.chi_square import Chi2
-from qunfold.checks.fold import fit_notes, goodness, misfit_notes
+from qunfold.checks.fold import fit_beside, fit_notes, goodness, misfit_notes
 from qunfold.checks.linearity import bends, weights_matter
 from qunfold.checks.sharp_structure import sharp_structure_notes
 from qunfold.checks.summary import Checks
@@ -186,8 +186,7 @@ class DenseEstimator(Estimator):
 
     def _fold_errors(self, budget: Mapping[str, Uncertainty], varied: Varied) -> FoldErrors:
         posterior = self._posterior if self._settings.fits_nonclosure else None
-        truth = None if posterior is None else posterior.reported(posterior.mean)
-        return find_fold_errors(self.dataset, varied, budget, truth)
+        return find_fold_errors(self.dataset, varied, budget, posterior)
 
     def with_fold_errors(
         self, budget: dict[str, Uncertainty], varied: Varied
@@ -196,8 +195,7 @@ class DenseEstimator(Estimator):
             return budget
         errors = self._fold_errors(budget, varied)
         # A minor bias has a minor error from the response's noise, which is part of its yardstick.
-        is_negligible = self._closure.is_minor and not errors.shifts
-        if is_negligible or not errors.matter_to(self._solution.jacobian[: self._size]):
+        if not errors.shifts and (self._closure.is_minor or not errors.has_response):
             return budget
         added = of_fold_errors(self._closure, self._solution, errors)
         widened = Uncertainty.of_covariance(budget["nonclosure"].covariance + added)
@@ -220,7 +218,7 @@ class DenseEstimator(Estimator):
     def other_methods(self) -> list[Array]:
         return self._others
 
-    def check(self, budget: Mapping[str, Uncertainty]) -> tuple[Checks, list[str]]:
+    def check(self, budget: Mapping[str, Uncertainty], varied: Varied) -> tuple[Checks, list[str]]:
         dataset, problem, solution = self.dataset, self.dataset.problem, self._solution
         folded, fit = problem.response.fold(solution.values), None
         if budget:
@@ -230,7 +228,7 @@ class DenseEstimator(Estimator):
         if "stat" not in budget and self.values.min() < 0:
             variances.append(self.propagate(dataset.measured).variances)
         notes = solution.notes() + negative_notes(self.values, variances, dataset.binning)
-        notes += self._fold_notes(folded, fit)
+        notes += self._fold_notes(folded, fit, partial(self._variation_shifts, budget, varied))
         notes += self._assumption_notes(budget)
         restored = dataset.restored(folded)
         if "nonclosure" not in budget and self._size > _CHEAP_BINS:
@@ -253,12 +251,27 @@ class DenseEstimator(Estimator):
             notes += fakes_notes(dataset, budget["fakes"].variances, errors)
         return notes
 
-    def _fold_notes(self, folded: Array, fit: Chi2 | None) -> list[str]:
+    def _variation_shifts(self, budget: Mapping[str, Uncertainty], varied: Varied) -> Array | None:
+        """Columns of all that the variations may do to the subtracted data."""
+        errors = self._fold_errors(budget, varied)
+        if errors.bends is None:
+            return None
+        return np.hstack(
+            [errors.bends, *(errors.shifts[name] for name in varied if name in budget)]
+        )
+
+    def _fold_notes(
+        self, folded: Array, fit: Chi2 | None, find_shifts: Callable[[], Array | None]
+    ) -> list[str]:
         """Where the strength was chosen and its bias is in the budget, a poor fold is no fault."""
         dataset, knows_bias = self.dataset, fit is not None and self._settings.fits_nonclosure
         notes = fit_notes(dataset.problem, folded, fit)
+        shifts = find_shifts() if notes else None
+        if fit is not None and shifts is not None:
+            rest = fit_beside(dataset.problem, self._solution, folded, fit, shifts)
+            notes = notes if fit_notes(dataset.problem, folded, rest) else []
         if notes and knows_bias:
-            misfit = misfit_notes(dataset, self._posterior)
+            misfit = misfit_notes(dataset, self._posterior, shifts)
             if misfit or self._is_chosen:
                 return misfit
         if self._holds_weights_fixed and not (knows_bias and self._is_chosen):

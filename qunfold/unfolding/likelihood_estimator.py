@@ -160,7 +160,7 @@ class LikelihoodEstimator(DenseEstimator):
         fitted = sum((part.sum(axis=1) for part in parts), zeros)
         return partial(_asymmetry, self._best, fitted, sum(outside.values(), zeros) - total)
 
-    def check(self, budget: Mapping[str, Uncertainty]) -> tuple[Checks, list[str]]:
+    def check(self, budget: Mapping[str, Uncertainty], varied: Varied) -> tuple[Checks, list[str]]:
         best, dataset, templates = self._best, self.dataset, self._templates
         fit, errors = goodness(self._objective, best.at), root(np.diagonal(best.covariance))
         pulls = {

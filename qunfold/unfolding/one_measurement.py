@@ -132,7 +132,7 @@ def carry_out(request: Request) -> Unfolded:
         estimator, found = plan.estimate()
         context = Context(estimator, plan.datasets.varied, request.settings)
         budget = make_budget(context)
-        checks, notes = estimator.check(budget)
+        checks, notes = estimator.check(budget, context.varied)
     scan_notes = () if found is None else found.warnings
     qubits = request.response.taken_on or request.response.named_qubits
     unfolded = Unfolded(

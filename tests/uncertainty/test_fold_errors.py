@@ -1,10 +1,12 @@
 """Errors of the fold that outweigh the data's, under a strong regularisation."""
 
+import hist
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
+from scipy.stats import norm
 
 import qunfold as qu
 from analysis.validation.fold_errors import CASES, rejections
@@ -40,16 +42,6 @@ def test_the_smeared_covariance_covers_the_scatter_of_the_smeared_residual(sourc
     assert ratios.min() > 0.8 and ratios.max() < 1.5
 
 
-def test_only_the_nonclosure_grows_and_not_for_inversion():
-    counts, response, options, _ = CASES["spectrum, wrong scale"](np.random.default_rng(0))
-    for method, grows in ((qu.IBU(2), True), (qu.Invert(), False)):
-        alone = qu.unfold(counts, response, method)
-        varied = qu.unfold(counts, response, method, **options)
-        assert varied.covariances["stat"] == approx(alone.covariances["stat"])
-        added = varied.variances["nonclosure"] - alone.variances["nonclosure"]
-        assert ((added / varied.errors**2).max() > 0.05) == grows
-
-
 @given(st.integers(0, 2**32 - 1), st.integers(1, 6), st.integers(1, 6))
 def test_the_room_is_a_covariance_and_is_enough(seed, size, rank):
     rng = np.random.default_rng(seed)
@@ -74,3 +66,52 @@ def test_a_plain_rejection_is_not_doubted():
     response = qu.Response.from_qubits([[[0.98, 0.05], [0.02, 0.95]]] * 3)
     result = qu.unfold(qu.apply_readout({"000": 5000, "111": 5000}, response), response)
     assert result.chi2(np.full(8, 1250.0)).p_value < 1e-100
+
+
+CENTRES = np.arange(8) + 0.5
+FALLING = np.exp(-CENTRES / 3) / np.exp(-CENTRES / 3).sum()
+NATURE = 1e6 * FALLING * np.exp(0.06 * (CENTRES - 2))
+
+
+def scaled_by(scale):
+    below = norm.cdf(np.linspace(0, 8, 17)[:, None], CENTRES * (1 + scale), 0.6)
+    cells = hist.Hist.new.Reg(16, 0, 8).Reg(8, 0, 8).Double()
+    cells[...] = 0.8 * np.diff(below, axis=0) * FALLING * 1e9
+    return qu.Response(cells, truth=FALLING * 1e9)
+
+
+@pytest.mark.parametrize("method", [qu.Invert(), qu.IBU(3), qu.TUnfold(0.003), qu.IBU()])
+@pytest.mark.parametrize("pull", [-2, 2])
+def test_data_two_sigma_along_a_dominant_variation_are_not_rejected(method, pull):
+    nominal, varied = scaled_by(0), scaled_by(0.02)
+    data = nominal.fold(NATURE) + pull * (varied.fold(NATURE) - nominal.fold(NATURE))
+    result = qu.unfold(data, nominal, method, variations={"scale": varied})
+    # The pull gives 4, the second order up to (2 x 3)^2 / 4, and the bias about 1.
+    assert all(3 < result.chi2(NATURE, smeared=own).chi2 < 14 for own in (False, True))
+
+
+def test_a_misfit_that_a_variation_explains_is_no_warning():
+    def is_warned(scale, **options):
+        result = qu.unfold(scaled_by(scale).fold(10 * NATURE), scaled_by(0), qu.Invert(), **options)
+        return any("does not describe" in note for note in result.warnings)
+
+    assert is_warned(0.02)
+    assert not is_warned(0.02, variations={"scale": scaled_by(0.02)})
+    assert is_warned(0.02, variations={"scale": scaled_by(0.001)})
+
+
+@pytest.mark.parametrize("method", [qu.TUnfold(0.003), qu.SVD(3), qu.IBU(1)])
+@pytest.mark.parametrize("edges", [[0, 2, 4, 6, 8], [1, 2, 3, 4, 5, 6]])
+def test_the_smeared_test_holds_after_bins_are_merged_or_dropped(method, edges):
+    merged = qu.unfold(scaled_by(0).fold(NATURE), scaled_by(0), method).merge(edges)
+    truth = np.add.reduceat(NATURE[: edges[-1]], edges[:-1])
+    assert merged.chi2(truth, smeared=True).chi2 < 2
+    assert merged.chi2(truth * (1 + 0.05 * np.arange(len(truth))), smeared=True).p_value < 1e-6
+
+
+def test_a_modest_variation_leaves_the_nonclosure_of_inversion_alone():
+    data, nominal = scaled_by(0).fold(NATURE / 100), scaled_by(0)
+    alone = qu.unfold(data, nominal, qu.Invert())
+    varied = qu.unfold(data, nominal, qu.Invert(), variations={"scale": scaled_by(0.01)})
+    assert varied.variances["scale"].min() > 0
+    assert varied.covariances["nonclosure"] == approx(alone.covariances["nonclosure"])

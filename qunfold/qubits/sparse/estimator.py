@@ -233,7 +233,7 @@ class SparseEstimator(Estimator):
             variances = variances + weight**2 * seen + weight * depth
         return bool((depth > significance_among(len(self.values)) * np.sqrt(variances)).any())
 
-    def check(self, budget: Mapping[str, Uncertainty]) -> tuple[Checks, list[str]]:
+    def check(self, budget: Mapping[str, Uncertainty], varied: Varied) -> tuple[Checks, list[str]]:
         notes, counts = self.notes(), self.problem.signal.counts
         if self.method.is_bounded and counts.min() < 0:
             notes.append(clipping_note(counts, "marginal() with Invert() keeps them."))
