@@ -83,7 +83,9 @@ def calls(old: Path, folder: Path) -> Iterator[list[object]]:
     setup = SPECTRUM.format(sources=["stat"])
     codes = [TIMED.format(setup=own) for own in (f"{setup}{BARE}work = bare", setup)]
     rounds = [[float(python(old, folder, "-c", code)) for code in codes] for _ in range(ROUNDS)]
-    yield row("bare numpy for the first of those", *map(min, zip(*rounds, strict=True)), None)
+    yield row(
+        "that IBU's arithmetic alone, in plain numpy", *map(min, zip(*rounds, strict=True)), None
+    )
 
 
 def demo(old: Path, folder: Path) -> Iterator[list[object]]:

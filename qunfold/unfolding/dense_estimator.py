@@ -126,8 +126,10 @@ class DenseEstimator(Estimator):
         moving = np.arange(size) if own.bins is None else own.bins
         data = dataset.measured.values - dataset.background
         derivative = dataset.fakes.derivative(own, lambda: solution.jacobian[moving], data)
-        covariance = np.zeros((size, size))
-        covariance[np.ix_(moving, moving)] = dataset.problem.response.covariance(derivative)
+        covariance = of_moving = dataset.problem.response.covariance(derivative)
+        if len(moving) < size:
+            covariance = np.zeros((size, size))
+            covariance[np.ix_(moving, moving)] = of_moving
         return Uncertainty.of_covariance(covariance[: self._size, : self._size], "exact")
 
     def data_to_propagate(self) -> Spectrum:
