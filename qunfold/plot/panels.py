@@ -123,14 +123,16 @@ def _divided(
 
 
 def ratio_range(results: Mapping[str, Points], lines: Mapping[str, Array]) -> Range:
-    """One that holds most points with their errors, and all curves."""
+    """One that holds most points with their errors, all that deviate clearly, and all curves."""
     _, ratios, curves = _divided(results, lines)
-    reach = np.concatenate(
-        [np.abs(p.values - 1) + (0 if p.total is None else p.total[1]) for p in ratios.values()]
+    off = np.concatenate([np.abs(p.values - 1) for p in ratios.values()])
+    errors = np.concatenate(
+        [0 * p.values if p.total is None else p.total[1] for p in ratios.values()]
     )
-    reach = reach[np.isfinite(reach)]
+    reach, deviates = off + errors, (errors > 0) & (off > 3 * errors)
+    clearest, reach = reach[deviates].max(initial=0.0), reach[np.isfinite(reach)]
     farthest = np.nan_to_num([np.abs(values - 1) for values in curves.values()]).max()
-    half = max(1.3 * np.percentile(reach, 85), 1.1 * farthest) if len(reach) else 1.0
+    half = max(1.3 * np.percentile(reach, 85), 1.1 * max(farthest, clearest)) if len(reach) else 1.0
     half = float(np.clip(half, 0.02, 1.0))
     return 1 - half, 1 + half
 

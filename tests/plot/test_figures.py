@@ -121,3 +121,11 @@ def test_wide_strings_are_strips_of_their_bits(width):
     top, bottom = light[0][:, 1].max(), light[0][:, 1].min()
     cells = [(x, (top - y) / (top - bottom) * width - 0.5) for x, y in np.mean(dark, axis=1)]
     assert np.array(cells) == approx(np.array([(0, 0), (0, 2), (1, width - 1)]))
+
+
+def test_the_ratio_panel_holds_the_one_bin_that_deviates_clearly():
+    data = np.append(np.full(11, 1e4), 7e3)
+    result = qu.unfold(data, qu.Response(1e9 * np.eye(12)), qu.Invert())
+    _, (ax, ratio_ax) = plot.figure(ratio=True)
+    plot.spectrum(result, ax=ax, ratio_ax=ratio_ax, truth=np.full(12, 1e4))
+    assert 0.6 < ratio_ax.get_ylim()[0] < 0.69
