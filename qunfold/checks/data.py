@@ -64,7 +64,7 @@ def _is_unweighted(measured: Measured) -> bool:
 
 def variance_notes(spectrum: Spectrum, what: str, consequence: str) -> list[str]:
     """A warning about bins that are filled and have no variance."""
-    if spectrum.variances.all() or not spectrum.lacks_variance.any():
+    if spectrum.has_all_variances:
         return []
     return [
         f"{what} has no variance in the filled bins "

@@ -34,9 +34,14 @@ class Spectrum:
         """The bins that have contents and no variance, as SetBinContent after Sumw2 leaves."""
         return np.asarray((self.values != 0) & (self.variances == 0))
 
+    @property
+    def has_all_variances(self) -> bool:
+        """Whether there is no such bin."""
+        return bool(self.variances.all() or not self.lacks_variance.any())
+
     def with_all_variances(self) -> Spectrum:
         """The same, where such bins hold entries of the others' mean weight, or else of 1."""
-        if self.variances.all() or not self.lacks_variance.any():
+        if self.has_all_variances:
             return self
         lacking, contents = self.lacks_variance, np.abs(self.values)
         weight = float(divide(self.variances.sum(), contents[~lacking].sum())) or 1.0

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qunfold.core.arrays import TINY, Array, Indices, Mask, along_rows, divide
+from qunfold.core.arrays import TINY, Array, Indices, Mask, along_rows, divide, is_positive
 from qunfold.histograms.binning import Binning
 from qunfold.priors.family import has_simulation
 from qunfold.response.matrix import MatrixModel
@@ -40,8 +40,7 @@ def iterate(response: Model, data: Array, prior: Array) -> Iterator[Step]:
     fold, backfold = response.operators()
     for done in count():
         folded = fold(values)
-        is_filled = folded.item(folded.argmin()) > TINY
-        inverse_folded = np.reciprocal(folded) if is_filled else divide(1.0, folded)
+        inverse_folded = np.reciprocal(folded) if is_positive(folded) else divide(1.0, folded)
         growth = backfold(data * inverse_folded)
         growth *= inverse_efficiency
         after = values * growth
