@@ -15,6 +15,7 @@ NAMES = (
     "wide",
     "series",
     "release",
+    "accuracy",
 )
 
 for name in sys.argv[1:] or NAMES:

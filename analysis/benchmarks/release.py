@@ -1,18 +1,13 @@
-"""This checkout beside the first release, which is taken from the repository's history."""
+"""The speed of this checkout beside that of the first release."""
 
-import os
-import subprocess
-import sys
-import tarfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
+from analysis.benchmarks.first_release import python, unpacked
 from analysis.benchmarks.timing import verdict
 from analysis.inputs import PROJECT, print_table
 
-RELEASE = "fab4f5c"
 ROUNDS = 2
 
 # Both versions run these, so they use only what the release had.
@@ -50,15 +45,6 @@ import timeit, numpy as np, qunfold as qu
 {setup}
 print(min(timeit.repeat(work, number=calls, repeat=repeats)) / calls)
 """
-
-
-def python(source: Path, folder: Path, *arguments: str | Path) -> str:
-    """What Python prints with the package from `source`."""
-    command = [sys.executable, "-W", "ignore", *map(str, arguments)]
-    environment = os.environ | {"PYTHONPATH": str(source)}
-    return subprocess.run(
-        command, cwd=folder, env=environment, check=True, capture_output=True, text=True
-    ).stdout
 
 
 def row(name: str, own: float, released: float, target: float | None) -> list[object]:
@@ -114,12 +100,6 @@ def demo(old: Path, folder: Path) -> Iterator[list[object]]:
 
 
 if __name__ == "__main__":
-    with TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        command = ["git", "archive", "-o", str(folder / "old.tar"), RELEASE]
-        if subprocess.run(command, cwd=PROJECT, check=False).returncode:
-            sys.exit("This needs a clone with the project's history.")
-        with tarfile.open(folder / "old.tar") as archive:
-            archive.extractall(folder / "old", filter="data")
-        rows = [*calls(folder / "old", folder), *demo(folder / "old", folder)]
+    with unpacked() as places:
+        rows = [*calls(*places), *demo(*places)]
     print_table(["work", "s", "the release's", "ratio", "target", ""], rows)

@@ -42,6 +42,12 @@ def truths(width: int, shots: int, rng: np.random.Generator) -> dict[str, tuple[
     }
 
 
+def hanoi_matrices(width: int) -> list[Array]:
+    """One for each qubit, from the run that calibrates."""
+    single = qu.Response.from_calibration(hanoi_counts(100_000), model="per_qubit")
+    return [single.select([bit % 10]).matrix for bit in range(width)]
+
+
 def read_on_hanoi(shots: Array, rng: np.random.Generator) -> Array:
     """Each block of ten bits is drawn from a column of the run that does not calibrate."""
     cumulative = np.cumsum(hanoi(10_000).matrix.T, axis=1)
@@ -63,9 +69,8 @@ def timed(work: Callable[[], object]) -> tuple[object, float]:
 
 def on_hanoi() -> Iterator[list[object]]:
     """The worst of three seeds, for each width and truth."""
-    single = qu.Response.from_calibration(hanoi_counts(100_000), model="per_qubit")
     for width in (40, 60):
-        matrices = [single.select([bit % 10]).matrix for bit in range(width)]
+        matrices = hanoi_matrices(width)
         response, mthree = qu.Response.from_qubits(matrices), peers.mthree(matrices)
         found: dict[tuple[str, float], list[tuple[float, ...]]] = {}
         for rng in map(np.random.default_rng, SEEDS):

@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 
 import qunfold as qu
+from analysis.inputs import distance_of_counts
 from analysis.validation.chains import Chain
 from tests.helpers import close, flip, kron
 from tests.inputs.devices import ghz, qubits
@@ -191,3 +192,27 @@ def test_choosing_by_coverage_allows_a_shot_in_every_string():
     response = qu.Response.from_qubits([flip(0.02, 0.05)] * 11)
     counts = qu.apply_readout(ghz(11), response)
     assert qu.unfold(counts, response, qu.IBU(10), choose="coverage").errors.min() > 1
+
+
+def distances(truth, readout, response, seeds):
+    read = (qu.apply_readout(truth, readout, seed) for seed in seeds)
+    return np.array(
+        [
+            distance_of_counts(qu.unfold(counts, response, uncertainties=()).counts, truth)
+            for counts in read
+        ]
+    )
+
+
+def test_many_faint_strings_are_kept_where_their_sum_is_significant():
+    # Each is one error above zero. Handing them all to the peaks would leave a distance of 0.032.
+    response = qu.Response.from_qubits([flip(0.01, 0.03)] * 16)
+    faint = {f"{peak ^ 1 << bit:016b}": 10 for peak in (0, 2**16 - 1) for bit in range(16)}
+    assert distances(ghz(16, 4840) | faint, response, response, range(10)).mean() < 0.024
+
+
+def test_the_scatter_of_a_wrong_calibration_is_not_taken_for_weak_strings():
+    rng = np.random.default_rng(0)
+    readout = qu.Response.from_qubits([flip(0.01, 0.03 * own) for own in rng.uniform(0.7, 1.3, 40)])
+    response = qu.Response.from_qubits([flip(0.01, 0.03)] * 40)
+    assert np.median(distances(ghz(40, 5000), readout, response, range(10))) < 0.002

@@ -113,13 +113,12 @@ class ObservedStrings(SparseEstimator):
 
     def _choose(self, candidates: list[IBU]) -> tuple[IBU, Array]:
         """The last setting before one that overshoots or erases a string, and its values."""
-        counts, rule = self._measured.counts, self._rule
+        counts = self._measured.counts
         best, *stronger = candidates
         values = self._pairs.run(best, counts)
         for candidate in stronger:
             tried = self._pairs.run(candidate, counts)
-            is_worse = rule.misfit(tried) >= rule.misfit(values) and rule.has_overshot(tried)
-            if is_worse or rule.erases(values, tried):
+            if self._rule.refuses(values, tried):
                 break
             best, values = candidate, tried
         return best, values

@@ -15,33 +15,47 @@ from qunfold.readout.model import Readout
 # Both bound its time to a small part of that of the unfolding.
 _MOST_STRINGS = 400
 _MOST_PAIRS = 2e7
-# The very first strings are those that hold this share of the shots. Like the pulls in
-# `has_overshot`, it is a judgement, which the distances that `make bench` prints bear out.
+# The peaks hold at least this share of the shots. Like the pulls in `has_overshot`, it is a
+# judgement, which the distances that `make bench` prints bear out.
 _PEAK_SHARE = 0.3
 # A string is there if its inverse is this many errors above zero, as that of one empty string in
-# 700 is by chance. It is being erased if it lies this many errors below its inverse.
-_SIGNIFICANT, _ERASED = 3.0, 2.0
+# 700 is by chance. A total is clearly off if it is this many from that of the inverse.
+_SIGNIFICANT, _CLEARLY = 3.0, 2.0
 # From this many errors a string is worth listing, even if the result leaves it empty.
 _HINTED = 2.0
 
 
 class StoppingRule:
-    """The inverse's totals for two sets of strings: all that recur, and the very first."""
+    """The inverse's totals for two sets of strings: all that recur, and the peaks."""
 
     def __init__(self, readout: Readout, measured: bits.BitCounts) -> None:
         """`measured` must come by falling count."""
         self.counts = counts = measured.counts
         most = int(min(_MOST_STRINGS, max(_MOST_PAIRS / len(counts), 20)))
         size = min(int((counts >= 3).sum() or (counts >= 2).sum()), most)
-        self.totals: list[tuple[int, float, float]] = []
+        self._totals: list[tuple[int, float, float]] = []
         self._exact, self._errors = np.zeros((2, size))
+        self._scale = 1.0
         if not size:
             return
         rows = inverse_rows(readout, measured.bits[:size], measured.bits)
         self._exact, self._errors = rows @ counts, np.sqrt(rows**2 @ counts)
-        peaks = min(int(np.searchsorted(np.cumsum(counts), _PEAK_SHARE * counts.sum())) + 1, size)
-        self._add(size, rows.sum(axis=0) - self._own_part(rows))
-        self._add(peaks, rows[:peaks].sum(axis=0))
+        pulls = divide(self._exact, self._errors)
+        # No string is negative. The deepest one shows how far chance and a wrong readout model
+        # reach among so many strings, and they reach as far above zero.
+        self._scale = max(1.0, -pulls.min() / _SIGNIFICANT)
+
+        per_shot = rows.sum(axis=0) - self._own_part(rows)
+        total = per_shot @ counts
+        self._add(size, total, (per_shot - total / counts.sum()) ** 2 @ counts)
+
+        by_share = np.searchsorted(np.cumsum(counts), _PEAK_SHARE * counts.sum()) + 1
+        significant = np.cumprod(pulls > _SIGNIFICANT).sum()
+        peaks = int(min(max(by_share, significant), size))
+        per_shot = rows[:peaks].sum(axis=0)
+        total = per_shot @ counts
+        # The unfolding sees the same true shots, so only the noise of their readout tells.
+        self._add(peaks, total, max(per_shot**2 @ counts - total, 1.0))
 
     def _own_part(self, rows: Array) -> Array:
         """Holds each shot out of the choice of the set.
@@ -56,36 +70,43 @@ class StoppingRule:
         is_borderline = size < len(counts) and counts[size] >= least - 1
         return np.pad(np.diagonal(rows) * lifted * is_borderline, (0, len(counts) - size))
 
-    def _add(self, size: int, per_shot: Array) -> None:
-        total = float(per_shot @ self.counts)
-        error = float(np.sqrt((per_shot - total / self.counts.sum()) ** 2 @ self.counts))
-        self.totals.append((size, total, max(error, 1e-9)))
+    def _add(self, size: int, total: float, variance: float) -> None:
+        self._totals.append((size, total, max(self._scale * variance**0.5, 1e-9)))
 
     def _pulls(self, values: Array) -> list[float]:
-        return [float((values[:size].sum() - total) / error) for size, total, error in self.totals]
+        return [float((values[:size].sum() - total) / error) for size, total, error in self._totals]
 
-    def misfit(self, values: Array) -> float:
-        """How far values on the measured strings are from both totals."""
+    def _misfit(self, values: Array) -> float:
         return sum(pull**2 for pull in self._pulls(values))
 
-    def has_overshot(self, values: Array) -> bool:
-        """Whether they give the leading strings too much."""
-        if not self.totals:
+    def has_overshot(self, values: Array, margin: float = 0.0) -> bool:
+        """Whether values on the measured strings give the leading ones too much.
+
+        The recurring strings may have `margin` errors more than their inverse.
+        """
+        if not self._totals:
             return True
         recurring, peaks = self._pulls(values)
-        return (recurring > 0 and peaks > -1) or peaks > 4
+        return (recurring > margin and peaks > -1) or peaks > _CLEARLY
 
-    def erases(self, before: Array, after: Array) -> bool:
+    def refuses(self, before: Array, after: Array) -> bool:
+        """Whether a step to a more decided setting goes too far."""
+        is_worse = self._misfit(after) >= self._misfit(before)
+        return (is_worse and self.has_overshot(after, _CLEARLY)) or self._erases(before, after)
+
+    def _erases(self, before: Array, after: Array) -> bool:
         """Whether a step takes away a string that the inverse shows to be there.
 
         The totals do not notice that, since its shots go to a leading neighbour. Among hundreds of
         strings one may seem erased by chance, so a step that clearly nears the inverse is let pass.
         """
         exact, errors, size = self._exact, self._errors, len(self._exact)
-        lowest = np.minimum(exact - _ERASED * errors, before[:size] - errors / 4)
-        is_erased = (exact > _SIGNIFICANT * errors) & (after[:size] < lowest)
-        gain = max(far(before) - far(after) for far in (self._distance, self.misfit))
-        return bool(is_erased.any()) and gain < _SIGNIFICANT**2
+        lowest = np.minimum(exact - errors, before[:size] - errors / 4)
+        is_erased = (exact > _SIGNIFICANT * self._scale * errors) & (after[:size] < lowest)
+        if not is_erased.any():
+            return False
+        gain = max(far(before) - far(after) for far in (self._distance, self._misfit))
+        return gain < _SIGNIFICANT**2
 
     @property
     def hinted(self) -> Indices:
