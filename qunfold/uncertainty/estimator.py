@@ -93,7 +93,7 @@ class Estimator(ABC):
         return budget
 
     @abstractmethod
-    def smearing(self, budget: Mapping[str, Uncertainty], varied: Varied) -> Callable[[], Smearing]:
+    def smearing(self, budget: Mapping[str, Uncertainty]) -> Callable[[], Smearing]:
         """A function that works out the resolution. It is kept with the result until asked."""
 
     @abstractmethod
@@ -109,5 +109,5 @@ class Estimator(ABC):
         """The values of the methods that the closure test compares with."""
 
     @abstractmethod
-    def check(self, budget: Mapping[str, Uncertainty], varied: Varied) -> tuple[Checks, list[str]]:
+    def check(self, budget: Mapping[str, Uncertainty]) -> tuple[Checks, list[str]]:
         """The checks of this result, and the warnings that they give."""

@@ -38,6 +38,7 @@ class FoldErrors:
         shifts: by source, columns of changes of the subtracted data. Their outer products add up
             to its covariance.
         bends: such columns for what the variations' shifts lack at second order.
+        of_variations: the columns of all that the variations do, at both orders.
     """
 
     dataset: Dataset
@@ -45,6 +46,7 @@ class FoldErrors:
     truth: Array | None
     shifts: Mapping[str, Array]
     bends: Array | None = None
+    of_variations: Array | None = None
 
     @property
     def has_response(self) -> bool:
@@ -101,7 +103,9 @@ def find_fold_errors(
         for side, shift in zip(sides, own.T, strict=True):
             step = _rough_truth(dataset, shift) - truth if by_data is None else by_data @ shift
             bends.append(weight * (side.response.fold(step) - dataset.response.fold(step)))
-    return FoldErrors(dataset, budget, truth, shifts, _SECOND_ORDER**0.5 * np.array(bends).T)
+    second_order = _SECOND_ORDER**0.5 * np.array(bends).T
+    of_variations = np.hstack([second_order, *(shifts[name] for name in varied)])
+    return FoldErrors(dataset, budget, truth, shifts, second_order, of_variations)
 
 
 def variation_shifts(nominal: Dataset, sides: Sequence[Dataset], truth: Array) -> Array:

@@ -70,6 +70,8 @@ class DenseEstimator(Estimator):
         self._settings, self._wants_coverage = settings, wants_coverage
         self.caution = CAUTION if wants_coverage else 1.0
         self._is_chosen, self._holds_weights_fixed = is_chosen or method.tunes_itself, False
+        # Values alone have none. A budget brings its own, through `with_fold_errors`.
+        self._fold_errors = FoldErrors(dataset, {}, None, {})
 
     def __getstate__(self) -> dict[str, object]:
         """Workers only unfold again, so they are sent neither the derivatives nor the executor."""
@@ -186,16 +188,13 @@ class DenseEstimator(Estimator):
         measured = self.dataset.measured
         return steadied(sampled, self.propagate(measured).covariance, toys, measured.fixed_total)
 
-    def _fold_errors(self, budget: Mapping[str, Uncertainty], varied: Varied) -> FoldErrors:
-        posterior = self._posterior if self._settings.fits_nonclosure else None
-        return find_fold_errors(self.dataset, varied, budget, posterior)
-
     def with_fold_errors(
         self, budget: dict[str, Uncertainty], varied: Varied
     ) -> dict[str, Uncertainty]:
-        if not self._settings.fits_nonclosure:
+        posterior = self._posterior if self._settings.fits_nonclosure else None
+        self._fold_errors = errors = find_fold_errors(self.dataset, varied, budget, posterior)
+        if posterior is None:
             return budget
-        errors = self._fold_errors(budget, varied)
         # A minor bias has a minor error from the response's noise, which is part of its yardstick.
         if not errors.shifts and (self._closure.is_minor or not errors.has_response):
             return budget
@@ -203,11 +202,11 @@ class DenseEstimator(Estimator):
         widened = Uncertainty.of_covariance(budget["nonclosure"].covariance + added)
         return budget | {"nonclosure": widened}
 
-    def smearing(self, budget: Mapping[str, Uncertainty], varied: Varied) -> Callable[[], Smearing]:
+    def smearing(self, budget: Mapping[str, Uncertainty]) -> Callable[[], Smearing]:
         remainder = (
             self._closure.remainder + self._of_bound if self._settings.fits_nonclosure else None
         )
-        return partial(find_smearing, self.method, self._fold_errors(budget, varied), remainder)
+        return partial(find_smearing, self.method, self._fold_errors, remainder)
 
     def moved_by(self, shifts: Array) -> Array:
         return self._solution.jacobian[: self._size] @ shifts
@@ -220,7 +219,7 @@ class DenseEstimator(Estimator):
     def other_methods(self) -> list[Array]:
         return self._others
 
-    def check(self, budget: Mapping[str, Uncertainty], varied: Varied) -> tuple[Checks, list[str]]:
+    def check(self, budget: Mapping[str, Uncertainty]) -> tuple[Checks, list[str]]:
         dataset, problem, solution = self.dataset, self.dataset.problem, self._solution
         folded, fit = problem.response.fold(solution.values), None
         if budget:
@@ -230,7 +229,7 @@ class DenseEstimator(Estimator):
         if "stat" not in budget and self.values.min() < 0:
             variances.append(self.propagate(dataset.measured).variances)
         notes = solution.notes() + negative_notes(self.values, variances, dataset.binning)
-        notes += self._fold_notes(folded, fit, partial(self._variation_shifts, budget, varied))
+        notes += self._fold_notes(folded, fit)
         notes += self._assumption_notes(budget)
         restored = dataset.restored(folded)
         if "nonclosure" not in budget and self._size > _CHEAP_BINS:
@@ -253,23 +252,12 @@ class DenseEstimator(Estimator):
             notes += fakes_notes(dataset, budget["fakes"].variances, errors)
         return notes
 
-    def _variation_shifts(self, budget: Mapping[str, Uncertainty], varied: Varied) -> Array | None:
-        """Columns of all that the variations may do to the subtracted data."""
-        errors = self._fold_errors(budget, varied)
-        if errors.bends is None:
-            return None
-        return np.hstack(
-            [errors.bends, *(errors.shifts[name] for name in varied if name in budget)]
-        )
-
-    def _fold_notes(
-        self, folded: Array, fit: Chi2 | None, find_shifts: Callable[[], Array | None]
-    ) -> list[str]:
+    def _fold_notes(self, folded: Array, fit: Chi2 | None) -> list[str]:
         """Where the strength was chosen and its bias is in the budget, a poor fold is no fault."""
         dataset, knows_bias = self.dataset, fit is not None and self._settings.fits_nonclosure
         notes = fit_notes(dataset.problem, folded, fit)
-        shifts = find_shifts() if notes else None
-        if fit is not None and shifts is not None:
+        shifts = self._fold_errors.of_variations
+        if notes and fit is not None and shifts is not None:
             rest = fit_beside(dataset.problem, self._solution, folded, fit, shifts)
             notes = notes if fit_notes(dataset.problem, folded, rest) else []
         if notes and knows_bias:

@@ -20,7 +20,7 @@ from qunfold.fit.profile import profile_widths
 from qunfold.methods.base import Method
 from qunfold.methods.linear import LinearSolution
 from qunfold.regularisation.reweighting import Reweighting
-from qunfold.subtraction.dataset import Dataset, Varied
+from qunfold.subtraction.dataset import Dataset
 from qunfold.truths.posterior import Posterior, find_posterior
 from qunfold.uncertainty.reported_bins import Uncertainty
 from qunfold.uncertainty.smearing import Smearing
@@ -135,7 +135,7 @@ class LikelihoodEstimator(DenseEstimator):
                 entries[name] = Uncertainty.of_covariance(shifts.T @ shifts, "exact")
         return entries
 
-    def smearing(self, budget: Mapping[str, Uncertainty], varied: Varied) -> Callable[[], Smearing]:
+    def smearing(self, budget: Mapping[str, Uncertainty]) -> Callable[[], Smearing]:
         solution, size = self._solution, self.dataset.binning.size
         assert isinstance(solution, LinearSolution)
         return partial(
@@ -160,7 +160,7 @@ class LikelihoodEstimator(DenseEstimator):
         fitted = sum((part.sum(axis=1) for part in parts), zeros)
         return partial(_asymmetry, self._best, fitted, sum(outside.values(), zeros) - total)
 
-    def check(self, budget: Mapping[str, Uncertainty], varied: Varied) -> tuple[Checks, list[str]]:
+    def check(self, budget: Mapping[str, Uncertainty]) -> tuple[Checks, list[str]]:
         best, dataset, templates = self._best, self.dataset, self._templates
         fit, errors = goodness(self._objective, best.at), root(np.diagonal(best.covariance))
         pulls = {

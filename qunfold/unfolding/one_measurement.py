@@ -132,7 +132,7 @@ def carry_out(request: Request) -> Unfolded:
         estimator, found = plan.estimate()
         context = Context(estimator, plan.datasets.varied, request.settings)
         budget = make_budget(context)
-        checks, notes = estimator.check(budget, context.varied)
+        checks, notes = estimator.check(budget)
     scan_notes = () if found is None else found.warnings
     qubits = request.response.taken_on or request.response.named_qubits
     unfolded = Unfolded(
@@ -144,7 +144,7 @@ def carry_out(request: Request) -> Unfolded:
         scan=found and replace(found, method=_as_stated(found.method, request)),
         warnings=(*plan.datasets.notes, *scan_notes, *context.notes, *notes),
         seed=request.settings.seed,
-        find_smearing=estimator.smearing(budget, context.varied),
+        find_smearing=estimator.smearing(budget),
         find_asymmetry=estimator.asymmetry(budget),
     )
     if isinstance(estimator.method, IBU) and estimator.method.support == "listed":

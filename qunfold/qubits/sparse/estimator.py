@@ -23,7 +23,7 @@ from qunfold.qubits.sparse.scatter import scatter, shot_weight
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
 from qunfold.response.product import readout_of
-from qunfold.subtraction.dataset import Dataset, Varied
+from qunfold.subtraction.dataset import Dataset
 from qunfold.uncertainty.closure_tests import ClosureTest, checked_truth
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
@@ -176,7 +176,7 @@ class SparseEstimator(Estimator):
         unsampled[covered] = False
         return replace(sampled, variances=np.where(unsampled, self.values, sampled.variances))
 
-    def smearing(self, budget: Mapping[str, Uncertainty], varied: Varied) -> Callable[[], Smearing]:
+    def smearing(self, budget: Mapping[str, Uncertainty]) -> Callable[[], Smearing]:
         return self._find_smearing
 
     def _find_smearing(self) -> Smearing:
@@ -233,7 +233,7 @@ class SparseEstimator(Estimator):
             variances = variances + weight**2 * seen + weight * depth
         return bool((depth > significance_among(len(self.values)) * np.sqrt(variances)).any())
 
-    def check(self, budget: Mapping[str, Uncertainty], varied: Varied) -> tuple[Checks, list[str]]:
+    def check(self, budget: Mapping[str, Uncertainty]) -> tuple[Checks, list[str]]:
         notes, counts = self.notes(), self.problem.signal.counts
         if self.method.is_bounded and counts.min() < 0:
             notes.append(clipping_note(counts, "marginal() with Invert() keeps them."))
