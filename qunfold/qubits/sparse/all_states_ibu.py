@@ -97,7 +97,7 @@ class AllStatesIBU(AllStates):
 
     def _until_settled(self) -> tuple[int, Array, bool]:
         counts = np.maximum(self.problem.signal.counts, 0.0)
-        rule = StoppingRule(self.readout, bits.BitCounts(self.problem.strings, counts))
+        rule = StoppingRule(self.readout, self.problem.signal)
         before: Array = np.zeros(len(self.observed))
         steps = islice(self._iterate(self.readout, counts, self.observed), MOST_ITERATIONS)
         for done, values in enumerate(track(steps, MOST_ITERATIONS, "Iterations"), 1):

@@ -84,7 +84,7 @@ class ObservedStrings(SparseEstimator):
             raise QunfoldError("On observed strings the prior must be None or 'flat'.")
         self._measured = bits.BitCounts(problem.strings, np.maximum(problem.signal.counts, 0.0))
         self._pairs = self._pairs_of(self.readout, self._measured)
-        self._rule = StoppingRule(self.readout, self._measured)
+        self._rule = StoppingRule(self.readout, problem.signal)
         self.method, values = self._choose(schedule(method, problem))
         is_kept = (values > NEGLIGIBLE) | (self.method.support == "listed")
         if problem.sector is None:

@@ -29,8 +29,11 @@ class StoppingRule:
     """The inverse's totals for two sets of strings: all that recur, and the peaks."""
 
     def __init__(self, readout: Readout, measured: bits.BitCounts) -> None:
-        """`measured` must come by falling count."""
-        self.counts = counts = measured.counts
+        """`measured` must come by falling count. As in the unfolding, a negative one is zero."""
+        counts: Array = np.maximum(measured.counts, 0.0)
+        self.counts = counts
+        # That adds shots, which a strong sparsity would gather in one false string.
+        self._margin = 0.0 if (measured.counts < 0).any() else _CLEARLY
         most = int(min(_MOST_STRINGS, max(_MOST_PAIRS / len(counts), 20)))
         size = min(int((counts >= 3).sum() or (counts >= 2).sum()), most)
         self._totals: list[tuple[int, float, float]] = []
@@ -92,7 +95,7 @@ class StoppingRule:
     def refuses(self, before: Array, after: Array) -> bool:
         """Whether a step to a more decided setting goes too far."""
         is_worse = self._misfit(after) >= self._misfit(before)
-        return (is_worse and self.has_overshot(after, _CLEARLY)) or self._erases(before, after)
+        return (is_worse and self.has_overshot(after, self._margin)) or self._erases(before, after)
 
     def _erases(self, before: Array, after: Array) -> bool:
         """Whether a step takes away a string that the inverse shows to be there.
