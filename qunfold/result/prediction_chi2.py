@@ -25,6 +25,8 @@ _FEW_STATES, _EMPTY = 64, 0.5
 _LACKING = 0.2
 # Three sigma: a rejection is doubted if it is none without the bins at the bound.
 _REJECTED = 0.0027
+# From this many statistical errors, a variation brings false rejections at five sigma in toys.
+_DOMINANT = 10.0
 
 
 def _untested_notes(unfolded: Unfolded, prediction: MeasuredLike) -> list[str]:
@@ -66,6 +68,10 @@ def _free_of_selection(unfolded: Unfolded, expected: Array) -> Mask:
     return np.asarray((expected > cut + 2 * errors) | (values > cut + 5 * errors) | (values < cut))
 
 
+def _among(tested: Mask, residual: Array, total: Array) -> Chi2:
+    return chi2(residual[tested], total[np.ix_(tested, tested)]) if tested.any() else Chi2(0.0, 0)
+
+
 def _among_rare_strings(unfolded: Unfolded, expected: Array, residual: Array, total: Array) -> Chi2:
     """The test for hundreds of strings, most of which may be empty or hold a few shots.
 
@@ -74,11 +80,9 @@ def _among_rare_strings(unfolded: Unfolded, expected: Array, residual: Array, to
     """
     errors, values = unfolded.errors, np.abs(unfolded.values)
     tested = (expected >= _EMPTY * errors) | (np.abs(residual) > _MISSED * errors)
-    if not tested.any():
-        return Chi2(0.0, 0)
     of_shots = unfolded.budget.get("stat", next(iter(unfolded.budget.values()))).variances
     lacking = _LACKING * divide(of_shots.sum(), values.sum()) * np.maximum(-residual, 0.0)
-    return chi2(residual[tested], (total + np.diag(lacking))[np.ix_(tested, tested)])
+    return _among(tested, residual, total + np.diag(lacking))
 
 
 def _bound_notes(unfolded: Unfolded, test: Chi2, residual: Array, total: Array) -> list[str]:
@@ -96,6 +100,26 @@ def _bound_notes(unfolded: Unfolded, test: Chi2, residual: Array, total: Array) 
         f"This rejection rests on bins {unfolded.binning.name_bins(is_pinned)}, which came out "
         "near zero. The method cannot go below zero, so their errors shrink there, and the "
         "p-value can be far too small. Use compare."
+    ]
+
+
+def _variation_notes(unfolded: Unfolded, test: Chi2) -> list[str]:
+    """A warning if a rejection needs a variation's shift more precisely than it is known."""
+    budget = unfolded.budget
+    if "stat" not in budget or not test.p_value < _REJECTED:
+        return []
+    noise = np.sum([budget[name].variances for name in budget.keys() & {"stat", "response"}], 0)
+    ratios = {
+        name: float(root(divide(own.variances, noise)).max())
+        for name, own in budget.items()
+        if own.shifts is not None
+    }
+    name = max(ratios, key=ratios.__getitem__, default=None)
+    if name is None or ratios[name] < _DOMINANT:
+        return []
+    return [
+        f"{name!r} is up to {ratios[name]:.0f} times the statistical error. Its shift is not known "
+        "to that precision, so the p-value can be far too small. Confirm it with compare."
     ]
 
 
@@ -123,15 +147,15 @@ def prediction_chi2(
         covered = bins.binning if bins.is_fully_covered else Binning(len(residual))
         own = to_covariance(covariance, covered, "Its covariance")
         total = total + (own if gain is None else gain @ own @ gain.T)
-    if bins.is_fully_covered:
+    if not bins.is_fully_covered:
+        warn(_untested_notes(unfolded, prediction))
+        test = _among(_free_of_selection(unfolded, expected), residual, total)
+    else:
         warn(flow_notes(bins.binning, expected, unfolded.values))
         if bins.binning.width is None or bins.size <= _FEW_STATES:
             test = chi2(residual, total)
             warn(_bound_notes(unfolded, test, residual, total))
-            return test
-        return _among_rare_strings(unfolded, expected, residual, total)
-    warn(_untested_notes(unfolded, prediction))
-    tested = _free_of_selection(unfolded, expected)
-    if not tested.any():
-        return Chi2(0.0, 0)
-    return chi2(residual[tested], total[np.ix_(tested, tested)])
+        else:
+            test = _among_rare_strings(unfolded, expected, residual, total)
+    warn(_variation_notes(unfolded, test))
+    return test

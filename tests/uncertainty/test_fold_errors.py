@@ -115,3 +115,14 @@ def test_a_modest_variation_leaves_the_nonclosure_of_inversion_alone():
     varied = qu.unfold(data, nominal, qu.Invert(), variations={"scale": scaled_by(0.01)})
     assert varied.variances["scale"].min() > 0
     assert varied.covariances["nonclosure"] == approx(alone.covariances["nonclosure"])
+
+
+@pytest.mark.parametrize(
+    ("events", "tilt", "is_warned"), [(10, 0.1, True), (10, 0.0, False), (0.01, 0.1, False)]
+)
+def test_a_rejection_beside_a_dominant_variation_is_doubted(events, tilt, is_warned, recwarn):
+    nominal, truth = scaled_by(0), events * NATURE
+    result = qu.unfold(nominal.fold(truth), nominal, qu.IBU(), variations={"jes": scaled_by(0.02)})
+    test = result.chi2(truth * (1 + tilt * np.arange(8)))
+    assert (test.p_value < 1e-6) == (tilt > 0)
+    assert any("'jes' is up to" in str(own.message) for own in recwarn) == is_warned
