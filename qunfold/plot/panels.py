@@ -22,6 +22,8 @@ from qunfold.plot.text import shown
 
 Range: TypeAlias = Sequence[float]
 
+_MEASURED_GREY = "0.55"
+
 
 def _bands(ax: Axes, edges: Array, points: Points) -> dict[str, styling.Handle]:
     drawn: dict[str, styling.Handle] = {}
@@ -92,21 +94,27 @@ def ratio(
     inverse, ratios, curves = _divided(results, lines)
     if measured is not None:
         width = mpl.rcParams["lines.linewidth"]
-        ax.stairs(measured * inverse, edges, baseline=None, color="0.55", linewidth=width)
+        ax.stairs(measured * inverse, edges, baseline=None, color=_MEASURED_GREY, linewidth=width)
     draw(ax, edges, ratios, curves)
-    low, high = limits or ratio_range(results, lines)
-    ax.set_ylim(low, high)
+    ax.set_ylim(*(limits or ratio_range(results, lines)))
+    if measured is not None:
+        _mark_outside(ax, (edges[:-1] + edges[1:]) / 2, measured * inverse, _MEASURED_GREY, 0.7)
     for (x, look), points in zip(_markers(edges, len(ratios)), ratios.values(), strict=True):
-        sides = (points.values > high, "^", 0.92), (points.values < low, "v", 0.08)
-        for is_beyond, marker, height in sides:
-            if is_beyond.any():
-                y = np.full(is_beyond.sum(), low + height * (high - low))
-                size = 1.4 * mpl.rcParams["lines.markersize"]
-                ax.plot(x[is_beyond], y, marker, color=look["color"], markersize=size, zorder=5)
+        _mark_outside(ax, x, points.values, look["color"], 1.4)
     ax.yaxis.set_major_locator(MaxNLocator(5, steps=(1, 2, 5, 10), prune="both"))
     name = shown(next(iter(lines)))
     name = "truth" if name == "Truth" else name if "$" in name or len(name) <= 12 else "prediction"
     ax.set_ylabel(f"Ratio to\n{name}", loc="center", size="small")
+
+
+def _mark_outside(ax: Axes, x: Array, values: Array, color: str, size: float) -> None:
+    """Arrows at the panel's edge, of a size relative to that of the markers."""
+    low, high = ax.get_ylim()
+    size *= mpl.rcParams["lines.markersize"]
+    for is_beyond, marker, height in (values > high, "^", 0.92), (values < low, "v", 0.08):
+        if is_beyond.any():
+            y = np.full(is_beyond.sum(), low + height * (high - low))
+            ax.plot(x[is_beyond], y, marker, color=color, markersize=size, zorder=5)
 
 
 def _divided(

@@ -101,6 +101,14 @@ def test_a_point_outside_the_ratio_panel_gets_an_arrow():
     assert (arrows["^"], arrows["v"]) == ([1], [2])
 
 
+def test_a_measured_bin_outside_the_ratio_panel_gets_one_too():
+    response, measured = qu.Response.from_probabilities(np.diag([1, 0.5, 1])), [1e4, 5e3, 1e4]
+    result = qu.unfold(measured, response, qu.Invert())
+    _, (ax, ratio_ax) = plot.figure(ratio=True)
+    plot.spectrum(result, measured=measured, truth=[1e4] * 3, ax=ax, ratio_ax=ratio_ax)
+    assert [list(line.get_xdata()) for line in ratio_ax.lines if line.get_marker() == "v"] == [[1]]
+
+
 def test_slices_have_ratio_panels_and_a_flat_axis_names_them():
     result = qu.unfold(*case_inputs("f"), qu.IBU(4))
     whole = plot.slices(result, truth=2 * result.values, which=[1, 4])[0].figure
