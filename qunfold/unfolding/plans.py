@@ -76,6 +76,7 @@ class _SparsePlan(Plan):
             counts,
             settings.propagation,
             settings.seed,
+            fits_nonclosure=settings.fits_nonclosure,
             sector=request.sector,
         )
 

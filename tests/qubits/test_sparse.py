@@ -127,7 +127,8 @@ def test_requested_strings_and_the_bias_against_the_exact_inverse():
         n * np.prod([inverses[b, int(top[-1 - b]), int(key[-1 - b])] for b in range(130)])
         for key, n in counts.items()
     )
-    assert 1 < np.sqrt(result.variances["nonclosure"][0]) / abs(result.values[0] - exact) < 2
+    steady = qu.unfold(counts, response, uncertainties=["nonclosure"])
+    assert 1 < steady.errors[0] / abs(result.values[0] - exact) < 2
     assert result.errors[result.labels.index(unseen)] > 1
     assert np.diag(result.covariance) == approx(result.errors[result.covariance_bins] ** 2)
 

@@ -56,6 +56,7 @@ class SparseProblem:
     propagation: str
     seed: int
     wants_coverage: bool = False
+    fits_nonclosure: bool = False
     sector: SectorShare | None = None
 
     @cached_property
@@ -136,8 +137,8 @@ class SparseEstimator(Estimator):
         """The distance of the values from the exact inverse."""
 
     def least_variances(self) -> Array:
-        """What the non-closure of each covered string is at least."""
-        return np.zeros(len(self.bins.covered))
+        """What the non-closure of each string is at least."""
+        return np.zeros(len(self.values))
 
     def fitted_nonclosure(self) -> Uncertainty:
         return self._nonclosure
@@ -147,7 +148,7 @@ class SparseEstimator(Estimator):
         bias, covered = self.bias(), self.bins.covered
         common = self.bins.of_shifts([bias])
         own = scatter(self.values, bias, covered, self.readout)
-        own[covered] = np.maximum(own[covered], self.least_variances() - bias[covered] ** 2)
+        own = np.maximum(own, self.least_variances() - bias**2)
         with_total = None if common.with_total is None else common.with_total + own
         if self.problem.wants_coverage:
             own = np.maximum(own, shot_weight(self.readout) ** 2)

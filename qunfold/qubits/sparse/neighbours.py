@@ -114,6 +114,12 @@ def inverse_rows(readout: Readout, true: bits.Bits, read: bits.Bits) -> Array:
     return _entries(lookup, lookup.tables(readout.inverse(), transposed=True))
 
 
+def inverse_diagonal(readout: Readout, strings: bits.Bits) -> Array:
+    """What one shot of each string adds to the inverse of that same string."""
+    lookup = Lookup(readout, strings, strings)
+    return np.asarray(lookup.tables(readout.inverse())[lookup.staying].prod(axis=1))
+
+
 def response_rows(readout: Readout, true: bits.Bits, read: bits.Bits) -> Array:
     """The entries P(read | true), as [true, read]."""
     lookup = Lookup(readout, true, read)

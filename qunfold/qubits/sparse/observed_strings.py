@@ -11,13 +11,16 @@ from qunfold.core.errors import QunfoldError
 from qunfold.core.seeds import Stream, generator
 from qunfold.methods import IBU
 from qunfold.qubits.sparse.estimator import NEGLIGIBLE, SparseEstimator, SparseProblem
-from qunfold.qubits.sparse.neighbours import inverse_rows, inverse_values
+from qunfold.qubits.sparse.neighbours import inverse_diagonal, inverse_rows, inverse_values
 from qunfold.qubits.sparse.pairs import Pairs
 from qunfold.qubits.sparse.sector_pairs import SectorPairs
 from qunfold.qubits.sparse.stopping_rule import StoppingRule
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
-from qunfold.uncertainty.reported_bins import LISTED_QUBITS
+from qunfold.response.product import readout_of
+from qunfold.subtraction.dataset import Dataset, Varied
+from qunfold.uncertainty.fold_errors import room_for
+from qunfold.uncertainty.reported_bins import LISTED_QUBITS, Uncertainty
 
 # (iterations, sparsity), from the mildest correction to the most decided. The sparsity doubles at
 # each step, and the iterations grow about as fast as it needs to take effect. A scan tells the
@@ -36,7 +39,7 @@ _IN_SECTOR = _SCHEDULE[2:5]
 _INVERSE_PAIRS = 2e8
 # A string without its own inverse borrows from this many of its neighbours in the ranking.
 _NEIGHBOURS = 15
-# No leading string has less than this share of the variance of its exact inverse.
+# No string has less than this share of the variance of its exact inverse.
 _LEAST_SHARE = 0.5
 # Simulated experiments in a closure test. A tenth of one experiment's variance is left as noise.
 _CLOSURE_EXPERIMENTS = 10
@@ -173,11 +176,37 @@ class ObservedStrings(SparseEstimator):
         # those to hold some. Its distance from the inverse may then be small by chance.
         if self.problem.sector is not None:
             return super().least_variances()
-        signal, values = self.problem.signal, self.values[self.bins.covered]
-        rows = inverse_rows(self.readout, self.bins.rows[self.bins.covered], signal.bits)
-        shots = self._measured.counts.sum()
-        of_inverse = rows**2 @ self._measured.counts - (rows @ signal.counts) ** 2 / shots
+        counts, values, covered = self._measured.counts, self.values, self.bins.covered
+        signal, shots = self.problem.signal, counts.sum()
+        # A string's own shots give nearly all of the variance, and only the covered get the rest.
+        of_inverse = self._reported(counts) * inverse_diagonal(self.readout, self.bins.rows) ** 2
+        rows = inverse_rows(self.readout, self.bins.rows[covered], signal.bits)
+        of_inverse[covered] = rows**2 @ counts - (rows @ signal.counts) ** 2 / shots
         return np.asarray(_LEAST_SHARE * of_inverse - values * (1 - values / shots))
+
+    def with_fold_errors(
+        self, budget: dict[str, Uncertainty], varied: Varied
+    ) -> dict[str, Uncertainty]:
+        # The bias is the distance from the inverse, so it is as uncertain as that is. A string
+        # that sparsity holds near zero follows a variation less than its inverse does.
+        if not varied or not self.problem.fits_nonclosure or self.problem.sector is not None:
+            return budget
+        covered, nominal = self.bins.covered, self._covered_inverse(self.dataset)
+        change = np.zeros((len(covered), len(covered)))
+        for name, sides in varied.items():
+            shifts = np.array([self._covered_inverse(side) - nominal for side in sides])
+            change += shifts.T @ shifts / len(sides) - budget[name].covariance
+        added = room_for(change, np.sum([own.covariance for own in budget.values()], axis=0))
+        own = budget["nonclosure"]
+        variances = own.variances.copy()
+        variances[covered] += np.diagonal(added)
+        widened = replace(own, variances=variances, covariance=own.covariance + added)
+        return budget | {"nonclosure": widened}
+
+    def _covered_inverse(self, dataset: Dataset) -> Array:
+        signal = bits.BitCounts(self.problem.strings, dataset.subtract(dataset.measured.values))
+        strings = self.bins.rows[self.bins.covered]
+        return inverse_values(readout_of(dataset.response), strings, signal)
 
     def notes(self) -> list[str]:
         shots, right = self._measured.counts.sum(), self.readout.chance_of_no_flip
