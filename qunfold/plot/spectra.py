@@ -46,7 +46,7 @@ def spectrum(
 
     Args:
         results: one result, or a dict of them by the name that the legend gives each.
-        measured: the data, which are drawn in grey.
+        measured: the data, which are drawn in grey; beside a normalised shape, as fractions.
         truth: the truth if it is known, in the result's units.
         predictions: further curves by name, in the same units.
         ax: where to draw. Default: pyplot's current axes.
@@ -74,6 +74,7 @@ def spectrum(
     if measured is not None:
         measured = to_unfolded(first).bins.aligned(measured, "The measurement")
         measured, own = to_measured(measured, "The measurement"), None
+        unit = 1 / (measured.total or 1.0) if unfolded.quantity == "normalised shape" else 1.0
         if isinstance(measured, Histogram):
             own = measured.flattened("The measurement", binning.flow)
         if (
@@ -83,8 +84,9 @@ def spectrum(
         ):
             own_edges = edges_of(own.binning)
             values = own.values / np.diff(own_edges) * (1.0 if per_width else np.diff(edges)[0])
+            values = values * unit
         else:
-            own_edges, values = edges, lookup(measured, binning, "The measurement") * scale
+            own_edges, values = edges, lookup(measured, binning, "The measurement") * scale * unit
             seen = values
         drawn["Measured"] = ax.stairs(values, own_edges, fill=True, color="0.85", zorder=0)
         heights.append(values)

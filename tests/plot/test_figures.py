@@ -109,6 +109,12 @@ def test_a_measured_bin_outside_the_ratio_panel_gets_one_too():
     assert [list(line.get_xdata()) for line in ratio_ax.lines if line.get_marker() == "v"] == [[1]]
 
 
+def test_beside_a_normalised_shape_the_measurement_is_drawn_as_fractions():
+    counts, response = {"0": 620, "1": 380}, qu.Response([[900, 200], [100, 800]])
+    ax = plot.spectrum(qu.unfold(counts, response).normalized(), measured=counts)
+    assert list(ax.patches[0].get_data().values) == approx([0.62, 0.38])
+
+
 def test_slices_have_ratio_panels_and_a_flat_axis_names_them():
     result = qu.unfold(*case_inputs("f"), qu.IBU(4))
     whole = plot.slices(result, truth=2 * result.values, which=[1, 4])[0].figure
