@@ -42,6 +42,13 @@ def gaussian(bins: int, mean: float, sigma: float) -> Array:
     return np.diff(ndtr((np.r_[-np.inf, 1:bins, np.inf] - mean) / sigma))
 
 
+def ghz_with_flips(width: int, chance: float) -> Array:
+    """A GHZ state in which gate errors have flipped each bit with this chance."""
+    ones = np.bitwise_count(np.arange(2**width))
+    around_zero = chance**ones * (1 - chance) ** (width - ones)
+    return (around_zero + around_zero[::-1]) / 2
+
+
 def w_state(qubits: int) -> Array:
     """Equal chances for the strings with a single 1."""
     return np.isin(np.arange(2**qubits), 2 ** np.arange(qubits)) / qubits

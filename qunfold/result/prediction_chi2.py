@@ -4,29 +4,32 @@ import numpy as np
 
 from qunfold.checks.bins import flow_notes
 from qunfold.checks.chi_square import Chi2, chi2
-from qunfold.core.arrays import Array, Mask, divide, falling, root
+from qunfold.checks.dominance import REJECTED, dominance_notes
+from qunfold.core.arrays import Array, Mask, falling, root
 from qunfold.core.errors import warn
-from qunfold.core.linalg import principal_axes
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.covariance import to_covariance
 from qunfold.histograms.histogram import HistogramLike
 from qunfold.measured import MeasuredLike, on_strings
 from qunfold.readout import bits
+from qunfold.result.tested_strings import (
+    MISSED,
+    among_rare_strings,
+    free_of_selection,
+    hidden_by_bound,
+    near_bound,
+    shot_variance,
+)
 from qunfold.result.unfolded import Unfolded
 
 # A tenth of a prediction is more than any sound one differs by, outside the leading strings.
 _UNTESTED_SHARE = 0.1
-# So is a single string that lacks this many of its errors.
-_MISSED = 5.0
-# Among more states than this, a string is left out if it is predicted below half of its error.
-_FEW_STATES, _EMPTY = 64, 0.5
-# The share of a string's missing shots that is added to its variance. It brings chi2 per degree of
-# freedom to about 1 on the validation's random states of 7 to 10 qubits.
-_LACKING = 0.2
-# Three sigma: a rejection is doubted if it is none without the bins at the bound.
-_REJECTED = 0.0027
-# From this many statistical errors, a variation brings false rejections at five sigma in toys.
-_DOMINANT = 10.0
+# Among more states than this, those that are predicted to be empty are left out.
+_FEW_STATES = 64
+
+
+def _test(tested: Mask, residual: Array, total: Array) -> Chi2:
+    return chi2(residual[tested], total[np.ix_(tested, tested)]) if tested.any() else Chi2(0.0, 0)
 
 
 def _untested_notes(unfolded: Unfolded, prediction: MeasuredLike) -> list[str]:
@@ -38,11 +41,9 @@ def _untested_notes(unfolded: Unfolded, prediction: MeasuredLike) -> list[str]:
     )
     excess = given.counts[is_outside].sum() - np.delete(values, bins.covered).sum()
     # A string's variance for each unit of its value, with room to spare, and its error at none.
-    of_shots = unfolded.budget.get("stat", next(iter(unfolded.budget.values()))).covariance
-    slope = 2 * np.trace(of_shots) / np.abs(values[bins.covered]).sum()
-    least = unfolded.errors[bins.covered].min()
+    slope, least = 2 * shot_variance(unfolded), unfolded.errors[bins.covered].min()
     missing = given.counts - bits.BitCounts(bins.rows, values).at(given.bits)
-    is_missed = is_outside & (missing > _MISSED * np.sqrt(slope * given.counts.clip(0) + least**2))
+    is_missed = is_outside & (missing > MISSED * np.sqrt(slope * given.counts.clip(0) + least**2))
     share = max(excess, missing[is_missed].sum()) / (given.counts.sum() or 1.0)
     if share <= _UNTESTED_SHARE and not is_missed.any():
         return []
@@ -54,73 +55,49 @@ def _untested_notes(unfolded: Unfolded, prediction: MeasuredLike) -> list[str]:
     ]
 
 
-def _free_of_selection(unfolded: Unfolded, expected: Array) -> Mask:
-    """The covered strings that a fluctuation did not put there.
-
-    The leading strings are picked by their values, so those near the cut have fluctuated up. A
-    string is free of that if it is predicted well above the cut, or is far above it anyway, or is
-    not above it at all and so was requested.
-    """
-    covered = unfolded.bins.covered
-    values, errors = unfolded.values[covered], unfolded.errors[covered]
-    others = np.delete(unfolded.values, covered)
-    cut = max(float(others.max(initial=0.0)), 0.0)
-    return np.asarray((expected > cut + 2 * errors) | (values > cut + 5 * errors) | (values < cut))
-
-
-def _among(tested: Mask, residual: Array, total: Array) -> Chi2:
-    return chi2(residual[tested], total[np.ix_(tested, tested)]) if tested.any() else Chi2(0.0, 0)
-
-
-def _among_rare_strings(unfolded: Unfolded, expected: Array, residual: Array, total: Array) -> Chi2:
-    """The test for hundreds of strings, most of which may be empty or hold a few shots.
-
-    Empty ones would add degrees of freedom, and hide any misfit. Those of a few shots have too
-    small a variance when they fluctuate down, which over hundreds adds up to a false rejection.
-    """
-    errors, values = unfolded.errors, np.abs(unfolded.values)
-    tested = (expected >= _EMPTY * errors) | (np.abs(residual) > _MISSED * errors)
-    of_shots = unfolded.budget.get("stat", next(iter(unfolded.budget.values()))).variances
-    lacking = _LACKING * divide(of_shots.sum(), values.sum()) * np.maximum(-residual, 0.0)
-    return _among(tested, residual, total + np.diag(lacking))
-
-
-def _bound_notes(unfolded: Unfolded, test: Chi2, residual: Array, total: Array) -> list[str]:
-    """A warning if a rejection rests on values that fluctuated down to zero."""
-    if not unfolded.method.is_bounded or not test.p_value < _REJECTED:
-        return []
-    errors = root(np.diagonal(total))
-    is_pinned = (unfolded.values < 2 * unfolded.errors) & (residual < -3 * errors)
-    if not is_pinned.any():
-        return []
-    pulls = principal_axes(total[np.ix_(is_pinned, is_pinned)])[1] @ residual[is_pinned]
-    if Chi2(test.chi2 - float(pulls @ pulls), test.ndf - len(pulls)).p_value < _REJECTED:
+def _narrow_test_notes(unfolded: Unfolded, tested: Mask, test: Chi2) -> list[str]:
+    """A warning if a prediction passes a test that leaves out most of the result."""
+    values = np.abs(unfolded.values)
+    share = values[unfolded.bins.covered[tested]].sum() / values.sum()
+    if share >= 0.5 or test.p_value < REJECTED:
         return []
     return [
-        f"This rejection rests on bins {unfolded.binning.name_bins(is_pinned)}, which came out "
-        "near zero. The method cannot go below zero, so their errors shrink there, and the "
-        "p-value can be far too small. Use compare."
+        f"chi2 tests only {tested.sum()} strings, which hold {100 * share:.0f} % of the result, so "
+        "a wrong prediction may pass. Use compare, or list the strings to test in `strings`."
+    ]
+
+
+def _bound_notes(
+    unfolded: Unfolded, test: Chi2, tested: Mask, residual: Array, total: Array
+) -> list[str]:
+    """A warning if a rejection rests on values that fluctuated down to zero."""
+    if not test.p_value < REJECTED:
+        return []
+    is_pinned = tested & near_bound(unfolded) & (residual < -2 * root(np.diagonal(total)))
+    if not is_pinned.any():
+        return []
+    # Their own chi2 is taken off. Only to leave them out would not do, where the total is fixed.
+    own = _test(is_pinned, residual, total)
+    if Chi2(test.chi2 - own.chi2, test.ndf - own.ndf).p_value < REJECTED:
+        return []
+    bins = unfolded.bins
+    names = bins.labelled(bins.covered).name_bins(is_pinned)
+    return [
+        f"This rejection rests on bins {names}, which came out near zero. The method cannot go "
+        "below zero, so their errors shrink there, and the p-value can be far too small. Use "
+        "compare."
     ]
 
 
 def _variation_notes(unfolded: Unfolded, test: Chi2) -> list[str]:
-    """A warning if a rejection needs a variation's shift more precisely than it is known."""
     budget = unfolded.budget
-    if "stat" not in budget or not test.p_value < _REJECTED:
+    if "stat" not in budget:
         return []
+    # A value at a bound may have no statistical error at all.
+    judged = unfolded.bins.covered[~near_bound(unfolded)]
     noise = np.sum([budget[name].variances for name in budget.keys() & {"stat", "response"}], 0)
-    ratios = {
-        name: float(root(divide(own.variances, noise)).max())
-        for name, own in budget.items()
-        if own.shifts is not None
-    }
-    name = max(ratios, key=ratios.__getitem__, default=None)
-    if name is None or ratios[name] < _DOMINANT:
-        return []
-    return [
-        f"{name!r} is up to {ratios[name]:.0f} times the statistical error. Its shift is not known "
-        "to that precision, so the p-value can be far too small. Confirm it with compare."
-    ]
+    varied = {name: own.variances[judged] for name, own in budget.items() if own.shifts is not None}
+    return dominance_notes(test, varied, noise[judged])
 
 
 def _scale_notes(unfolded: Unfolded, expected: Array) -> list[str]:
@@ -147,15 +124,18 @@ def prediction_chi2(
         covered = bins.binning if bins.is_fully_covered else Binning(len(residual))
         own = to_covariance(covariance, covered, "Its covariance")
         total = total + (own if gain is None else gain @ own @ gain.T)
+    tested: Mask = np.ones(len(residual), dtype=bool)
+    lacking: Array = np.zeros(len(residual))
     if not bins.is_fully_covered:
         warn(_untested_notes(unfolded, prediction))
-        test = _among(_free_of_selection(unfolded, expected), residual, total)
+        tested = free_of_selection(unfolded, expected)
     else:
         warn(flow_notes(bins.binning, expected, unfolded.values))
-        if bins.binning.width is None or bins.size <= _FEW_STATES:
-            test = chi2(residual, total)
-            warn(_bound_notes(unfolded, test, residual, total))
-        else:
-            test = _among_rare_strings(unfolded, expected, residual, total)
-    warn(_variation_notes(unfolded, test))
+        if bins.binning.width is not None and bins.size > _FEW_STATES:
+            tested, lacking = among_rare_strings(unfolded, expected, residual)
+    total = total + np.diag(lacking if smeared else lacking + hidden_by_bound(unfolded, residual))
+    test = _test(tested, residual, total)
+    if not bins.is_fully_covered:
+        warn(_narrow_test_notes(unfolded, tested, test))
+    warn(_bound_notes(unfolded, test, tested, residual, total) or _variation_notes(unfolded, test))
     return test

@@ -58,7 +58,10 @@ def test_a_rejection_that_rests_on_a_bin_at_zero_is_doubted():
     truth = 20_000 * (0.03 / 8 + np.array([0, 0.6, 0, 0, 0, 0, 0.37, 0]))
     result = qu.unfold(counts, response)
     with pytest.warns(qu.QunfoldWarning, match="011.*compare"):
-        assert result.chi2(truth).p_value < 1e-3 < qu.compare(counts, response, truth).p_value
+        doubted = result.normalized().chi2(truth / 20_000).p_value
+    # Only as counts does the string get back the noise of what is misread as it.
+    assert 100 * doubted < result.chi2(truth).p_value
+    assert doubted < 1e-3 < qu.compare(counts, response, truth).p_value
 
 
 @pytest.mark.filterwarnings("error")
@@ -123,6 +126,19 @@ def test_a_modest_variation_leaves_the_nonclosure_of_inversion_alone():
 def test_a_rejection_beside_a_dominant_variation_is_doubted(events, tilt, is_warned, recwarn):
     nominal, truth = scaled_by(0), events * NATURE
     result = qu.unfold(nominal.fold(truth), nominal, qu.IBU(), variations={"jes": scaled_by(0.02)})
-    test = result.chi2(truth * (1 + tilt * np.arange(8)))
-    assert (test.p_value < 1e-6) == (tilt > 0)
-    assert any("'jes' is up to" in str(own.message) for own in recwarn) == is_warned
+    tilted = truth * (1 + tilt * np.arange(8))
+    folded = qu.compare(nominal.fold(truth), nominal, tilted, variations={"jes": scaled_by(0.02)})
+    assert all((test.p_value < 1e-6) == (tilt > 0) for test in (result.chi2(tilted), folded))
+    assert sum("'jes' is up to" in str(own.message) for own in recwarn) == 2 * is_warned
+
+
+@pytest.mark.parametrize("pull", [-3, 2.5])
+def test_compare_follows_a_variation_along_its_parabola(pull):
+    def response(z):
+        # The efficiencies move one way at first order, and another at second.
+        return qu.Response.from_probabilities(np.diag([0.5 + 0.02 * z, 0.5 + 0.005 * z**2, 0.5]))
+
+    truth, sides = np.full(3, 1e6), (response(1), response(-1))
+    test = qu.compare(response(pull).fold(truth), response(0), truth, variations={"v": sides})
+    # A straight line would leave about pull**4 more.
+    assert test.chi2 == approx(pull**2, rel=0.02)
