@@ -6,7 +6,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 import qunfold as qu
-from analysis.inputs import Array, flips
+from analysis.inputs import Array, flips, ghz_with_flips
 
 # Strings with less than this chance are left out of the truth, and out of what is drawn.
 LEAST_CHANCE = 1e-6
@@ -107,12 +107,24 @@ class Cat(Chain):
         )
 
 
+@dataclass(frozen=True)
+class NoisyCat(Cat):
+    """A GHZ state with gate errors: the peaks' neighbours are one or two errors above zero."""
+
+    @cached_property
+    def _chances(self) -> tuple[Array, Array]:
+        chances = ghz_with_flips(self.width, 0.004)
+        states = np.argsort(-chances, kind="stable")[: np.count_nonzero(chances > LEAST_CHANCE)]
+        return states, chances[states] / chances[states].sum()
+
+
 def chains() -> list[Chain]:
     """Peaked and spread states at each width."""
     return [
         Chain("12 qubits, 4 steps", 12, 4, 0.3),
         Chain("12 qubits, 1 step", 12, 1, 0.3),
         Cat("12 qubits, GHZ with weak strings", 12, 0, 0.0),
+        NoisyCat("12 qubits, GHZ with gate errors", 12, 0, 0.0),
         Chain("20 qubits, 1 step", 20, 1, 0.5, methods=(("IBU",),)),
         Chain("20 qubits, 3 steps", 20, 3, 0.15, methods=(("IBU",),)),
         Chain("40 qubits, 3 steps", 40, 3, 0.08, pieces=2, methods=(("IBU",),)),

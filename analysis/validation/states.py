@@ -5,7 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 import qunfold as qu
-from analysis.inputs import Array, as_counts, flips, gaussian, ghz, readout, tridiagonal, w_state
+from analysis.inputs import (
+    Array,
+    as_counts,
+    flips,
+    gaussian,
+    ghz,
+    ghz_with_flips,
+    readout,
+    tridiagonal,
+    w_state,
+)
 
 
 @dataclass(frozen=True)
@@ -60,6 +70,7 @@ def states_of_many_bins() -> list[State]:
         "8 qubits, random, 100 shots a state": 25_600 * rng.dirichlet(np.ones(256)),
         "10 qubits, random, 10 shots a state": 10_240 * rng.dirichlet(np.ones(1024)),
         "10 qubits, W": 1e4 * w_state(10),
+        "8 qubits, GHZ with gate errors": 5000 * ghz_with_flips(8, 0.004),
     }
     return [
         State(
