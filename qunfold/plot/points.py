@@ -15,6 +15,8 @@ from qunfold.plot.bins import LEADING_STRINGS
 from qunfold.readout.counts import Counts
 from qunfold.readout.keys import parse_keys
 from qunfold.result.result import Result, to_unfolded
+from qunfold.result.tested_strings import MISSED
+from qunfold.result.unfolded import Unfolded
 
 # Among more states than this a single one is too thin to see, which matters if the leading strings
 # hold this share of the result.
@@ -46,7 +48,7 @@ def points_of(result: Result) -> Points:
     return Points(result.values, total, stat)
 
 
-def shown_bins(result: Result) -> tuple[Indices, Binning]:
+def shown_bins(result: Result, reference: MeasuredLike | None = None) -> tuple[Indices, Binning]:
     """All bins; or the leading strings, if there are too many or the others are nearly empty."""
     unfolded = to_unfolded(result)
     bins, leading, sizes = unfolded.bins, unfolded.ranking[:LEADING_STRINGS], np.abs(result.values)
@@ -54,7 +56,22 @@ def shown_bins(result: Result) -> tuple[Indices, Binning]:
     is_peaked = sizes[leading].sum() > _PEAKED * sizes.sum()
     if bins.is_fully_covered and not (is_crowded and is_peaked):
         return bins.covered, bins.binning
+    if reference is not None:
+        leading = _ranking_by(unfolded, bins.contents(reference, "The reference"))[:LEADING_STRINGS]
     return leading, replace(bins.labelled(leading), width=bins.width)
+
+
+def _ranking_by(unfolded: Unfolded, expected: Array) -> Indices:
+    """Picked by their own values, the strings of a flat state would all lie above the reference.
+
+    So they go by the reference, except for those that clearly stand out of it.
+    """
+    values, ranking = unfolded.values, unfolded.ranking
+    errors = unfolded.errors if unfolded.budget else root(np.abs(values))
+    sizes = np.where(values > expected + MISSED * errors, values, expected)
+    # Equal ones go by their labels, and those that the reference lacks by the result.
+    order = np.lexsort((*unfolded.bins.rows.T, -sizes))
+    return np.concatenate([order[sizes[order] > 0], ranking[sizes[ranking] <= 0]])
 
 
 def lookup(source: MeasuredLike, binning: Binning, what: str) -> Array:
@@ -83,11 +100,12 @@ def comparisons(
     truth: MeasuredLike | None,
     predictions: Mapping[str, MeasuredLike] | None,
     result: Result,
+    binning: Binning,
     taken: Iterable[str],
 ) -> dict[str, Array]:
-    """The curves, under names that the legend does not have yet."""
+    """The curves on the bins that are drawn, under names that the legend does not have yet."""
     ours = dict.fromkeys(taken) | ({} if truth is None else {"Truth": truth})
-    bins, binning = to_unfolded(result).bins, shown_bins(result)[1]
+    bins = to_unfolded(result).bins
     given = with_distinct_names(ours, predictions or {})
     return {
         name: lookup(bins.aligned(source, f"The curve {name!r}"), binning, f"The curve {name!r}")

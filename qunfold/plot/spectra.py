@@ -60,14 +60,15 @@ def spectrum(
         {spelt_out(results.method.name): results} if isinstance(results, Result) else dict(results)
     )
     first = next(iter(named.values()))
-    binning = shown_bins(first)[1]
+    first_curve = next(iter((predictions or {}).values()), None) if truth is None else truth
+    binning = shown_bins(first, first_curve)[1]
     edges, unfolded = edges_of(binning), to_unfolded(first)
     per_width = _is_per_width(unfolded, edges, binning)
     scale = 1 / np.diff(edges) if per_width else np.ones(binning.size)
     series = {
         name: aligned(result, binning).mapped(slice(None), scale) for name, result in named.items()
     }
-    curves = comparisons(truth, predictions, first, [*series, "Measured"])
+    curves = comparisons(truth, predictions, first, binning, [*series, "Measured"])
     lines: dict[str, Array] = {name: values * scale for name, values in curves.items()}
     drawn: dict[str, styling.Handle] = {}
     heights, seen = list(lines.values()), None
@@ -147,7 +148,8 @@ def slices(
     unfolded = to_unfolded(result)
     if not has_slices(unfolded.binning):
         raise QunfoldError("Slices need a result with two or three axes.")
-    rows, lines = slices_in(unfolded.binning), comparisons(truth, predictions, result, ["Unfolded"])
+    rows = slices_in(unfolded.binning)
+    lines = comparisons(truth, predictions, result, unfolded.binning, ["Unfolded"])
     rows = rows if which is None else [rows[number] for number in which]
     if axes is None:
         axes, ratio_axes = _panels(len(rows), bool(lines))

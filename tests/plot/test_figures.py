@@ -115,6 +115,15 @@ def test_beside_a_normalised_shape_the_measurement_is_drawn_as_fractions():
     assert list(ax.patches[0].get_data().values) == approx([0.62, 0.38])
 
 
+def test_the_strings_beside_a_truth_are_not_those_that_fluctuated_up():
+    truth, stray = {f"{1 << bit:040b}": 200 for bit in range(40)}, "01" * 20
+    response = qu.Response.from_qubits([[[0.99, 0.03], [0.01, 0.97]]] * 40)
+    sample = dict(zip(truth, np.random.default_rng(0).poisson(200, 40).tolist(), strict=True))
+    result = qu.unfold(qu.apply_readout(sample | {stray: 900}, response), response)
+    drawn = [list(line.get_ydata()) for line in plot.spectrum(result, truth=truth).lines]
+    assert [result.counts[string] for string in (stray, *sorted(truth)[:15])] in drawn
+
+
 def test_slices_have_ratio_panels_and_a_flat_axis_names_them():
     result = qu.unfold(*case_inputs("f"), qu.IBU(4))
     whole = plot.slices(result, truth=2 * result.values, which=[1, 4])[0].figure
