@@ -104,3 +104,16 @@ def test_only_entries_that_are_unfolded_are_counted(flow, entries):
     for stage in "fill", "unfold":
         done = CliRunner().invoke(commands, ["run", "b.yaml", "--only", stage])
     assert f"The data are {entries} bins." in done.stdout
+
+
+def test_a_doubt_about_a_test_reaches_the_report_and_names_its_prediction():
+    Path("flat.json").write_text(json.dumps(as_counts([1] * 32)))
+    drifted = kron([flip(0.06, 0.25)] * 5)
+    prepared = {f"{state:05b}": as_counts(np.round(1e6 * drifted[:, state])) for state in range(32)}
+    Path("drifted.json").write_text(json.dumps(prepared))
+    more = "variations: [{name: drift, up: {response: drifted.json}}]\n"
+    said, warned = run(more + "predictions: {flat: flat.json}\n", only=())
+    assert "before you use this result" in said
+    page = Path("out/report.html").read_text()
+    assert all("against flat: " in text and "is up to" in text for text in (warned, page))
+    assert "No check found" not in page

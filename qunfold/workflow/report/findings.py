@@ -28,6 +28,7 @@ from qunfold.result.result import Result, to_unfolded
 from qunfold.unfolding.marginals import counts_of_qubits
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.folder.inputs_file import Inputs
+from qunfold.workflow.report.curve_tests import CurveTests, curve_tests
 from qunfold.workflow.stages.exports import titled
 from qunfold.workflow.stages.unfold_inputs import derived
 
@@ -152,14 +153,32 @@ class Findings:
             universality(self.inputs.response("calibration")) if self.config.universality else None
         )
 
+    @cached_property
+    def tests(self) -> dict[tuple[str, str], CurveTests]:
+        """By unfolding and curve."""
+        folded = self.meta.get("folded_tests", {})
+        return {
+            (name, key): curve_tests(
+                result, self.at_shots_of(name, curve), folded.get(name, {}).get(key, {})
+            )
+            for name, result in self.unfoldings.items()
+            for key, curve in self.curves(name).items()
+        }
+
     @property
     def warnings(self) -> list[str]:
-        """Each warning once, with the unfoldings that gave it."""
+        """Each warning once, with the unfoldings or the tests that gave it."""
         sources: dict[str, list[str]] = {}
         for part in self.spectra:
             for name, item in (part.scans | part.measurements).items():
                 for warning in item.warnings:
                     sources.setdefault(warning, []).append(part.prefix + name)
+        # A folded test repeats the doubts about the inputs.
+        known = set(sources)
+        for part in self.spectra:
+            for (name, key), test in part.tests.items():
+                for warning in (own for own in dict.fromkeys(test.warnings) if own not in known):
+                    sources.setdefault(warning, []).append(f"{part.prefix}{name} against {key}")
         return [
             *(note for note in self.meta["notes"] if note not in sources),
             *(f"{', '.join(names)}: {text}" for text, names in sources.items()),

@@ -10,11 +10,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from qunfold.checks.chi_square import Chi2
 from qunfold.core.arrays import Array, root
 from qunfold.core.rounding import rounded, with_error
 from qunfold.io.inspection import describe
-from qunfold.io.stored.meta import Meta
 from qunfold.measured import on_strings
 from qunfold.qubits.expectation_values import Expectation, table_of
 from qunfold.readout.keys import parse_keys
@@ -91,20 +89,10 @@ def numbers(findings: Findings, name: str, most: int) -> Rows:
 def comparisons(findings: Findings) -> Rows:
     """Each curve against the result, as it is and smeared, and against the data."""
     table = [["unfolding", "against", "unfolded", "smeared", "folded"]]
-    for name, result in findings.unfoldings.items():
-        # A file of the first release has neither a resolution nor folded tests.
-        folded = findings.meta.get("folded_tests", {}).get(name, {})
-        can_smear = bool(result.covariances and to_unfolded(result).find_smearing)
-        for key, given in findings.curves(name).items():
-            curve = findings.at_shots_of(name, given)
-            unfolded = str(result.chi2(curve)) if result.covariances else ""
-            smeared = str(result.chi2(curve, smeared=True)) if can_smear else ""
-            table.append([name, key, unfolded, smeared, _described(folded.get(key, {}))])
+    for names, test in findings.tests.items():
+        cells = (test.unfolded, test.smeared, test.folded)
+        table.append([*names, *("" if cell is None else str(cell) for cell in cells)])
     return table
-
-
-def _described(test: Meta) -> str:
-    return str(Chi2(**test)) if "chi2" in test else str(test.get("refusal", ""))
 
 
 def expectations(findings: Findings) -> Rows:

@@ -23,11 +23,9 @@ def is_doubtful(findings: Findings) -> bool:
 
 
 def _test_of_truth(findings: Findings, name: str) -> Chi2 | None:
-    truth, result = findings.curves(name).get("Truth"), findings.unfoldings[name]
-    if truth is None or not result.covariances:
-        return None
-    test = result.chi2(findings.at_shots_of(name, truth))
-    return None if np.isnan(test.p_value) else test
+    tests = findings.tests.get((name, "Truth"))
+    test = None if tests is None else tests.unfolded
+    return None if test is None or np.isnan(test.p_value) else test
 
 
 def _misses_truth(findings: Findings) -> bool:

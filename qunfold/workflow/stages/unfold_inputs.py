@@ -164,7 +164,10 @@ def _folded_tests(config: Config, inputs: Inputs, options: Options) -> Meta:
     tests: Meta = {}
     for name, curve in {} if config.sector else inputs.curves(config).items():
         try:
-            tests[name] = asdict(compare(inputs.measured(), inputs.response(), curve, **options))
+            with collecting_warnings() as doubts:
+                test = compare(inputs.measured(), inputs.response(), curve, **options)
+            warn(doubts)
+            tests[name] = asdict(test) | {"warnings": doubts}
         except QunfoldError as error:
             tests[name] = {"refusal": str(error)}
     return tests
