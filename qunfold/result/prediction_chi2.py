@@ -4,7 +4,7 @@ import numpy as np
 
 from qunfold.checks.bins import flow_notes
 from qunfold.checks.chi_square import Chi2, chi2
-from qunfold.checks.dominance import REJECTED, dominance_notes
+from qunfold.checks.rejections import REJECTED, dominance_notes
 from qunfold.core.arrays import Array, Mask, falling, root
 from qunfold.core.errors import warn
 from qunfold.histograms.binning import Binning
@@ -26,6 +26,8 @@ from qunfold.result.unfolded import Unfolded
 _UNTESTED_SHARE = 0.1
 # Among more states than this, those that are predicted to be empty are left out.
 _FEW_STATES = 64
+# At this share of the variance, the non-closure is seven times all other errors.
+_MOSTLY_BIAS = 0.98
 
 
 def _test(tested: Mask, residual: Array, total: Array) -> Chi2:
@@ -55,16 +57,23 @@ def _untested_notes(unfolded: Unfolded, prediction: MeasuredLike) -> list[str]:
     ]
 
 
-def _narrow_test_notes(unfolded: Unfolded, tested: Mask, test: Chi2) -> list[str]:
-    """A warning if a prediction passes a test that leaves out most of the result."""
-    values = np.abs(unfolded.values)
-    share = values[unfolded.bins.covered[tested]].sum() / values.sum()
-    if share >= 0.5 or test.p_value < REJECTED:
+def _weak_test_notes(unfolded: Unfolded, tested: Mask, test: Chi2) -> list[str]:
+    """A warning if a prediction passes a test of leading strings that would pass almost any."""
+    if test.p_value < REJECTED:
         return []
-    return [
-        f"chi2 tests only {tested.sum()} strings, which hold {100 * share:.0f} % of the result, so "
-        "a wrong prediction may pass. Use compare, or list the strings to test in `strings`."
-    ]
+    values, places = np.abs(unfolded.values), unfolded.bins.covered[tested]
+    if (share := values[places].sum() / values.sum()) < 0.5:
+        return [
+            f"chi2 tests only {tested.sum()} strings, which hold {100 * share:.0f} % of the "
+            "result, so a wrong prediction may pass. Use compare, or list more in `strings`."
+        ]
+    of_each = {name: own.variances[places].sum() for name, own in unfolded.budget.items()}
+    if of_each.get("nonclosure", 0.0) > _MOSTLY_BIAS * sum(of_each.values()):
+        return [
+            "The errors are nearly all non-closure, so a wrong prediction may pass. Use compare, "
+            "or let IBU choose its iterations."
+        ]
+    return []
 
 
 def _bound_notes(
@@ -93,11 +102,12 @@ def _variation_notes(unfolded: Unfolded, test: Chi2) -> list[str]:
     budget = unfolded.budget
     if "stat" not in budget:
         return []
-    # A value at a bound may have no statistical error at all.
-    judged = unfolded.bins.covered[~near_bound(unfolded)]
     noise = np.sum([budget[name].variances for name in budget.keys() & {"stat", "response"}], 0)
-    varied = {name: own.variances[judged] for name, own in budget.items() if own.shifts is not None}
-    return dominance_notes(test, varied, noise[judged])
+    varied = {name: own.variances for name, own in budget.items() if own.shifts is not None}
+    # A value at a bound may have no statistical error at all.
+    others = np.sum([own.variances for name, own in budget.items() if name not in varied], axis=0)
+    is_free = (unfolded.values > 2 * root(others)) | (not unfolded.method.is_bounded)
+    return dominance_notes(test, {name: own * is_free for name, own in varied.items()}, noise)
 
 
 def _scale_notes(unfolded: Unfolded, expected: Array) -> list[str]:
@@ -136,6 +146,6 @@ def prediction_chi2(
     total = total + np.diag(lacking if smeared else lacking + hidden_by_bound(unfolded, residual))
     test = _test(tested, residual, total)
     if not bins.is_fully_covered:
-        warn(_narrow_test_notes(unfolded, tested, test))
+        warn(_weak_test_notes(unfolded, tested, test))
     warn(_bound_notes(unfolded, test, tested, residual, total) or _variation_notes(unfolded, test))
     return test

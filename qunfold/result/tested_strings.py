@@ -12,6 +12,8 @@ _EMPTY = 0.5
 # The share of a string's missing shots that is added to its variance. It brings chi2 per degree of
 # freedom to about 1 on the validation's random states of 7 to 10 qubits.
 _LACKING = 0.2
+# A string with this share of the most misread shots has its calibration's error from those alone.
+_WELL_FED = 0.3
 
 
 def shot_variance(unfolded: Unfolded) -> float:
@@ -57,12 +59,19 @@ def among_rare_strings(unfolded: Unfolded, expected: Array, residual: Array) -> 
 def hidden_by_bound(unfolded: Unfolded, residual: Array) -> Array:
     """The variance that pinned strings would have if they were filled, as is predicted.
 
-    The shots that are misread as a string are its noise, but a value at zero does not follow them.
+    The shots that are misread as a string are its noise, and so is the calibration's error of their
+    number. A value at zero follows neither.
     """
     folded, stat = unfolded.checks.folded, unfolded.budget.get("stat")
     is_readout = unfolded.bins.binning.width is not None
     if not is_readout or folded is None or stat is None or len(folded) != len(residual):
         return np.zeros(len(residual))
     of_one_shot = divide(stat.variances.sum(), folded @ (1 - folded / folded.sum()))
-    hidden = of_one_shot * (folded - unfolded.values) - stat.variances
-    return np.asarray(hidden.clip(0) * (near_bound(unfolded) & (residual < 0)))
+    misread = (folded - unfolded.values).clip(0)
+    hidden = (of_one_shot * misread - stat.variances).clip(0)
+    if (response := unfolded.budget.get("response")) is not None:
+        # That error too is in proportion to the misread shots, as strings above zero show.
+        shows = misread > _WELL_FED * misread.max()
+        of_one_misread = (response.variances[shows] / misread[shows]).max(initial=0.0)
+        hidden += (of_one_misread * misread - response.variances).clip(0)
+    return np.asarray(hidden * (near_bound(unfolded) & (residual < 0)))

@@ -7,8 +7,8 @@ from typing import Unpack
 import numpy as np
 
 from qunfold.checks.chi_square import Chi2
-from qunfold.checks.dominance import dominance_notes
 from qunfold.checks.folded_chi2 import folded_chi2
+from qunfold.checks.rejections import coarse_response_notes, dominance_notes
 from qunfold.core.arrays import Array
 from qunfold.core.errors import QunfoldError, located, warn
 from qunfold.core.linalg import any_axes
@@ -18,7 +18,7 @@ from qunfold.measured import MeasuredLike, to_measured
 from qunfold.response.product import ProductModel
 from qunfold.response.rebinning import histogram_onto
 from qunfold.response.response import Response
-from qunfold.unfolding.datasets import on_all_bins, on_listed_strings
+from qunfold.unfolding.datasets import on_all_bins, on_listed_strings, requested_strings
 from qunfold.unfolding.folded_prediction import Fold, FoldOfBins, FoldOfStrings
 from qunfold.unfolding.one_measurement import with_defaults
 from qunfold.unfolding.plans import FULL_COVARIANCE_QUBITS
@@ -58,7 +58,7 @@ def compare(
     model = request.response.model
     if isinstance(model, ProductModel) and model.width > FULL_COVARIANCE_QUBITS:
         datasets, strings = on_listed_strings(request)
-        fold: Fold = FoldOfStrings(datasets.nominal, strings, truth)
+        fold: Fold = FoldOfStrings(datasets.nominal, strings, truth, requested_strings(request))
     else:
         datasets = on_all_bins(request, needs_signal=False)
         fold = FoldOfBins(datasets.nominal, truth)
@@ -68,8 +68,8 @@ def compare(
     if covariance is not None:
         total += fold.of_prediction(covariance)
     is_finite = "response" in wanted and not model.is_exact
-    if is_finite:
-        total += fold.of_response()
+    of_response = fold.of_response() if is_finite else np.zeros(total.shape)
+    total += of_response
     if "nonclosure" in wanted:
         total += fold.of_shapes()
     backgrounds = nominal.backgrounds if wanted else ()
@@ -92,7 +92,9 @@ def compare(
     grain = fold.grain() if is_finite else 0.0
     tests = (folded_chi2(data, centre, total, grain, sample) for centre in centres)
     test = min(tests, key=lambda test: test.chi2)
-    warn([*request.doubts, *fold.notes(), *dominance_notes(test, variances, noise)])
+    doubts = dominance_notes(test, variances, noise)
+    doubts += coarse_response_notes(test, data.values, expected, noise, np.diagonal(of_response))
+    warn([*request.doubts, *fold.notes(), *doubts])
     return test
 
 

@@ -22,6 +22,7 @@ from qunfold.measured import (
 )
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts
+from qunfold.readout.keys import parse_keys
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.sums import with_truth
 from qunfold.subtraction.backgrounds import BinnedBackground
@@ -108,6 +109,15 @@ def on_listed_strings(request: Request) -> tuple[Datasets, bits.Bits]:
     nominal, varied = _with_variations(request, data, states, states, place)
     nominal.check_something_left()
     return Datasets(nominal, varied, [*request.doubts, *notes]), strings
+
+
+def requested_strings(request: Request) -> bits.Bits:
+    """Those that the user listed in `strings`."""
+    width = request.response.readout.width
+    if not request.strings:
+        return bits.from_indices(np.arange(0), width)
+    with located("strings"):
+        return parse_keys(request.strings, width)
 
 
 def _covariance_of_strings(

@@ -31,6 +31,9 @@ from qunfold.truths.inside_bins import shape_inside_bins
 # Of many qubits, the prediction's most likely strings are tested one by one, and all others
 # together. This many keep the test to a few seconds.
 _TESTED_STRINGS = 256
+# So many of the data's most frequent strings are searched for peaks. A peak has so many times its
+# expectation, which no error of a calibration explains, and arises in this share of experiments.
+_SEARCHED_STRINGS, _PEAK_FACTOR, _BY_CHANCE = 256, 4.0, 1e-7
 # The calibration's uncertainty is folded with this many. The rest put next to nothing into those.
 _VARIED_STRINGS = 1024
 # A shift with this many times its true variance costs nothing in the test.
@@ -180,22 +183,47 @@ class FoldOfBins(Fold):
 
 
 class FoldOfStrings(Fold):
-    """The tested strings depend on the prediction alone, so that the data cannot pick them."""
+    """The prediction's likeliest strings, the requested ones, and peaks that no chance explains.
 
-    def __init__(self, nominal: Dataset, strings: bits.Bits, prediction: Measured) -> None:
+    The data pick no others, since those would be the ones that fluctuated up.
+    """
+
+    def __init__(
+        self, nominal: Dataset, strings: bits.Bits, prediction: Measured, requested: bits.Bits
+    ) -> None:
         self.nominal, self.strings = nominal, strings
         given = on_strings(prediction, strings.shape[1], "The prediction")
         predicted = _checked(given.counts)
+        if nominal.measured.covariance is None:
+            signal = nominal.measured.values.sum() - nominal.background.sum()
+            predicted = signal * (predicted / predicted.sum())
+        self.truth = bits.BitCounts(given.bits, predicted)
         self.leading = given.bits[falling(given.counts)[:_TESTED_STRINGS]]
+        if len(more := np.concatenate([requested, self._unpredicted_peaks()])):
+            self.leading = bits.distinct(np.concatenate([self.leading, more]))[0]
         counts = self.tested(nominal.measured.values)
         self.data = Spectrum(counts, counts, Binning(len(counts)), fixed_total=True)
         if nominal.measured.covariance is not None:
             by_row = np.array([self.tested(row) for row in nominal.measured.covariance])
             self.data = self.data.with_covariance(np.array([self.tested(c) for c in by_row.T]))
-        else:
-            signal = counts.sum() - nominal.background.sum()
-            predicted = signal * (predicted / predicted.sum())
-        self.truth = bits.BitCounts(given.bits, predicted)
+
+    def _unpredicted_peaks(self) -> bits.Bits:
+        """Strings that were read far more often than expected. In the pool they would be lost."""
+        from scipy.special import gammainc
+
+        from qunfold.qubits.sparse.neighbours import folded_values
+
+        nominal, measured = self.nominal, self.nominal.measured
+        places = np.arange(min(len(self.strings), _SEARCHED_STRINGS))
+        expected = folded_values(readout_of(nominal.response), self.truth, self.strings[places])
+        # A background's sample may lack a string by chance.
+        unsampled = 3 * sum(own.scaled.mean_weight for own in nominal.backgrounds)
+        expected = np.maximum(expected + nominal.background[places] + unsampled, TINY)
+        seen, due = (own / measured.mean_weight for own in (measured.values[places], expected))
+        # At most shots / due strings can expect this much, and any might have been the one.
+        trials = measured.values.sum() / expected
+        is_peak = (seen > _PEAK_FACTOR * due) & (trials * gammainc(seen, due) < _BY_CHANCE)
+        return np.asarray(self.strings[places[is_peak]])
 
     def tested(self, values: Array) -> Array:
         leading = bits.BitCounts(self.strings, values).at(self.leading)

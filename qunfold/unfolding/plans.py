@@ -7,15 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from qunfold.core import limits
-from qunfold.core.errors import QunfoldError, located
+from qunfold.core.errors import QunfoldError
 from qunfold.methods import IBU, Invert, Likelihood
 from qunfold.readout import bits
-from qunfold.readout.keys import parse_keys
 from qunfold.regularisation.scan import Scan
 from qunfold.response.product import ProductModel
 from qunfold.uncertainty.closure_tests import ClosureTest
 from qunfold.uncertainty.estimator import Estimator
-from qunfold.unfolding.datasets import on_listed_strings
+from qunfold.unfolding.datasets import on_listed_strings, requested_strings
 from qunfold.unfolding.dense_plan import DensePlan
 from qunfold.unfolding.likelihood_plan import LikelihoodPlan
 from qunfold.unfolding.plan import Plan
@@ -64,9 +63,7 @@ class _SparsePlan(Plan):
 
         datasets, strings = on_listed_strings(request)
         super().__init__(request, datasets)
-        settings, width = request.settings, strings.shape[1]
-        with located("strings"):
-            requested = parse_keys(request.strings, width) if request.strings else strings[:0]
+        settings, requested = request.settings, requested_strings(request)
         others = [make_plan(other).estimate()[0] for other in _with_other_methods(request)]
         counts = [bits.BitCounts(other.bins.rows, other.values) for other in others]
         self.problem = SparseProblem(

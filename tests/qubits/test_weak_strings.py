@@ -5,7 +5,7 @@ import pytest
 
 import qunfold as qu
 from analysis.inputs import counts_of_shots, ghz_with_flips
-from tests.helpers import flip
+from tests.helpers import as_counts, flip
 
 pytestmark = pytest.mark.filterwarnings("ignore::qunfold.QunfoldWarning")
 
@@ -73,3 +73,28 @@ def test_a_pass_on_a_small_part_of_a_flat_state_is_doubted():
     result = qu.unfold(qu.apply_readout(truth, readout(20)), readout(20))
     with pytest.warns(qu.QunfoldWarning, match="tests only .* strings.*compare"):
         result.chi2(truth)
+
+
+def test_a_pass_by_a_huge_nonclosure_is_doubted():
+    result = qu.unfold(measured(12, 20_000, np.random.default_rng(0)), readout(12), qu.IBU(2))
+    with pytest.warns(qu.QunfoldWarning, match="nearly all non-closure"):
+        result.chi2(expected(12, 20_000))
+
+
+def test_strings_that_a_short_calibration_has_emptied_do_not_reject_the_truth():
+    truth = np.where(np.bitwise_count(np.arange(64)) == 5, 200.0, 0.0)
+    truth[63], true = 18_800, qu.Response.from_qubits([flip(0.01, 0.03)] * 6, shots=1000)
+    counts = (qu.apply_readout(as_counts(truth), true, seed) for seed in range(60))
+    results = (qu.unfold(own, true.replica(seed)) for seed, own in enumerate(counts))
+    assert sum(result.chi2(truth).p_value < 0.05 for result in results) < 9
+
+
+def test_probabilities_with_a_covariance_are_told_to_be_counts():
+    counts = dict(sorted(measured(12, 2000, np.random.default_rng(0)).items()))
+    shares = np.array(list(counts.values())) / 2000
+    result = qu.unfold(
+        dict(zip(counts, shares, strict=True)),
+        readout(12),
+        measured_covariance=np.diag(shares / 2000),
+    )
+    assert any("Give counts, and their covariance" in note for note in result.warnings)

@@ -133,3 +133,30 @@ def test_a_background_of_few_simulated_entries_is_no_discovery(level, scale):
 @pytest.mark.parametrize("size", [0, 1e-9, 1e-3])
 def test_events_exclude_a_prediction_of_next_to_none(size):
     assert qu.compare([900, 1100], EXACT, [size, size]).p_value < 1e-100
+
+
+@pytest.mark.parametrize("width", [12, 70])
+def test_a_peak_that_the_prediction_lacks_is_not_lost_among_the_other_strings(width):
+    response = qu.Response.from_qubits([flip(0.01, 0.03)] * width, shots=8192)
+    ideal, peak = {"0" * width: 10_000, "1" * width: 9900}, "01" * (width // 2)
+    counts = qu.apply_readout(ideal | {peak: 100}, response)
+    assert qu.compare(counts, response, ideal).p_value < 1e-20
+    # Without one, the data add no string to the test.
+    plain = qu.compare(qu.apply_readout(ideal, response), response, ideal)
+    assert plain.ndf == approx(2)
+
+
+def test_requested_strings_are_tested_on_their_own():
+    response = qu.Response.from_qubits([flip(0.01, 0.03)] * 12)
+    ideal, weak = {"1" * 12: 20_000}, "0" + "1" * 11
+    counts = qu.apply_readout({"1" * 12: 19_800, weak: 200}, response)
+    assert qu.compare(counts, response, ideal, strings=[weak]).p_value < 1e-6
+    assert qu.compare(counts, response, ideal).p_value > 1e-6
+
+
+@pytest.mark.parametrize(("shots", "is_doubted"), [(300, True), (30_000, False)])
+def test_a_rejection_after_a_short_calibration_is_doubted(shots, is_doubted, recwarn):
+    truth, true = {"111": 20_000}, qu.Response.from_qubits([flip(0.01, 0.04)] * 3)
+    response = qu.Response.from_qubits([flip(0.01, 0.01)] * 3, shots=shots)
+    assert qu.compare(qu.apply_readout(truth, true), response, truth).p_value < 1e-4
+    assert any("few entries of the calibration" in str(w.message) for w in recwarn) == is_doubted

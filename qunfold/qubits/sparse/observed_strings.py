@@ -210,6 +210,12 @@ class ObservedStrings(SparseEstimator):
 
     def notes(self) -> list[str]:
         shots, right = self._measured.counts.sum(), self.readout.chance_of_no_flip
+        if shots < 2:
+            return [
+                "The data add up to one, but on observed strings IBU goes by numbers of shots, "
+                "even beside a measured_covariance. It hardly corrects such data, and its errors "
+                "are then far too large. Give counts, and their covariance."
+            ]
         unresolved = self.values[self.values < 2].sum() / shots
         if right >= 0.25 and unresolved <= 0.1:
             return []
