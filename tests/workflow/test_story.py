@@ -108,7 +108,7 @@ def test_only_entries_that_are_unfolded_are_counted(flow, entries):
 
 def test_a_doubt_about_a_test_reaches_the_report_and_names_its_prediction():
     Path("flat.json").write_text(json.dumps(as_counts([1] * 32)))
-    drifted = kron([flip(0.06, 0.25)] * 5)
+    drifted = kron([flip(0.01, 0.02)] * 5)
     prepared = {f"{state:05b}": as_counts(np.round(1e6 * drifted[:, state])) for state in range(32)}
     Path("drifted.json").write_text(json.dumps(prepared))
     more = "variations: [{name: drift, up: {response: drifted.json}}]\n"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from qunfold.response.product import readout_of
 from qunfold.subtraction.dataset import Dataset
 from qunfold.uncertainty.closure_tests import ClosureTest, checked_truth
 from qunfold.uncertainty.estimator import Estimator
+from qunfold.uncertainty.fold_errors import room_for
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.sampling_noise import steadied
 from qunfold.uncertainty.smearing import Smearing
@@ -178,16 +179,22 @@ class SparseEstimator(Estimator):
         return replace(sampled, variances=np.where(unsampled, self.values, sampled.variances))
 
     def smearing(self, budget: Mapping[str, Uncertainty]) -> Callable[[], Smearing]:
-        return self._find_smearing
+        return partial(self._find_smearing, budget)
 
-    def _find_smearing(self) -> Smearing:
+    def _find_smearing(self, budget: Mapping[str, Uncertainty]) -> Smearing:
         covered = self.bins.covered
         step = self.toys_per_chunk
         pieces = (covered[start : start + step] for start in range(0, len(covered), step))
         resolution = np.hstack([self._resolution_of(piece)[covered] for piece in pieces])
         values = self.values[covered]
         # Beside empty strings IBU is far from linear, so smearing takes away none of its bias.
-        return Smearing(resolution, values - resolution @ values, self._nonclosure.covariance)
+        bias = (
+            budget["nonclosure"] if self.problem.fits_nonclosure else self._nonclosure
+        ).covariance
+        total = sum((own.covariance for name, own in budget.items() if name != "nonclosure"), bias)
+        # What is tested is the resolution times the result's error, and sparsity can magnify that.
+        lacking = room_for(resolution @ total @ resolution.T - total, total)
+        return Smearing(resolution, values - resolution @ values, bias + lacking)
 
     def _resolution_of(self, places: Indices) -> Array:
         """How the values move with one more true shot of some strings.
