@@ -108,7 +108,7 @@ class Cat(Chain):
 
 
 @dataclass(frozen=True)
-class NoisyCat(Cat):
+class NoisyCat(Chain):
     """A GHZ state with gate errors: the peaks' neighbours are one or two errors above zero."""
 
     @cached_property
