@@ -98,3 +98,12 @@ def test_probabilities_with_a_covariance_are_told_to_be_counts():
         measured_covariance=np.diag(shares / 2000),
     )
     assert any("Give counts, and their covariance" in note for note in result.warnings)
+
+
+def test_a_scan_does_not_depend_on_which_uncertainties_were_asked_for():
+    counts = qu.apply_readout({"1" * 12: 20_000}, readout(12))
+    options = {"choose": "coverage", "variations": {"drift": readout(12, 0.1)}}
+    whole, bare = (
+        qu.scan(counts, readout(12), **options, **asked) for asked in ({}, {"uncertainties": ()})
+    )
+    assert bare.curves["nonclosure"] == pytest.approx(whole.curves["nonclosure"])

@@ -66,8 +66,8 @@ def scan_budgets(
     else:
         method = AllStatesIBU(problem, method).method
         candidates = [method.at(n) for n in whole_steps(1, MOST_ITERATIONS, _SCAN_RATIO)]
-    problem = replace(problem, propagation="bootstrap")
     settings = replace(settings, uncertainties=SELECTABLE, toys=_SCAN_TOYS)
+    problem = replace(problem, propagation="bootstrap", fits_nonclosure=settings.fits_nonclosure)
 
     def point(candidate: IBU) -> Point:
         estimator = make_estimator(problem, candidate)
