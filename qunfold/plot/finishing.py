@@ -8,6 +8,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg, RendererAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
 
+from qunfold.plot.minor_ticks import joining_minor_ticks
+
 
 @lru_cache(maxsize=8)
 def _renderer(width: int, height: int, dpi: float, fonts: str) -> RendererAgg:
@@ -36,6 +38,13 @@ def _plain_numbers(axis: XAxis | YAxis) -> None:
             formatter.set_useMathText(False)
 
 
+def _lay_out(figure: Figure) -> None:
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
+        with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
+            figure.set_layout_engine(None)
+
+
 def finish(figure: Figure) -> None:
     """Place the axes for good. Else each format would do that anew, and draw the figure twice."""
     if mpl.rcParams["savefig.dpi"] != "figure":
@@ -44,10 +53,8 @@ def finish(figure: Figure) -> None:
     for ax in figure.axes:
         _plain_numbers(ax.xaxis)
         _plain_numbers(ax.yaxis)
-    if (engine := figure.get_layout_engine()) is not None:
-        engine.execute(figure)
-        with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
-            figure.set_layout_engine(None)
+    with joining_minor_ticks(figure):
+        _lay_out(figure)
 
 
 def pin_labels(figure: Figure) -> None:
