@@ -48,18 +48,25 @@ class SmallDerivatives(CellSlopes):
         summed: Array = weights.T.dot(self._by_backfolded.reshape(steps, -1))
         return summed.reshape(-1, size, size)
 
+    def _by_ratio(self) -> Array:
+        """[measured, iteration, result]: by each iteration's ratio of data to fold."""
+        return np.asarray(self._response.matrix @ self._by_backfolded).transpose(1, 0, 2)
+
     @property
     def jacobian(self) -> Array:
-        """By the data."""
-        rows = self._response.matrix[:, None, :]
-        return np.asarray((rows @ self._summed(self._inverse_folded))[:, 0].T)
+        """By the data: a sum over iterations and true bins, of which the longer comes first."""
+        matrix, weights = self._response.matrix, self._inverse_folded
+        if len(weights) < matrix.shape[1]:
+            rows = weights.T[:, None, :] @ self._by_ratio()
+        else:
+            rows = matrix[:, None, :] @ self._summed(weights)
+        return np.asarray(rows[:, 0].T)
 
     def by_cell(self) -> Array:
         """R enters the backfold, the efficiency and the fold."""
         cells = self._summed(self._ratios)
         cells -= np.einsum("kti,kt->ti", self._by_backfolded, self._growth)
-        by_ratio = self._response.matrix @ self._by_backfolded
-        cells -= (self._slopes.T[:, None, :] * self._before.T) @ by_ratio.transpose(1, 0, 2)
+        cells -= (self._slopes.T[:, None, :] * self._before.T) @ self._by_ratio()
         return cells.transpose(2, 0, 1)
 
     def along(self, changes: Array) -> Array:
