@@ -38,9 +38,12 @@ def states(width: int, rng: np.random.Generator) -> dict[str, Array]:
     return {"GHZ": ghz, "GHZ with three weak strings": weak, "GHZ with 0.2 % flips": rare, **shots}
 
 
-def column(width: int, is_hanoi: bool, old: Path, folder: Path) -> dict[str, str]:
-    """For each state, our mean distance and the release's, in per cent."""
-    readout, experiments = device(width)[0], []
+def column(width: int, scale: float | None, old: Path, folder: Path) -> dict[str, str]:
+    """For each state, our mean distance and the release's, in per cent.
+
+    `scale` is that of the simulated flips, or None for real noise.
+    """
+    readout, experiments, is_hanoi = device(width, scale or 1.0)[0], [], scale is None
     calibrated = hanoi_matrices(width) if is_hanoi else None
     for seed in SEEDS:
         rng, replica = np.random.default_rng(seed), readout.replica(seed)
@@ -61,9 +64,10 @@ def column(width: int, is_hanoi: bool, old: Path, folder: Path) -> dict[str, str
 
 
 if __name__ == "__main__":
-    devices = {f"{width} qubits": (width, False) for width in WIDTHS}
+    devices = {f"{width} qubits": (width, 1.0) for width in WIDTHS}
+    devices["40, fewer flips"] = (40, 0.4)
     if OUTSIDE_DATA.is_dir():
-        devices |= {f"{width}, Hanoi": (width, True) for width in HANOI_WIDTHS}
+        devices |= {f"{width}, Hanoi": (width, None) for width in HANOI_WIDTHS}
     with unpacked() as places:
         columns = [column(*own, *places) for own in devices.values()]
     rows = [[name, *(own[name] for own in columns)] for name in columns[0]]

@@ -28,9 +28,9 @@ def states(width: int, rng: np.random.Generator) -> dict[str, Array]:
     }
 
 
-def device(width: int) -> tuple[qu.Response, list[Array]]:
-    """Flips of about 1 % and 3 %, calibrated with 8,192 shots; and the matrices for mthree."""
-    rates = np.random.default_rng(width).uniform(0.5, 1.5, (width, 2)) * [0.01, 0.03]
+def device(width: int, scale: float = 1.0) -> tuple[qu.Response, list[Array]]:
+    """Flips of about `scale` times 1 % and 3 %, from 8,192 shots; and the matrices for mthree."""
+    rates = np.random.default_rng(width).uniform(0.5, 1.5, (width, 2)) * [0.01, 0.03] * scale
     matrices = [flips(*own) for own in rates]
     return qu.Response.from_qubits(matrices, shots=8192), matrices
 

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import qunfold as qu
-from analysis.inputs import distance_of_counts
+from analysis.inputs import counts_of_shots, distance_of_counts
 from analysis.validation.chains import Chain
 from tests.helpers import close, flip, kron
 from tests.inputs.devices import ghz, qubits
@@ -210,6 +210,16 @@ def test_many_faint_strings_are_kept_where_their_sum_is_significant():
     response = qu.Response.from_qubits([flip(0.01, 0.03)] * 16)
     faint = {f"{peak ^ 1 << bit:016b}": 10 for peak in (0, 2**16 - 1) for bit in range(16)}
     assert distances(ghz(16, 4840) | faint, response, response, range(10)).mean() < 0.024
+
+
+def test_thin_data_come_nearer_the_truth_than_converged_iterations_do():
+    response, rng = qu.Response.from_qubits([flip(0.005, 0.015)] * 36), np.random.default_rng(0)
+    truth = counts_of_shots(rng.integers(2, size=(10_000, 1)) ^ (rng.random((10_000, 36)) < 0.02))
+    converged = qu.IBU(10, sparsity=0)
+    read = (qu.apply_readout(truth, response, seed) for seed in range(4))
+    results = (qu.unfold(counts, response, converged, uncertainties=()) for counts in read)
+    plain = [distance_of_counts(own.counts, truth) for own in results]
+    assert (distances(truth, response, response, range(4)) < plain).all()
 
 
 def test_the_scatter_of_a_wrong_calibration_is_not_taken_for_weak_strings():

@@ -13,7 +13,8 @@ from qunfold.qubits.sparse.all_states_ibu import MOST_ITERATIONS, AllStatesIBU
 from qunfold.qubits.sparse.all_states_inverse import AllStatesInverse
 from qunfold.qubits.sparse.estimator import LEADING, SparseEstimator, SparseProblem
 from qunfold.qubits.sparse.in_sector import InSector
-from qunfold.qubits.sparse.observed_strings import ObservedStrings, schedule
+from qunfold.qubits.sparse.observed_strings import ObservedStrings
+from qunfold.qubits.sparse.schedule import schedule
 from qunfold.qubits.sparse.weighted_sum import WeightedSum
 from qunfold.readout import bits
 from qunfold.regularisation.choice import Choice, Point, coverage_point, is_well_filled

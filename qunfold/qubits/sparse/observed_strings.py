@@ -13,6 +13,7 @@ from qunfold.methods import IBU
 from qunfold.qubits.sparse.estimator import NEGLIGIBLE, SparseEstimator, SparseProblem
 from qunfold.qubits.sparse.neighbours import inverse_diagonal, inverse_rows, inverse_values
 from qunfold.qubits.sparse.pairs import Pairs
+from qunfold.qubits.sparse.schedule import schedule
 from qunfold.qubits.sparse.sector_pairs import SectorPairs
 from qunfold.qubits.sparse.stopping_rule import StoppingRule
 from qunfold.readout import bits
@@ -20,21 +21,8 @@ from qunfold.readout.model import Readout
 from qunfold.response.product import readout_of
 from qunfold.subtraction.dataset import Dataset, Varied
 from qunfold.uncertainty.fold_errors import room_for
-from qunfold.uncertainty.reported_bins import LISTED_QUBITS, Uncertainty
+from qunfold.uncertainty.reported_bins import Uncertainty
 
-# (iterations, sparsity), from the mildest correction to the most decided. The sparsity doubles at
-# each step, and the iterations grow about as fast as it needs to take effect. A scan tells the
-# steps apart by their iterations, so no two may share them.
-_SCHEDULE = ((1, 0.0), (2, 0.25), (3, 0.5), (4, 1.0), (7, 2.0), (12, 4.0), (20, 8.0), (30, 16.0))
-# Where this share of the shots is read rightly, plain iterations do most of the work.
-_MOSTLY_RIGHT = 0.55
-_PLAIN = (1, 2, 4, 10)
-_PATIENT = ((18, 0.5), (19, 1.0), (20, 2.0), (22, 4.0), (25, 8.0), (30, 16.0))
-# An empty string keeps about 1 / iterations of the shots that are misread as it. Beside a string
-# that was read more often than this, more iterations are needed to bring that below their noise.
-_FULL_STRING = 1e4
-# A sector tells more than the inverse that the stopping rule goes by, so the choice is narrower.
-_IN_SECTOR = _SCHEDULE[2:5]
 # Pairs of strings for which the exact inverse is worked out; about a second.
 _INVERSE_PAIRS = 2e8
 # A string without its own inverse borrows from this many of its neighbours in the ranking.
@@ -43,37 +31,6 @@ _NEIGHBOURS = 15
 _LEAST_SHARE = 0.5
 # Simulated experiments in a closure test. A tenth of one experiment's variance is left as noise.
 _CLOSURE_EXPERIMENTS = 10
-
-
-def _steps(problem: SparseProblem) -> tuple[tuple[int, float], ...]:
-    if problem.sector is not None:
-        return _IN_SECTOR
-    if problem.readout.chance_of_no_flip <= _MOSTLY_RIGHT:
-        return _SCHEDULE
-    patience = max(problem.signal.counts.max(initial=0.0) / _FULL_STRING, 1.0) ** 0.5
-    extra = round(_PATIENT[-1][0] * (patience - 1))
-    doublings = int(np.ceil(np.log2(1 + extra / _PLAIN[-1])))
-    plain = (*_PLAIN[:-1], *np.geomspace(_PLAIN[-1], _PLAIN[-1] + extra, doublings + 1).round())
-    # Where most states were seen, they are not empty, and sparsity would only erase them.
-    is_filled = 2 * len(problem.strings) > 2**problem.readout.width
-    later = ((_PATIENT[-1][0], 0.0),) if is_filled else _PATIENT
-    return (*((int(n), 0.0) for n in plain), *((n + extra, own) for n, own in later))
-
-
-def schedule(method: IBU, problem: SparseProblem) -> list[IBU]:
-    """The settings to choose from; those that the user fixed stay as they are."""
-    support = method.support
-    if support == "auto":
-        is_listed = problem.readout.width <= LISTED_QUBITS and problem.sector is None
-        support = "listed" if is_listed else "observed"
-    settings = dict.fromkeys(
-        (
-            iterations if isinstance(method.iterations, str) else method.iterations,
-            sparsity if isinstance(method.sparsity, str) else method.sparsity,
-        )
-        for iterations, sparsity in _steps(problem)
-    )
-    return [replace(method, iterations=n, sparsity=s, support=support) for n, s in settings]
 
 
 class ObservedStrings(SparseEstimator):
