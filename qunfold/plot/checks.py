@@ -82,6 +82,8 @@ def scan(found: Scan, *, ax: Axes | None = None) -> Axes:
             min(curve.max() for curve in curves.values()) / 3, total.min() / 1e3, total.min() / 30
         )
         ax.set(yscale="log", ylim=(least, top))
+    # Some styles leave no margin, and the line at either end of the scan would lie under the frame.
+    ax.set_xmargin(0.04)
     drawn.append(ax.vlines(found.chosen, *ax.get_ylim(), color="0.5", zorder=0))
     styling.legend(ax, drawn, [*map(spelt_out, curves), _chosen(found)])
     return ax

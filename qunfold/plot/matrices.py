@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
-from qunfold.core.arrays import Array, falling
+from qunfold.core.arrays import Array
 from qunfold.histograms.binning import Binning
 from qunfold.plot import styling
 from qunfold.plot.bins import LEADING_STRINGS, edges_of, mark_bins
@@ -42,6 +42,7 @@ def response(response: Response, *, ax: Axes | None = None, log: bool = True) ->
             for column, look in zip(rates.T[:2], styling.looks(), strict=False)
         ]
         ax.set(xlabel="Qubit", ylabel="Flip rate [%]", ylim=(0, None))
+        ax.set_xmargin(0.04)
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         styling.legend(ax, dots, names)
         return ax
@@ -59,7 +60,9 @@ def correlation(result: Result, *, ax: Axes | None = None) -> Axes:
     ax, bins = styling.given_or_current(ax), to_unfolded(result).bins
     binning, matrix = bins.binning, result.correlation
     if not bins.is_fully_covered:
-        order = falling(result.values[bins.covered])[:LEADING_STRINGS]
+        ranking = to_unfolded(result).ranking
+        order = np.searchsorted(bins.covered, ranking[np.isin(ranking, bins.covered)])
+        order = order[:LEADING_STRINGS]
         binning = replace(bins.labelled(bins.covered[order]), width=bins.width)
         matrix = matrix[np.ix_(order, order)]
     _heat_map(ax, matrix, (binning, binning), "Correlation", cmap="RdBu_r", vmin=-1, vmax=1)

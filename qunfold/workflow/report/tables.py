@@ -41,6 +41,13 @@ def _of_all_spectra(table: Callable[[Findings], Rows]) -> Callable[[Findings], R
     return stacked
 
 
+def _mean_error(result: Result, errors: Array) -> float:
+    """Of many qubits nearly all states are empty, so each string counts by its content."""
+    if to_unfolded(result).bins.is_fully_covered:
+        return float(errors.mean())
+    return float(np.average(errors, weights=np.abs(result.values)))
+
+
 @_of_all_spectra
 def overview(findings: Findings) -> Rows:
     """One row an unfolding."""
@@ -49,7 +56,7 @@ def overview(findings: Findings) -> Rows:
         return [["unfolding", "chosen", "by"], *rows]
     table = [["unfolding", "method", "total", "mean error", "fold against data"]]
     for name, result in findings.measurements.items():
-        size = result.errors.mean() if result.variances else 0.0
+        size = _mean_error(result, result.errors) if result.variances else 0.0
         error = rounded(size, size) if result.variances else ""
         fit = str(to_unfolded(result).checks.fit or "")
         table.append([name, repr(result.method), rounded(result.values.sum(), size), error, fit])
@@ -162,7 +169,7 @@ def budget(findings: Findings) -> Rows:
         if source not in result.variances:
             return ""
         how = f", {result.propagation[source]}" if source in result.propagation else ""
-        return f"{root(result.variances[source]).mean():.3g}{how}"
+        return f"{_mean_error(result, root(result.variances[source])):.3g}{how}"
 
     if findings.series is not None:
         each = findings.series.covariances.items()
