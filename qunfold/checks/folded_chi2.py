@@ -13,10 +13,17 @@ from qunfold.priors.likelihood import entry_weights
 _LEAST_EXPECTED = 1e-30
 # A background's few entries matter where they can give this share of a bin's variance.
 _NOTICED = 0.02
+# A straight line through a variation can cross zero, so it lowers a bin by this share at most.
+_MOST_LOWERED = 0.75
 
 
 def folded_chi2(
-    data: Spectrum, expected: Array, systematic: Array, grain: float, background: Sample
+    data: Spectrum,
+    expected: Array,
+    systematic: Array,
+    grain: float,
+    background: Sample,
+    moved: Array,
 ) -> Chi2:
     """The test, with variances from the expectation and a covariance of that expectation.
 
@@ -28,6 +35,8 @@ def folded_chi2(
             simulation left empty may well expect that much.
         background: the part of the expectation that is itself counted. `systematic` leaves out
             its statistics.
+        moved: how far the data pull the expectation within `systematic`. Thin bins fluctuate
+            around that, so their likelihood ratio is taken there.
     """
     if data.covariance is not None:
         noise = np.diag(background.weight**2 * np.maximum(background.entries, 1.0))
@@ -37,6 +46,8 @@ def folded_chi2(
     offset = np.maximum(data.variances / weights - data.values, 0.0)
     seen, due = (data.values + offset) / weights, (expected + offset) / weights
     systematic = systematic / np.outer(weights, weights)
+    moved = np.maximum(moved / weights, -_MOST_LOWERED * due.clip(0)) * (due < WELL_FILLED)
+    due = due + moved
     # An expectation cannot be nearer to zero than it is known.
     due = np.maximum(
         due, np.maximum(np.minimum(0.5 * root(np.diagonal(systematic)), 1.0), _LEAST_EXPECTED)
@@ -47,7 +58,7 @@ def folded_chi2(
     # An expectation below one entry moves its pull no faster than one of a whole entry does.
     scale = 1 / np.sqrt(np.maximum(noise, 1.0))
     half = inverse_factor(np.eye(len(due)) + systematic * np.outer(scale, scale), checked=False)
-    total = float(((half @ pulls) ** 2).sum())
+    total = float(((half @ (pulls + scale * moved)) ** 2).sum())
     own_share = (half**2).sum(axis=0)
     mean = float(own_share @ means + (1 - own_share) @ np.minimum(means, 1.0)) - data.fixed_total
     variance = float(own_share**2 @ variances + (1 - own_share**2) @ np.minimum(variances, 2.0))

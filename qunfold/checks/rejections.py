@@ -35,13 +35,14 @@ def dominance_notes(test: Chi2, variations: Mapping[str, Array], noise: Array) -
 
 
 def coarse_response_notes(
-    test: Chi2, seen: Array, expected: Array, noise: Array, of_response: Array
+    test: Chi2, seen: Array, expected: Array, noise: Array, of_response: Array, lacking: Array
 ) -> list[str]:
     """A warning if the data exceed an expectation that few entries of the response have set.
 
-    Had those fluctuated down, so has their error. `noise` and `of_response` are variances.
+    Had those fluctuated down, so has their error. The last three are variances, of which
+    `lacking` is what the test has added for that.
     """
-    is_coarse = of_response > np.maximum(noise, (_COARSE * expected) ** 2)
+    is_coarse = of_response + lacking > np.maximum(noise, (_COARSE * expected) ** 2)
     is_high = seen - expected > 2 * root(of_response)
     if not test.p_value < REJECTED or not (is_coarse & is_high).any():
         return []

@@ -8,6 +8,7 @@ from qunfold.core.errors import QunfoldError, check_choice, listing
 from qunfold.readout.calibration import Calibration
 from qunfold.readout.clusters import LARGEST_CLUSTER, Groups, best_groups, find_clusters
 from qunfold.readout.model import Factor, Readout
+from qunfold.readout.rare_flips import FEW_ENTRIES
 
 MODELS = ("auto", "full", "per_qubit", "clusters")
 # One of MODELS, or clusters of qubits such as [[0, 1], [2]].
@@ -66,6 +67,29 @@ def _found_groups(
     return groups, notes
 
 
+def _unseen_flip_notes(factors: Sequence[Factor], qubits: Sequence[int]) -> list[str]:
+    """A warning about qubits that never flipped one way, where the others show that to be chance.
+
+    Beside qubits with many flips, or with none at all, the rate is more likely a simulated zero.
+    """
+    alone = {
+        qubits[bit]: (own if len(own.bits) == 1 else own.marginal([bit], [0])).counts
+        for own in factors
+        for bit in own.bits
+    }
+    notes = []
+    for true, read in ((0, 1), (1, 0)):
+        unseen = sorted(qubit for qubit, counts in alone.items() if not counts[read, true])
+        others = [counts[read, true] for counts in alone.values() if counts[read, true]]
+        if unseen and others and min(others) < FEW_ENTRIES:
+            notes.append(
+                f"The calibration never read {true} as {read} on qubits {listing(unseen)}, so that "
+                "rate is zero, and its error too small. Such flips in the data will look like real "
+                "strings. Calibrate with more shots."
+            )
+    return notes
+
+
 def fit_readout(calibration: Calibration, model: ModelChoice) -> tuple[Readout, list[str]]:
     """The readout of the given model, and what it leaves out."""
     notes: list[str] = []
@@ -88,7 +112,7 @@ def fit_readout(calibration: Calibration, model: ModelChoice) -> tuple[Readout, 
             "use Response.from_probabilities."
         )
     factors = [Factor.of_counts(group, calibration.table(group)) for group in groups]
-    return Readout(factors), notes
+    return Readout(factors), notes + _unseen_flip_notes(factors, qubits)
 
 
 def check_twirl(calibration: Calibration, model: ModelChoice) -> None:

@@ -11,7 +11,10 @@ from qunfold.core import limits
 from qunfold.core.arrays import Array, Rng, read_only
 from qunfold.core.errors import QunfoldError
 from qunfold.histograms.probabilities import ROUNDING
+from qunfold.histograms.spectrum import Spectrum
+from qunfold.readout import bits
 from qunfold.readout.model import Factor, Mode, Readout
+from qunfold.readout.rare_flips import RareFlips, rare_flips
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Derivative, Model
 
@@ -169,3 +172,11 @@ def is_clear_readout(model: Model) -> bool:
         return False
     share, odds = readout_of(model).clarity
     return share >= _CLEAR_SHARE and odds >= _CLEAR_ODDS
+
+
+def rare_flips_of_states(model: Model, counts: Spectrum) -> RareFlips | None:
+    """The rare flips for data over all states. A spectrum has none."""
+    width = counts.binning.width
+    if width is None or not is_readout(model):
+        return None
+    return rare_flips(readout_of(model), bits.all_states(width), counts.values)

@@ -45,10 +45,11 @@ def over_all_states(unfolded: Unfolded) -> Unfolded:
         for name, own in unfolded.budget.items()
     }
     find = unfolded.find_smearing
+    requested = tuple(states[list(bins.requested)].tolist())
     return replace(
         unfolded,
         values=spread(unfolded.values),
-        bins=replace(bins, strings=None, leading=states[bins.covered][order]),
+        bins=replace(bins, strings=None, leading=states[bins.covered][order], requested=requested),
         budget=budget,
         find_smearing=find and partial(_reordered, find, order),
     )

@@ -71,7 +71,7 @@ def _weak_test_notes(unfolded: Unfolded, tested: Mask, test: Chi2) -> list[str]:
     if of_each.get("nonclosure", 0.0) > _MOSTLY_BIAS * sum(of_each.values()):
         return [
             "The errors are nearly all non-closure, so a wrong prediction may pass. Use compare, "
-            "or let IBU choose its iterations."
+            "and if you fixed IBU's iterations, let it choose them."
         ]
     return []
 
@@ -111,11 +111,17 @@ def _variation_notes(unfolded: Unfolded, test: Chi2) -> list[str]:
 
 
 def _scale_notes(unfolded: Unfolded, expected: Array) -> list[str]:
-    is_counts = unfolded.bins.binning.width is not None and unfolded.values.sum() >= 2
-    if is_counts and abs(expected.sum() - 1) < 1e-3:
+    if unfolded.bins.binning.width is None:
+        return []
+    if unfolded.values.sum() >= 2 and abs(expected.sum() - 1) < 1e-3:
         return [
             "The prediction looks like probabilities, and the result is in shots. Multiply it by "
             "the shots, or test result.normalized()."
+        ]
+    if abs(unfolded.values.sum() - 1) < 1e-3 and expected.sum() >= 2:
+        return [
+            "The result is in probabilities, and the prediction looks like shots. Divide it by "
+            "its total."
         ]
     return []
 

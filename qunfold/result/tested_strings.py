@@ -33,16 +33,17 @@ def free_of_selection(unfolded: Unfolded, expected: Array) -> Mask:
     """The covered strings that a fluctuation did not put there.
 
     The leading strings are picked by their values, so those near the cut have fluctuated up. A
-    string is free of that if it is predicted above the cut, or is far above it anyway, or is
-    not above it at all and so was requested. The margin is that of the cut, and not the string's
-    own error, which would favour those that fluctuated down.
+    string is free of that if it is predicted above the cut, or is far above it anyway, or was
+    requested, as any below the cut must have been. The margin is that of the cut, and not the
+    string's own error, which would favour those that fluctuated down.
     """
     covered = unfolded.bins.covered
     values, errors = unfolded.values[covered], unfolded.errors[covered]
     others = np.delete(unfolded.values, covered)
     cut = max(float(others.max(initial=0.0)), 0.0)
     is_expected = expected > cut + (shot_variance(unfolded) * cut) ** 0.5
-    return np.asarray(is_expected | (values > cut + MISSED * errors) | (values < cut))
+    is_requested = np.isin(covered, unfolded.bins.requested) | (values < cut)
+    return np.asarray(is_expected | (values > cut + MISSED * errors) | is_requested)
 
 
 def among_rare_strings(unfolded: Unfolded, expected: Array, residual: Array) -> tuple[Mask, Array]:

@@ -57,6 +57,7 @@ class ReportedBins:
         leading: the places of the values with a covariance, if there are too many to give all one.
         has_free_total: whether the sum of the values fluctuates, though they are bit strings.
         qubits: the qubit of each bit, if that was said.
+        requested: the places among `leading` of the strings that the user named.
     """
 
     binning: Binning
@@ -64,6 +65,7 @@ class ReportedBins:
     leading: Indices | None = None
     has_free_total: bool = False
     qubits: tuple[int, ...] | None = None
+    requested: tuple[int, ...] = ()
 
     @property
     def size(self) -> int:

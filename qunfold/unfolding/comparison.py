@@ -8,12 +8,10 @@ import numpy as np
 
 from qunfold.checks.chi_square import Chi2
 from qunfold.checks.folded_chi2 import folded_chi2
-from qunfold.checks.rejections import coarse_response_notes, dominance_notes
-from qunfold.core.arrays import Array
+from qunfold.checks.pulled_fold import Spread
+from qunfold.checks.rejections import REJECTED, coarse_response_notes, dominance_notes
 from qunfold.core.errors import QunfoldError, located, warn
-from qunfold.core.linalg import any_axes
 from qunfold.histograms.histogram import Histogram, HistogramLike
-from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import MeasuredLike, to_measured
 from qunfold.response.product import ProductModel
 from qunfold.response.rebinning import histogram_onto
@@ -23,9 +21,6 @@ from qunfold.unfolding.folded_prediction import Fold, FoldOfBins, FoldOfStrings
 from qunfold.unfolding.one_measurement import with_defaults
 from qunfold.unfolding.plans import FULL_COVARIANCE_QUBITS
 from qunfold.unfolding.request import Options, to_request
-
-# A variation's curve is followed to this many of its standard deviations.
-_FARTHEST = 4.0
 
 
 def compare(
@@ -78,36 +73,30 @@ def compare(
     for background in backgrounds:
         shift = fold.of_shift(background.normalisation_shift)
         total += np.outer(shift, shift)
-    two_sided, variances = [], {}
+    two_sided, variances, of_variations = [], {}, np.zeros(total.shape)
     for name, sides in datasets.varied.items() if wanted else ():
         shifts = np.array([fold.expected(side) - expected for side in sides])
-        total += shifts.T @ shifts / len(sides)
+        of_variations += shifts.T @ shifts / len(sides)
         variances[name] = (shifts**2).mean(axis=0)
         if len(sides) == 2 and name not in request.settings.ensembles:
             two_sided.append(shifts)
     data = fold.data
-    centres, noise = [expected], np.maximum(data.variances, data.mean_weight * expected)
-    if two_sided:
-        centres.append(_along_curves(data, noise, expected, total, np.array(two_sided)))
+    noise = np.maximum(data.variances, data.mean_weight * expected)
+    systematic = total + of_variations
+    spread = Spread(data, noise, systematic, of_variations)
+    if is_finite and (flips := fold.rare_flips()) is not None:
+        spread = spread.with_rare_flips(flips, expected, of_response)
+    spread = spread.refitted(expected)
+    centres = [expected, *([spread.bent(expected, np.array(two_sided))] if two_sided else [])]
     grain = fold.grain() if is_finite else 0.0
-    tests = (folded_chi2(data, centre, total, grain, sample) for centre in centres)
+    tests = (
+        folded_chi2(data, centre, spread.systematic, grain, sample, spread.moved(centre))
+        for centre in centres
+    )
     test = min(tests, key=lambda test: test.chi2)
     doubts = dominance_notes(test, variances, noise)
-    doubts += coarse_response_notes(test, data.values, expected, noise, np.diagonal(of_response))
+    quoted, lacking = np.diagonal(of_response), np.diagonal(spread.systematic - systematic)
+    doubts += coarse_response_notes(test, data.values, expected, noise, quoted, lacking)
+    doubts += [] if test.p_value < REJECTED else fold.pass_notes()
     warn([*request.doubts, *fold.notes(), *doubts])
     return test
-
-
-def _along_curves(
-    data: Spectrum, noise: Array, expected: Array, total: Array, shifts: Array
-) -> Array:
-    """The expectation, bent as the parabolas through up and down are at the data's pulls.
-
-    At a pull z, the mean of both shifts counts z^2 times, and the covariance allows for it once.
-    Two shifts do not fix the curve, so the test takes this or the straight line, if that is better.
-    """
-    slopes, bends = (shifts[:, 0] - shifts[:, 1]) / 2, shifts.mean(axis=1)
-    whiten = any_axes(total + (np.diag(noise) if data.covariance is None else data.covariance))[1]
-    pulls = (slopes @ whiten.T) @ (whiten @ (data.values - expected))
-    bent: Array = expected + np.minimum(pulls**2, _FARTHEST**2) @ bends
-    return np.maximum(bent, expected / 2)

@@ -20,11 +20,13 @@ from qunfold.methods.base import Method, Solution
 from qunfold.priors.family import has_quick_posterior
 from qunfold.regularisation.bias import bound_shift, closure_shift, own_truth
 from qunfold.regularisation.reweighting import Reweighting
+from qunfold.response.product import rare_flips_of_states
 from qunfold.subtraction.dataset import Dataset, Varied
 from qunfold.truths.posterior import Posterior, find_posterior
 from qunfold.uncertainty.closure_tests import ClosureTest
 from qunfold.uncertainty.ensemble_closure import CAUTION, Closure, ensemble_closure, of_fold_errors
 from qunfold.uncertainty.estimator import Estimator
+from qunfold.uncertainty.false_peaks import false_peak_shifts
 from qunfold.uncertainty.fold_errors import FoldErrors, find_fold_errors
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.sampling_noise import steadied
@@ -179,8 +181,16 @@ class DenseEstimator(Estimator):
         shift = bound_shift(problem, self._solution) if self.method.is_bounded else None
         return 0.0 if shift is None else np.outer(shift, shift)[: self._size, : self._size]
 
+    @cached_property
+    def _beyond_smearing(self) -> Array | float:
+        """That, and what false peaks need."""
+        flips = rare_flips_of_states(self.dataset.response, self.dataset.measured)
+        if flips is None:
+            return self._of_bound
+        return self._of_bound + self.bins.of_shifts(false_peak_shifts(self, flips)).covariance
+
     def fitted_nonclosure(self) -> Uncertainty:
-        return Uncertainty.of_covariance(self._closure.covariance + self._of_bound)
+        return Uncertainty.of_covariance(self._closure.covariance + self._beyond_smearing)
 
     def completed(self, sampled: Uncertainty, toys: int) -> Uncertainty:
         if self._settings.propagation != "auto":
@@ -203,9 +213,8 @@ class DenseEstimator(Estimator):
         return budget | {"nonclosure": widened}
 
     def smearing(self, budget: Mapping[str, Uncertainty]) -> Callable[[], Smearing]:
-        remainder = (
-            self._closure.remainder + self._of_bound if self._settings.fits_nonclosure else None
-        )
+        is_fitted = self._settings.fits_nonclosure
+        remainder = self._closure.remainder + self._beyond_smearing if is_fitted else None
         return partial(find_smearing, self.method, self._fold_errors, remainder)
 
     def moved_by(self, shifts: Array) -> Array:

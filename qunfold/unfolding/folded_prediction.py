@@ -21,20 +21,22 @@ from qunfold.priors.family import simulated_truth
 from qunfold.priors.likelihood import entry_weights
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
+from qunfold.readout.rare_flips import RareFlips, rare_flips
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Derivative
-from qunfold.response.product import readout_of
+from qunfold.response.product import rare_flips_of_states, readout_of
 from qunfold.subtraction.dataset import Dataset
 from qunfold.truths.fakes_shape import shape_shifts
 from qunfold.truths.inside_bins import shape_inside_bins
 
 # Of many qubits, the prediction's most likely strings are tested one by one, and all others
-# together. This many keep the test to a few seconds.
-_TESTED_STRINGS = 256
+# together. Past the least number a string must expect some shots. The most take a few seconds.
+_LEAST_TESTED, _MOST_TESTED, _WORTH_TESTING = 256, 2048, 5.0
 # So many of the data's most frequent strings are searched for peaks. A peak has so many times its
 # expectation, which no error of a calibration explains, and arises in this share of experiments.
 _SEARCHED_STRINGS, _PEAK_FACTOR, _BY_CHANCE = 256, 4.0, 1e-7
-# The calibration's uncertainty is folded with this many. The rest put next to nothing into those.
+# The calibration's uncertainty is folded with at least this many, and with as many as are tested.
+# The rest put next to nothing into those.
 _VARIED_STRINGS = 1024
 # A shift with this many times its true variance costs nothing in the test.
 _FREE = 100.0
@@ -54,6 +56,10 @@ class Fold(ABC):
     def of_response(self) -> Array:
         """The covariance of that from the response's statistics."""
 
+    @abstractmethod
+    def rare_flips(self) -> RareFlips | None:
+        """Those of a readout, on the tested bins."""
+
     def of_shapes(self) -> Array | float:
         """Its covariance from the shapes that the prediction leaves open."""
         return 0.0
@@ -68,6 +74,10 @@ class Fold(ABC):
 
     def notes(self) -> list[str]:
         """Doubts about the prediction."""
+        return []
+
+    def pass_notes(self) -> list[str]:
+        """Doubts that hold only if the prediction passes."""
         return []
 
     def tested(self, values: Array) -> Array:
@@ -131,6 +141,9 @@ class FoldOfBins(Fold):
             inside, shifts = shape_inside_bins(nominal.fine, self.truth)
             self.reshaping = nominal.fine.model.fold(inside) - nominal.response.fold(self.truth)
             self.reshaping_shifts = nominal.fine.model.fold(shifts)
+
+    def rare_flips(self) -> RareFlips | None:
+        return rare_flips_of_states(self.nominal.response, self.data)
 
     def grain(self) -> float:
         response = self.nominal.response
@@ -198,7 +211,8 @@ class FoldOfStrings(Fold):
             signal = nominal.measured.values.sum() - nominal.background.sum()
             predicted = signal * (predicted / predicted.sum())
         self.truth = bits.BitCounts(given.bits, predicted)
-        self.leading = given.bits[falling(given.counts)[:_TESTED_STRINGS]]
+        likely = np.clip(np.count_nonzero(predicted >= _WORTH_TESTING), _LEAST_TESTED, _MOST_TESTED)
+        self.leading = given.bits[falling(given.counts)[:likely]]
         if len(more := np.concatenate([requested, self._unpredicted_peaks()])):
             self.leading = bits.distinct(np.concatenate([self.leading, more]))[0]
         counts = self.tested(nominal.measured.values)
@@ -216,6 +230,8 @@ class FoldOfStrings(Fold):
         nominal, measured = self.nominal, self.nominal.measured
         places = np.arange(min(len(self.strings), _SEARCHED_STRINGS))
         expected = folded_values(readout_of(nominal.response), self.truth, self.strings[places])
+        if (flips := self._flips) is not None:
+            expected += flips.shifts[places].clip(0) @ flips.most_missing
         # A background's sample may lack a string by chance.
         unsampled = 3 * sum(own.scaled.mean_weight for own in nominal.backgrounds)
         expected = np.maximum(expected + nominal.background[places] + unsampled, TINY)
@@ -225,9 +241,30 @@ class FoldOfStrings(Fold):
         is_peak = (seen > _PEAK_FACTOR * due) & (trials * gammainc(seen, due) < _BY_CHANCE)
         return np.asarray(self.strings[places[is_peak]])
 
+    def pass_notes(self) -> list[str]:
+        share = self.truth.at(self.leading).sum() / self.truth.counts.sum()
+        if share >= 0.5:
+            return []
+        return [
+            f"compare tests only {len(self.leading)} strings one by one, which hold "
+            f"{100 * share:.0f} % of the prediction, so a wrong one may pass. List more in "
+            "`strings`, or test marginals or expectation values."
+        ]
+
     def tested(self, values: Array) -> Array:
         leading = bits.BitCounts(self.strings, values).at(self.leading)
         return np.append(leading, values.sum() - leading.sum())
+
+    @cached_property
+    def _flips(self) -> RareFlips | None:
+        nominal = self.nominal
+        return rare_flips(readout_of(nominal.response), self.strings, nominal.measured.values)
+
+    def rare_flips(self) -> RareFlips | None:
+        if (flips := self._flips) is None:
+            return None
+        leading = np.array([self.tested(shift)[:-1] for shift in flips.shifts.T]).T
+        return RareFlips(np.vstack([leading, -leading.sum(axis=0)]), flips.entries)
 
     def _through(self, readout: Readout, truth: bits.BitCounts) -> Array:
         from qunfold.qubits.sparse.neighbours import folded_values
@@ -240,7 +277,7 @@ class FoldOfStrings(Fold):
 
     def of_response(self) -> Array:
         readout = readout_of(self.nominal.response)
-        likely = falling(self.truth.counts)[:_VARIED_STRINGS]
+        likely = falling(self.truth.counts)[: max(_VARIED_STRINGS, len(self.leading))]
         truth = bits.BitCounts(self.truth.bits[likely], self.truth.counts[likely])
         moved = np.array([self._through(one, truth) for one in readout.shifted(SMALL_STEP)])
         shifts = (moved - self._through(readout, truth)) / SMALL_STEP

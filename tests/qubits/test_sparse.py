@@ -189,6 +189,23 @@ def test_a_predicted_string_that_chi2_leaves_out_is_named():
         result.chi2(ghz(11, 4950) | {"10101010101": 100})
 
 
+@pytest.mark.parametrize("width", [12, 18])
+def test_chi2_tests_a_requested_string_that_is_predicted_empty(width, tmp_path):
+    response, asked = qu.Response.from_qubits([flip(0.01, 0.03)] * width), "01" * (width // 2)
+    counts = qu.apply_readout(ghz(width, 4990) | {asked: 20}, response)
+    result, prediction = qu.unfold(counts, response, strings=[asked]), ghz(width, 5000)
+    assert result.chi2(prediction).ndf == 3
+    qu.save(result, tmp_path / "result.root")
+    assert qu.read_result(tmp_path / "result.root").chi2(prediction).ndf == 3
+
+
+def test_a_prediction_in_shots_beside_a_normalised_result_is_doubted():
+    response = qu.Response.from_qubits([flip(0.01, 0.03)] * 12)
+    result = qu.unfold(qu.apply_readout(ghz(12), response), response).normalized()
+    with pytest.warns(qu.QunfoldWarning, match="looks like shots"):
+        result.chi2(ghz(12))
+
+
 def test_choosing_by_coverage_allows_a_shot_in_every_string():
     response = qu.Response.from_qubits([flip(0.02, 0.05)] * 11)
     counts = qu.apply_readout(ghz(11), response)

@@ -160,3 +160,30 @@ def test_a_rejection_after_a_short_calibration_is_doubted(shots, is_doubted, rec
     response = qu.Response.from_qubits([flip(0.01, 0.01)] * 3, shots=shots)
     assert qu.compare(qu.apply_readout(truth, true), response, truth).p_value < 1e-4
     assert any("few entries of the calibration" in str(w.message) for w in recwarn) == is_doubted
+
+
+def test_thin_bins_follow_a_variation():
+    def device(scale):
+        return qu.Response.from_qubits([flip(0.012 * scale, 0.035 * scale)] * 8)
+
+    truth, drift = {"0" * 8: 10_000, "1" * 8: 10_000}, {"drift": (device(1.2), device(0.8))}
+    pulls = np.random.default_rng(0).normal(size=100)
+    read = (qu.apply_readout(truth, device(1 + 0.2 * z), seed) for seed, z in enumerate(pulls))
+    found = np.array([qu.compare(own, device(1), truth, variations=drift).p_value for own in read])
+    assert np.mean(found < 0.05) < 0.12
+    assert found.mean() == approx(0.5, abs=0.09)
+
+
+def test_a_broad_prediction_is_tested_beyond_its_first_strings():
+    response = qu.Response.from_qubits([flip(0.01, 0.03)] * 12)
+    flat = {f"{state:012b}": 20 for state in range(0, 4000, 4)}
+    wrong = {string: 20 + 10 * (n > 600) * (-1) ** n for n, string in enumerate(flat)}
+    assert qu.compare(qu.apply_readout(flat, response), response, flat).p_value > 0.001
+    assert qu.compare(qu.apply_readout(wrong, response), response, flat).p_value < 1e-10
+
+
+def test_a_pass_on_a_small_part_of_a_prediction_is_doubted():
+    response = qu.Response.from_qubits([flip(0.01, 0.03)] * 12)
+    flat = {f"{state:012b}": 1 for state in range(4096)}
+    with pytest.warns(qu.QunfoldWarning, match="only 256 strings one by one, which hold 6 %"):
+        qu.compare(qu.apply_readout(flat, response), response, flat)

@@ -187,6 +187,7 @@ def write_result(file: WritableDirectory, folder: str, result: Result) -> Meta:
         "folded": None if checks.folded is None else checks.folded.tolist(),
         "seed": unfolded.seed,
         "covariance_bins": None if bins.is_fully_covered else bins.covered.tolist(),
+        "requested_bins": bins.requested,
         "qubits": bins.qubits,
         "lists_all_states": bins.strings is None,
     }
@@ -203,8 +204,9 @@ def _read_values(
     values, strings = tree["value"], None
     if not meta["lists_all_states"]:
         strings = bits.from_words(tree["words"].reshape(len(values), -1), binning.width or 0)
-    bins = ReportedBins(binning, strings, np.array(meta["covariance_bins"], dtype=np.intp))
-    return values, bins, tree
+    leading = np.array(meta["covariance_bins"], dtype=np.intp)
+    requested = tuple(meta.get("requested_bins", ()))
+    return values, ReportedBins(binning, strings, leading, requested=requested), tree
 
 
 def _read_smearing(

@@ -6,6 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import chain
 
 import numpy as np
 
@@ -22,10 +23,12 @@ from qunfold.qubits.sparse.neighbours import folded_values, response_rows
 from qunfold.qubits.sparse.scatter import scatter, shot_weight
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
+from qunfold.readout.rare_flips import rare_flips
 from qunfold.response.product import readout_of
 from qunfold.subtraction.dataset import Dataset
 from qunfold.uncertainty.closure_tests import ClosureTest, checked_truth
 from qunfold.uncertainty.estimator import Estimator
+from qunfold.uncertainty.false_peaks import false_peak_shifts
 from qunfold.uncertainty.fold_errors import room_for
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.sampling_noise import steadied
@@ -86,7 +89,8 @@ class SparseEstimator(Estimator):
         self.values = values
         leading = np.union1d(falling(values)[:LEADING], requested)
         is_free = bool(self.dataset.backgrounds) or not self.dataset.measured.fixed_total
-        self.bins = ReportedBins(Binning.of_bits(self.readout.width), strings, leading, is_free)
+        states, named = Binning.of_bits(self.readout.width), tuple(requested.tolist())
+        self.bins = ReportedBins(states, strings, leading, is_free, requested=named)
 
     @abstractmethod
     def unfold_counts(self, counts: Array) -> Array:
@@ -147,7 +151,8 @@ class SparseEstimator(Estimator):
     @cached_property
     def _nonclosure(self) -> Uncertainty:
         bias, covered = self.bias(), self.bins.covered
-        common = self.bins.of_shifts([bias])
+        flips = rare_flips(self.readout, self.problem.strings, self.problem.signal.counts)
+        common = self.bins.of_shifts(chain([bias], false_peak_shifts(self, flips)))
         own = scatter(self.values, bias, covered, self.readout)
         own = np.maximum(own, self.least_variances() - bias**2)
         with_total = None if common.with_total is None else common.with_total + own

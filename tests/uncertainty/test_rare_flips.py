@@ -1,0 +1,75 @@
+"""Flips that a calibration saw rarely or never must not pass for structure."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import qunfold as qu
+from qunfold.readout import bits
+from qunfold.readout.model import Factor, Readout
+from qunfold.readout.rare_flips import rare_flips
+from tests.helpers import flip
+from tests.inputs.devices import ghz
+
+pytestmark = pytest.mark.filterwarnings("ignore::qunfold.QunfoldWarning")
+
+
+def with_one_flip_missed(width):
+    """Data of a device on which qubit 0 flips four times in 500, and a calibration without any."""
+    others = [flip(0.012, 0.036)] * (width - 1)
+    device = qu.Response.from_qubits([flip(0.008, 0.036), *others])
+    missed = qu.Response.from_qubits([flip(0.0, 0.036), *others], shots=500)
+    return ghz(width, 50_000), qu.apply_readout(ghz(width, 50_000), device), missed
+
+
+def test_a_shift_is_what_one_more_entry_does_to_the_fold():
+    def readout(flips):
+        tables = [[[500 - flips, 30], [flips, 470]], [[460, 40], [40, 460]]]
+        return Readout([Factor.of_counts([bit], np.array(own)) for bit, own in enumerate(tables)])
+
+    truth = np.array([60_000.0, 0, 0, 40_000])
+    folded = readout(3).fold(truth)
+    found = rare_flips(readout(3), bits.all_states(2), folded)
+    assert found.entries == approx([3])
+    # The shift moves read shots, of which a few were misread themselves.
+    assert found.shifts[:, 0] == approx(readout(4).fold(truth) - folded, abs=5)
+
+
+@pytest.mark.parametrize("width", [5, 12])
+def test_a_missed_flip_is_no_significant_peak(width):
+    truth, counts, missed = with_one_flip_missed(width)
+    result, false = qu.unfold(counts, missed), 1
+    assert result.values[false] > 300
+    # To count none where four are expected is a fluctuation of about 2.5 sigma.
+    assert 2 < result.values[false] / result.errors[false] < 3
+    assert result.chi2(truth).p_value > 0.0027
+    assert qu.compare(counts, missed, truth).p_value > 0.0027
+
+
+@pytest.mark.parametrize("width", [5, 12])
+def test_a_peak_that_no_missed_flip_explains_is_still_found(width):
+    truth, _, missed = with_one_flip_missed(width)
+    counts = qu.apply_readout(truth | {"0" * width: 45_000, "1".zfill(width): 5000}, missed)
+    assert qu.unfold(counts, missed).chi2(truth).p_value < 1e-7
+    assert qu.compare(counts, missed, truth).p_value < 1e-7
+
+
+def test_empty_cells_of_a_full_calibration_do_not_reject_the_truth():
+    device, rng = qu.Response.from_qubits([flip(0.012, 0.035)] * 5), np.random.default_rng(0)
+    truth, found = ghz(5, 25_000), []
+    for seed in range(40):
+        response = qu.Response.from_probabilities(
+            rng.multinomial(1000, device.matrix.T).T / 1000, shots=1000
+        )
+        counts = qu.apply_readout(truth, device, seed)
+        tests = qu.compare(counts, response, truth), qu.unfold(counts, response).chi2(truth)
+        found.append([test.p_value for test in tests])
+    assert (np.mean(np.array(found) < 0.05, axis=0) < 0.15).all()
+    assert np.min(found) > 1e-4
+
+
+@pytest.mark.parametrize(("of_other", "warns"), [(4, True), (0, False), (100, False)])
+def test_a_calibration_warns_of_a_flip_that_it_probably_missed(of_other, warns):
+    calibration = {"00": {"00": 500, "10": of_other}, "11": {"11": 460, "10": 20, "01": 20}}
+    notes = qu.Response.from_calibration(calibration, model="per_qubit").warnings
+    assert any("never read 0 as 1 on qubits 0" in note for note in notes) == warns
