@@ -60,9 +60,8 @@ def correlation(result: Result, *, ax: Axes | None = None) -> Axes:
     ax, bins = styling.given_or_current(ax), to_unfolded(result).bins
     binning, matrix = bins.binning, result.correlation
     if not bins.is_fully_covered:
-        ranking = to_unfolded(result).ranking
-        order = np.searchsorted(bins.covered, ranking[np.isin(ranking, bins.covered)])
-        order = order[:LEADING_STRINGS]
+        ranks = np.argsort(to_unfolded(result).ranking)
+        order = np.argsort(ranks[bins.covered])[:LEADING_STRINGS]
         binning = replace(bins.labelled(bins.covered[order]), width=bins.width)
         matrix = matrix[np.ix_(order, order)]
     _heat_map(ax, matrix, (binning, binning), "Correlation", cmap="RdBu_r", vmin=-1, vmax=1)
