@@ -46,13 +46,14 @@ def folded_chi2(
     offset = np.maximum(data.variances / weights - data.values, 0.0)
     seen, due = (data.values + offset) / weights, (expected + offset) / weights
     systematic = systematic / np.outer(weights, weights)
-    moved = np.maximum(moved / weights, -_MOST_LOWERED * due.clip(0)) * (due < WELL_FILLED)
+    sample = Sample(background.entries, background.weight / weights)
+    uncounted = (due - sample.weight * sample.entries).clip(0)
+    moved = np.maximum(moved / weights, -_MOST_LOWERED * uncounted) * (due < WELL_FILLED)
     due = due + moved
     # An expectation cannot be nearer to zero than it is known.
     due = np.maximum(
         due, np.maximum(np.minimum(0.5 * root(np.diagonal(systematic)), 1.0), _LEAST_EXPECTED)
     )
-    sample = Sample(background.entries, background.weight / weights)
     pulls, noise, means, variances = _pulls(seen, due, sample, np.minimum(grain / weights, 0.5))
 
     # An expectation below one entry moves its pull no faster than one of a whole entry does.

@@ -16,8 +16,11 @@ from qunfold.measured import MeasuredLike, to_measured
 from qunfold.response.product import ProductModel
 from qunfold.response.rebinning import histogram_onto
 from qunfold.response.response import Response
+from qunfold.subtraction.dataset import Varied
+from qunfold.uncertainty.source import Settings
 from qunfold.unfolding.datasets import on_all_bins, on_listed_strings, requested_strings
-from qunfold.unfolding.folded_prediction import Fold, FoldOfBins, FoldOfStrings
+from qunfold.unfolding.folded_prediction import Fold, FoldOfBins
+from qunfold.unfolding.folded_strings import FoldOfStrings
 from qunfold.unfolding.one_measurement import with_defaults
 from qunfold.unfolding.plans import FULL_COVARIANCE_QUBITS
 from qunfold.unfolding.request import Options, to_request
@@ -57,12 +60,21 @@ def compare(
     else:
         datasets = on_all_bins(request, needs_signal=False)
         fold = FoldOfBins(datasets.nominal, truth)
-    nominal, wanted = datasets.nominal, request.settings.uncertainties
+    test, doubts = _test(fold, datasets.varied, request.settings, covariance)
+    warn([*request.doubts, *fold.notes(), *doubts])
+    return test
+
+
+def _test(
+    fold: Fold, varied: Varied, settings: Settings, covariance: HistogramLike | None
+) -> tuple[Chi2, list[str]]:
+    """The test of a fold with all its uncertainties, and the doubts about its outcome."""
+    nominal, wanted = fold.nominal, settings.uncertainties
     expected = fold.expected(nominal)
     total = np.zeros((len(expected), len(expected)))
     if covariance is not None:
         total += fold.of_prediction(covariance)
-    is_finite = "response" in wanted and not model.is_exact
+    is_finite = "response" in wanted and not nominal.response.is_exact
     of_response = fold.of_response() if is_finite else np.zeros(total.shape)
     total += of_response
     if "nonclosure" in wanted:
@@ -74,11 +86,11 @@ def compare(
         shift = fold.of_shift(background.normalisation_shift)
         total += np.outer(shift, shift)
     two_sided, variances, of_variations = [], {}, np.zeros(total.shape)
-    for name, sides in datasets.varied.items() if wanted else ():
+    for name, sides in varied.items() if wanted else ():
         shifts = np.array([fold.expected(side) - expected for side in sides])
         of_variations += shifts.T @ shifts / len(sides)
         variances[name] = (shifts**2).mean(axis=0)
-        if len(sides) == 2 and name not in request.settings.ensembles:
+        if len(sides) == 2 and name not in settings.ensembles:
             two_sided.append(shifts)
     data = fold.data
     noise = np.maximum(data.variances, data.mean_weight * expected)
@@ -98,5 +110,4 @@ def compare(
     quoted, lacking = np.diagonal(of_response), np.diagonal(spread.systematic - systematic)
     doubts += coarse_response_notes(test, data.values, expected, noise, quoted, lacking)
     doubts += [] if test.p_value < REJECTED else fold.pass_notes()
-    warn([*request.doubts, *fold.notes(), *doubts])
-    return test
+    return test, doubts
