@@ -15,13 +15,19 @@ _LEAST_EXPECTED = 1e-30
 _NOTICED = 0.02
 # A straight line through a variation can cross zero, so it lowers a bin by this share at most.
 _MOST_LOWERED = 0.75
+# A count of mean m << 1 is one, and then adds about 1, with chance m. Otherwise it adds 1.5 m.
+_PER_ENTRY = 2.5
+# With a covariance that was made from counts, bins that expect fewer entries are tested together.
+_POOLED = 10.0
+# A covariance whose entries add up to less than this share of its trace is that of a fixed total.
+_ROUNDING = 1e-6
 
 
 def folded_chi2(
     data: Spectrum,
     expected: Array,
     systematic: Array,
-    grain: float,
+    grain: Array | float,
     background: Sample,
     moved: Array,
 ) -> Chi2:
@@ -40,7 +46,7 @@ def folded_chi2(
     """
     if data.covariance is not None:
         noise = np.diag(background.weight**2 * np.maximum(background.entries, 1.0))
-        return chi2(data.values - expected, data.covariance + systematic + noise)
+        return _with_covariance(data, data.covariance, expected, systematic + noise)
     weights = entry_weights(data)
     # A variance beyond that of the contents comes from something that the user has subtracted.
     offset = np.maximum(data.variances / weights - data.values, 0.0)
@@ -61,13 +67,36 @@ def folded_chi2(
     half = inverse_factor(np.eye(len(due)) + systematic * np.outer(scale, scale), checked=False)
     total = float(((half @ (pulls + scale * moved)) ** 2).sum())
     own_share = (half**2).sum(axis=0)
-    mean = float(own_share @ means + (1 - own_share) @ np.minimum(means, 1.0)) - data.fixed_total
-    variance = float(own_share**2 @ variances + (1 - own_share**2) @ np.minimum(variances, 2.0))
+    # Where the simulation expects well under one entry, its noise adds less than normal noise.
+    of_others = np.minimum(_PER_ENTRY * due / np.maximum(grain / weights, _LEAST_EXPECTED), 1.0)
+    mean = float(own_share @ means + (1 - own_share) @ np.minimum(means, of_others))
+    mean -= data.fixed_total
+    spreads = np.minimum(variances, 2 * of_others)
+    variance = float(own_share**2 @ variances + (1 - own_share**2) @ spreads)
     variance -= 2 * data.fixed_total
     if min(mean, variance) <= 0 or 2 * mean**2 / variance < LEAST_NDF:
         # Next to nothing is expected, and any entry still speaks against the prediction.
         return Chi2(total, 0 if total < 1e-9 else 1)
     return Chi2(total * 2 * mean / variance, round(2 * mean**2 / variance, 9))
+
+
+def _with_covariance(data: Spectrum, covariance: Array, expected: Array, systematic: Array) -> Chi2:
+    """The plain chi2, unless an empty bin without variance shows the covariance to be of counts.
+
+    It is then too small wherever a count fluctuated down, which matters in thin bins.
+    """
+    residual, weight = data.values - expected, data.mean_weight
+    if not ((data.values == 0) & (np.diagonal(covariance) == 0) & (expected > 0)).any():
+        return chi2(residual, covariance + systematic)
+    is_thin = expected < _POOLED * weight
+    pooling = np.eye(len(expected))[~is_thin]
+    pooling = np.vstack([pooling, is_thin]) if is_thin.any() else pooling
+    residual, expected = pooling @ residual, pooling @ expected
+    # The variances become the expectation's. A total that is fixed stays so.
+    is_fixed = covariance.sum() < _ROUNDING * np.trace(covariance)
+    spread = np.eye(len(expected)) - is_fixed * (expected / expected.sum())[:, None]
+    lacking = (spread * weight * (-residual).clip(0)) @ spread.T
+    return chi2(residual, pooling @ (covariance + systematic) @ pooling.T + lacking)
 
 
 def _pulls(seen: Array, due: Array, sample: Sample, grain: Array) -> tuple[Array, ...]:

@@ -39,8 +39,10 @@ class Spread:
 
     @cached_property
     def _whiten(self) -> Array:
-        own = np.diag(self.noise) if self.data.covariance is None else self.data.covariance
-        return any_axes(self.systematic + own)[1]
+        if self.data.covariance is not None:
+            return any_axes(self.systematic + self.data.covariance)[1]
+        # An empty bin is known to about one entry, and must not pin the fit.
+        return any_axes(self.systematic + np.diag(np.maximum(self.noise, self.data.mean_weight)))[1]
 
     def weighed(self, expected: Array) -> Array:
         """The residual, times the inverse of its whole covariance."""
@@ -58,7 +60,7 @@ class Spread:
             return self
         data, weight = self.data, self.data.mean_weight
         beyond_counts = (data.variances - weight * data.values).clip(0)
-        fitted = np.maximum(expected + self.moved(expected), weight)
+        fitted = (expected + self.moved(expected)).clip(0)
         return replace(self, noise=weight * fitted + beyond_counts)
 
     def bent(self, expected: Array, shifts: Array) -> Array:

@@ -17,6 +17,7 @@ from qunfold.result.tested_strings import (
     among_rare_strings,
     free_of_selection,
     hidden_by_bound,
+    is_predicted,
     near_bound,
     shot_variance,
 )
@@ -74,6 +75,18 @@ def _weak_test_notes(unfolded: Unfolded, tested: Mask, test: Chi2) -> list[str]:
             "and if you fixed IBU's iterations, let it choose them."
         ]
     return []
+
+
+def _hidden_misfit_notes(test: Chi2, is_filled: Mask, residual: Array, total: Array) -> list[str]:
+    """A warning if a prediction passes only thanks to the degrees of freedom of empty strings."""
+    if test.p_value < REJECTED or is_filled.mean() > 0.5:
+        return []
+    if not (own := _test(is_filled, residual, total)).p_value < REJECTED:
+        return []
+    return [
+        f"The {is_filled.sum()} strings that the prediction fills disagree with it ({own}). The "
+        f"{(~is_filled).sum()} empty ones hide that among their degrees of freedom. Use compare."
+    ]
 
 
 def _bound_notes(
@@ -153,5 +166,7 @@ def prediction_chi2(
     test = _test(tested, residual, total)
     if not bins.is_fully_covered:
         warn(_weak_test_notes(unfolded, tested, test))
+    elif bins.binning.width is not None and bins.size <= _FEW_STATES:
+        warn(_hidden_misfit_notes(test, is_predicted(unfolded, expected), residual, total))
     warn(_bound_notes(unfolded, test, tested, residual, total) or _variation_notes(unfolded, test))
     return test

@@ -46,14 +46,18 @@ def free_of_selection(unfolded: Unfolded, expected: Array) -> Mask:
     return np.asarray(is_expected | (values > cut + MISSED * errors) | is_requested)
 
 
+def is_predicted(unfolded: Unfolded, expected: Array) -> Mask:
+    """Of all states, those that the prediction does not leave empty."""
+    return np.asarray((expected > 0) & (expected >= _EMPTY * unfolded.errors))
+
+
 def among_rare_strings(unfolded: Unfolded, expected: Array, residual: Array) -> tuple[Mask, Array]:
     """Which of hundreds of strings to test, and what their variances lack.
 
     Empty ones would add degrees of freedom, and hide any misfit. Those of a few shots have too
     small a variance when they fluctuate down, which over hundreds adds up to a false rejection.
     """
-    errors = unfolded.errors
-    tested = (expected >= _EMPTY * errors) | (np.abs(residual) > MISSED * errors)
+    tested = is_predicted(unfolded, expected) | (np.abs(residual) > MISSED * unfolded.errors)
     return tested, _LACKING * shot_variance(unfolded) * np.maximum(-residual, 0.0)
 
 

@@ -18,10 +18,10 @@ from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import Measured, on_bins
 from qunfold.priors.family import simulated_truth
 from qunfold.priors.likelihood import entry_weights
-from qunfold.readout.rare_flips import RareFlips
+from qunfold.readout.rare_flips import RareFlips, with_unseen_entries
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Derivative
-from qunfold.response.product import rare_flips_of_states
+from qunfold.response.product import rare_flips_of_states, readout_of
 from qunfold.subtraction.dataset import Dataset
 from qunfold.truths.fakes_shape import shape_shifts
 from qunfold.truths.inside_bins import shape_inside_bins
@@ -56,9 +56,9 @@ class Fold(ABC):
         """Its covariance from that of the prediction."""
         raise QunfoldError("Above ten qubits compare takes no covariance. Use Result.chi2.")
 
-    def grain(self) -> float:
-        """What one entry of the simulation adds to the expectation, on average."""
-        return 0.0
+    @abstractmethod
+    def grain(self) -> Array | float:
+        """What one entry of the simulation adds to a bin that it left empty."""
 
     def notes(self) -> list[str]:
         """Doubts about the prediction."""
@@ -134,10 +134,11 @@ class FoldOfBins(Fold):
     def rare_flips(self) -> RareFlips | None:
         return rare_flips_of_states(self.nominal.response, self.data)
 
-    def grain(self) -> float:
+    def grain(self) -> Array | float:
         response = self.nominal.response
         if not isinstance(response, MatrixModel):
-            return 0.0
+            filled = with_unseen_entries(readout_of(response))
+            return 0.0 if filled is None else filled.fold(self.truth) - response.fold(self.truth)
         worth = self.truth * divide(entry_weights(simulated_truth(response)), response.truth)
         return float(worth @ self.truth / max(self.truth.sum(), TINY))
 

@@ -12,7 +12,7 @@ from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import Measured, on_strings
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
-from qunfold.readout.rare_flips import RareFlips, rare_flips
+from qunfold.readout.rare_flips import RareFlips, rare_flips, with_unseen_entries
 from qunfold.response.product import readout_of
 from qunfold.subtraction.dataset import Dataset
 from qunfold.unfolding.folded_prediction import Fold, checked_prediction
@@ -62,13 +62,16 @@ class FoldOfStrings(Fold):
 
         nominal, measured = self.nominal, self.nominal.measured
         places = np.arange(min(len(self.strings), _SEARCHED_STRINGS))
-        expected = folded_values(readout_of(nominal.response), self.truth, self.strings[places])
-        if (flips := self._flips) is not None:
-            expected += flips.shifts[places].clip(0) @ flips.most_missing
+        readout = readout_of(nominal.response)
+        filled = with_unseen_entries(readout) or readout
+        expected = folded_values(filled, self.truth, self.strings[places])
+        flips = self._flips
+        missed = 0.0 if flips is None else flips.shifts[places].clip(0) @ flips.most_missing
         # A background's sample may lack a string by chance.
         unsampled = 3 * sum(own.scaled.mean_weight for own in nominal.backgrounds)
         expected = np.maximum(expected + nominal.background[places] + unsampled, TINY)
-        seen, due = (own / measured.mean_weight for own in (measured.values[places], expected))
+        excess = (measured.values[places] - missed).clip(TINY)
+        seen, due = (own / measured.mean_weight for own in (excess, expected))
         # At most shots / due strings can expect this much, and any might have been the one.
         trials = measured.values.sum() / expected
         is_peak = (seen > _PEAK_FACTOR * due) & (trials * gammainc(seen, due) < _BY_CHANCE)
@@ -98,6 +101,12 @@ class FoldOfStrings(Fold):
             return None
         leading = np.array([self.tested(shift)[:-1] for shift in flips.shifts.T]).T
         return RareFlips(np.vstack([leading, -leading.sum(axis=0)]), flips.entries)
+
+    def grain(self) -> Array | float:
+        filled = with_unseen_entries(readout_of(self.nominal.response))
+        if filled is None:
+            return 0.0
+        return (self._through(filled, self.truth) - self.signal(self.nominal)).clip(0)
 
     def _through(self, readout: Readout, truth: bits.BitCounts) -> Array:
         from qunfold.qubits.sparse.neighbours import folded_values

@@ -73,3 +73,29 @@ def test_a_calibration_warns_of_a_flip_that_it_probably_missed(of_other, warns):
     calibration = {"00": {"00": 500, "10": of_other}, "11": {"11": 460, "10": 20, "01": 20}}
     notes = qu.Response.from_calibration(calibration, model="per_qubit").warnings
     assert any("never read 0 as 1 on qubits 0" in note for note in notes) == warns
+
+
+def test_unseen_double_flips_of_clusters_do_not_reject_the_truth():
+    device, truth = qu.Response.from_qubits([flip(0.01, 0.03)] * 6), ghz(6, 5000)
+    prepared, found = [pair * 3 for pair in ("00", "01", "10", "11")], []
+    for seed in range(40):
+        calibration = {
+            state: qu.apply_readout({state: 500}, device, 5 * seed + place)
+            for place, state in enumerate(prepared)
+        }
+        response = qu.Response.from_calibration(calibration, model=[[0, 1], [2, 3], [4, 5]])
+        counts = qu.apply_readout(truth, device, 5 * seed + 4)
+        found.append(qu.compare(counts, response, truth).p_value)
+    assert np.mean(np.array(found) < 0.05) < 0.15
+    assert min(found) > 1e-4
+
+
+def test_empty_cells_do_not_hide_a_wrong_weight():
+    device, rng = qu.Response.from_qubits([flip(0.02, 0.02)] * 6), np.random.default_rng(0)
+    wrong, found = {"0" * 6: 5300, "1" * 6: 4700}, []
+    for seed in range(40):
+        matrix = rng.multinomial(500, device.matrix.T).T / 500
+        response = qu.Response.from_probabilities(matrix, shots=500)
+        found.append(qu.compare(qu.apply_readout(ghz(6, 5000), device, seed), response, wrong))
+    # A profile likelihood with a cut from toys rejects it in 93 %.
+    assert np.mean([test.p_value < 0.05 for test in found]) > 0.65

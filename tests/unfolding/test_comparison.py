@@ -187,3 +187,30 @@ def test_a_pass_on_a_small_part_of_a_prediction_is_doubted():
     flat = {f"{state:012b}": 1 for state in range(4096)}
     with pytest.warns(qu.QunfoldWarning, match="only 256 strings one by one, which hold 6 %"):
         qu.compare(qu.apply_readout(flat, response), response, flat)
+
+
+@pytest.mark.parametrize("is_multinomial", [True, False])
+def test_a_covariance_of_counts_may_have_empty_bins(is_multinomial):
+    response = qu.Response.from_qubits([flip(0.01, 0.03)] * 6, shots=8192)
+    truth, wrong, found = {"0" * 6: 4000, "1" * 6: 4000}, {"0" * 6: 4300, "1" * 6: 3700}, []
+    for seed in range(40):
+        counts = qu.apply_readout(truth, response.replica(seed), seed)
+        seen = np.array([counts.get(f"{state:06b}", 0) for state in range(64)])
+        covariance = np.diag(seen) - is_multinomial * np.outer(seen, seen) / 8000
+        tests = (
+            qu.compare(counts, response, own, measured_covariance=covariance)
+            for own in (truth, wrong)
+        )
+        found.append([test.p_value < 0.05 for test in tests])
+    false, right = np.mean(found, axis=0)
+    assert false < 0.15 and right > 0.9
+
+
+def test_chi2_tells_when_empty_strings_hide_a_misfit(recwarn):
+    response = qu.Response.from_qubits([flip(0.01, 0.03)] * 6, shots=8192)
+    truth = {"0" * 6: 5000, "1" * 6: 5000}
+    result = qu.unfold(qu.apply_readout(truth, response), response)
+    result.chi2(truth)
+    assert not recwarn
+    with pytest.warns(qu.QunfoldWarning, match="The 62 empty ones hide that"):
+        result.chi2({"0" * 6: 5280, "1" * 6: 4720})
