@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from qunfold.core.arrays import TINY, Array, divide
+from qunfold.histograms.counting import WELL_FILLED
 
-# From this many expected entries on, a Poisson count is as good as normal.
-WELL_FILLED = 25.0
-# Counts up to here hold all of a Poisson law whose mean is below that.
+# Counts up to here hold all of a Poisson law whose mean is below `WELL_FILLED`.
 _COUNTS = np.arange(100.0)
 _NORMAL = np.linspace(-4.5, 4.5, 37)
 

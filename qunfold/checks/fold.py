@@ -8,6 +8,7 @@ import numpy as np
 from qunfold.checks.chi_square import Chi2
 from qunfold.core.arrays import SMALL_STEP, Array, along_rows, divide, root
 from qunfold.core.linalg import principal_axes
+from qunfold.histograms.counting import EXPECTED_SHARE
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.methods.base import Problem, Solution
 from qunfold.subtraction.dataset import Dataset
@@ -22,17 +23,14 @@ _PROBES = 32
 
 
 def whitener(data: Spectrum, folded: Array, added: Array | float = 0.0) -> Callable[[Array], Array]:
-    """Turns differences between data and a fold into independent pulls.
-
-    A variance of 1/3 observed and 2/3 expected follows the Poisson likelihood far into the tails.
-    """
+    """Turns differences between data and a fold into independent pulls."""
     if data.covariance is not None:
         half = principal_axes(data.covariance + np.diag(np.broadcast_to(added, len(folded))))[1]
         return lambda differences: half @ differences
     size, weight = np.abs(data.values), data.mean_weight
     # No bin's expected part may take away more than its variance holds.
     shift = np.maximum(weight * (np.abs(folded) - size), -data.variances)
-    scale = divide(1.0, np.sqrt(data.variances + 2 / 3 * shift + added))
+    scale = divide(1.0, np.sqrt(data.variances + EXPECTED_SHARE * shift + added))
     return lambda differences: along_rows(scale, differences) * differences
 
 

@@ -3,9 +3,10 @@
 import numpy as np
 
 from qunfold.checks.chi_square import LEAST_NDF, Chi2, chi2
-from qunfold.checks.deviance import WELL_FILLED, Sample, deviance_moments
+from qunfold.checks.deviance import Sample, deviance_moments
 from qunfold.core.arrays import Array, root
 from qunfold.core.linalg import inverse_factor
+from qunfold.histograms.counting import WELL_FILLED
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.priors.likelihood import entry_weights
 

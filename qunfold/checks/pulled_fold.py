@@ -13,8 +13,9 @@ import numpy as np
 
 from qunfold.core.arrays import Array
 from qunfold.core.linalg import any_axes
+from qunfold.histograms.counting import EXPECTED_SHARE
 from qunfold.histograms.spectrum import Spectrum
-from qunfold.readout.rare_flips import EXPECTED_SHARE, RareFlips
+from qunfold.readout.rare_flips import RareFlips
 
 # A variation's curve is followed to this many of its standard deviations.
 _FARTHEST = 4.0

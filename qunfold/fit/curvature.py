@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from qunfold.checks.chi_square import Chi2
-from qunfold.checks.deviance import WELL_FILLED, deviance_moments
+from qunfold.checks.deviance import deviance_moments
 from qunfold.core.arrays import Array, Mask
 from qunfold.core.linalg import inverse_factor
 from qunfold.fit.objective import Objective
+from qunfold.histograms.counting import WELL_FILLED
 
 
 class Curvature:

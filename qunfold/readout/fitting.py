@@ -5,10 +5,10 @@ from typing import TypeAlias
 
 from qunfold.core import limits
 from qunfold.core.errors import QunfoldError, check_choice, listing
+from qunfold.histograms.counting import WELL_FILLED
 from qunfold.readout.calibration import Calibration
 from qunfold.readout.clusters import LARGEST_CLUSTER, Groups, best_groups, find_clusters
 from qunfold.readout.model import Factor, Readout
-from qunfold.readout.rare_flips import FEW_ENTRIES
 
 MODELS = ("auto", "full", "per_qubit", "clusters")
 # One of MODELS, or clusters of qubits such as [[0, 1], [2]].
@@ -81,7 +81,7 @@ def _unseen_flip_notes(factors: Sequence[Factor], qubits: Sequence[int]) -> list
     for true, read in ((0, 1), (1, 0)):
         unseen = sorted(qubit for qubit, counts in alone.items() if not counts[read, true])
         others = [counts[read, true] for counts in alone.values() if counts[read, true]]
-        if unseen and others and min(others) < FEW_ENTRIES:
+        if unseen and others and min(others) < WELL_FILLED:
             notes.append(
                 f"The calibration never read {true} as {read} on qubits {listing(unseen)}, so that "
                 "rate is zero, and its error too small. Such flips in the data will look like real "

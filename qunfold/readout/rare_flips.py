@@ -9,19 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from qunfold.core.arrays import Array, Indices, divide, falling
+from qunfold.histograms.counting import WELL_FILLED
 from qunfold.readout import bits
 from qunfold.readout.model import Factor, Readout
 
-# From so many entries on, a count is as good as normal.
-FEW_ENTRIES = 25
 # Where one entry stands for fewer shots of a string than this, the data's own noise hides it.
 _NOTICED = 0.1
 # Only so many of the most frequent strings are followed, since rarer ones misread too few shots.
 _STRINGS = 1024
 # Of one cluster, the flips that are worth most. This holds all those of four qubits.
 _MOST_FLIPS = 256
-# A variance of 1/3 observed and 2/3 expected follows the Poisson likelihood far into the tails.
-EXPECTED_SHARE = 2 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +43,7 @@ def _by_cell(factor: Factor, held: Array) -> tuple[Indices, Array, Array]:
     """Each flip's read state, its entries, and the share of each state's shots that one moves."""
     assert factor.shots is not None
     worth = held / factor.shots
-    is_rare = (factor.counts < FEW_ENTRIES) & ~np.eye(len(held), dtype=bool)
+    is_rare = (factor.counts < WELL_FILLED) & ~np.eye(len(held), dtype=bool)
     read, true = np.nonzero(is_rare & np.outer(held > 0, worth > _NOTICED))
     kept = falling(worth[true])[:_MOST_FLIPS]
     read, true = read[kept], true[kept]
@@ -60,7 +57,7 @@ def _by_row(factor: Factor, held: Array) -> tuple[Indices, Array, Array]:
     # What one entry is worth, if it comes from any other state in the measure that the data hold.
     worth = divide(squares.sum() - squares, elsewhere)
     entries = divide(factor.matrix @ held - np.diagonal(factor.matrix) * held, worth).clip(0)
-    read = np.flatnonzero((entries < FEW_ENTRIES) & (worth > _NOTICED) & (held > 0))
+    read = np.flatnonzero((entries < WELL_FILLED) & (worth > _NOTICED) & (held > 0))
     shares = (read[:, None] != np.arange(len(held))) * (worth[read] / elsewhere[read])[:, None]
     return read, entries[read], shares
 
@@ -97,7 +94,7 @@ def with_unseen_entries(readout: Readout) -> Readout | None:
 def rare_flips(readout: Readout, strings: bits.Bits, counts: Array) -> RareFlips | None:
     """Those that matter to some data. A calibration without any flip is a noiseless simulator's."""
     thin = [
-        own for own in readout.factors if own.shots is not None and own.counts.min() < FEW_ENTRIES
+        own for own in readout.factors if own.shots is not None and own.counts.min() < WELL_FILLED
     ]
     if not thin or readout.chance_of_no_flip == 1:
         return None

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from qunfold.core.arrays import Array, divide
-from qunfold.readout.rare_flips import EXPECTED_SHARE, RareFlips
+from qunfold.histograms.counting import EXPECTED_SHARE
+from qunfold.readout.rare_flips import RareFlips
 from qunfold.uncertainty.estimator import Estimator
 
 

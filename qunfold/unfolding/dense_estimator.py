@@ -175,19 +175,15 @@ class DenseEstimator(Estimator):
         return self._closure.posterior
 
     @cached_property
-    def _of_bound(self) -> Array | float:
-        """The covariance of the bias of staying non-negative, which no smearing takes away."""
+    def _beyond_smearing(self) -> Array | float:
+        """The covariance that no smearing takes away: of staying non-negative, and false peaks."""
         problem = self.dataset.problem
         shift = bound_shift(problem, self._solution) if self.method.is_bounded else None
-        return 0.0 if shift is None else np.outer(shift, shift)[: self._size, : self._size]
-
-    @cached_property
-    def _beyond_smearing(self) -> Array | float:
-        """That, and what false peaks need."""
+        of_bound = 0.0 if shift is None else np.outer(shift, shift)[: self._size, : self._size]
         flips = rare_flips_of_states(self.dataset.response, self.dataset.measured)
         if flips is None:
-            return self._of_bound
-        return self._of_bound + self.bins.of_shifts(false_peak_shifts(self, flips)).covariance
+            return of_bound
+        return of_bound + self.bins.of_shifts(false_peak_shifts(self, flips)).covariance
 
     def fitted_nonclosure(self) -> Uncertainty:
         return Uncertainty.of_covariance(self._closure.covariance + self._beyond_smearing)

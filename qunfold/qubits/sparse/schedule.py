@@ -13,8 +13,18 @@ from qunfold.uncertainty.reported_bins import LISTED_QUBITS
 _Steps = tuple[tuple[int, float], ...]
 
 # Few iterations with some sparsity damp the noise of strings that hold only a few shots.
-_EARLY: _Steps = ((1, 0.0), (2, 0.25), (3, 0.5), (4, 1.0), (5, 1.0), (7, 2.0), (10, 2.0))
-_LATE: _Steps = ((14, 4.0), (20, 8.0), (30, 16.0))
+_DAMPED: _Steps = (
+    (1, 0.0),
+    (2, 0.25),
+    (3, 0.5),
+    (4, 1.0),
+    (5, 1.0),
+    (7, 2.0),
+    (10, 2.0),
+    (14, 4.0),
+    (20, 8.0),
+    (30, 16.0),
+)
 # A sector tells more than the inverse that the stopping rule goes by, so the choice is narrower.
 _IN_SECTOR: _Steps = ((3, 0.5), (4, 1.0), (7, 2.0))
 # Plain iterations do most of the work where this share of the shots is read rightly, and no more
@@ -37,7 +47,7 @@ def _steps(problem: SparseProblem) -> _Steps:
     is_thin = counts[counts < 1.5].sum() > _SEEN_ONCE * counts.sum()
     is_noisy = problem.readout.chance_of_no_flip <= _MOSTLY_RIGHT
     if is_noisy or (is_thin and patience == 1 and not is_filled):
-        return _EARLY + _LATE
+        return _DAMPED
     extra = round(_PATIENT[-1][0] * (patience - 1))
     doublings = int(np.ceil(np.log2(1 + extra / _PLAIN[-1])))
     plain = (*_PLAIN[:-1], *np.geomspace(_PLAIN[-1], _PLAIN[-1] + extra, doublings + 1).round())
