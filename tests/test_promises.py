@@ -75,7 +75,7 @@ def test_the_public_api_is_the_pinned_one():
     assert not present - pinned, "These are new: add them to api.txt, or make them private."
 
 
-@pytest.mark.parametrize("name", ["qubits", "wide", "spectrum"])
+@pytest.mark.parametrize("name", ["qubits", "wide", "spectrum", "joint", "likelihood"])
 def test_format_1_opens_whole(name, tmp_path):
     folder = RELEASED / "format_1" / name
     expected = json.loads((folder / "expected.json").read_text())
@@ -87,9 +87,26 @@ def test_format_1_opens_whole(name, tmp_path):
         assert result.values.tolist() == numbers["values"]
         assert result.errors == approx(numbers["errors"], rel=1e-12)
         assert {s: np.trace(c) for s, c in result.covariances.items()} == approx(numbers["traces"])
+        assert list(result.warnings) == numbers.get("warnings", list(result.warnings))
+        if "intervals" in numbers:
+            assert np.array(result.intervals) == approx(np.array(numbers["intervals"]))
+            assert {name: list(own) for name, own in result.pulls.items()} == numbers["pulls"]
         if key.startswith("fixed"):
             assert again[key].values == approx(result.values)
     assert set(again) == set(expected)
+
+
+def test_a_series_of_format_1_opens_whole(tmp_path):
+    folder = RELEASED / "format_1" / "series"
+    expected = json.loads((folder / "expected.json").read_text())
+    shutil.copy(folder / "inputs.root", tmp_path)
+    stored = qu.read_expectations(folder / "unfolded.root")
+    assert list(stored.labels) == expected["labels"]
+    assert stored.values.tolist() == expected["values"]
+    assert stored.errors == approx(np.array(expected["errors"]), rel=1e-12)
+    assert {s: np.trace(c) for s, c in stored.covariances.items()} == approx(expected["traces"])
+    again = qu.run(folder / "config.yaml", tmp_path, only="unfold")["series"]
+    assert again.values == approx(stored.values)
 
 
 def test_no_public_parameter_takes_any():
