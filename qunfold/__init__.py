@@ -27,6 +27,7 @@ from qunfold.methods import (
     TUnfold,
     WienerSVD,
 )
+from qunfold.methods.subtraction.backgrounds import Background
 from qunfold.qubits.expectation import expectation, expectations
 from qunfold.qubits.expectation_values import Expectations
 from qunfold.qubits.simulated_readout import apply_readout
@@ -34,10 +35,9 @@ from qunfold.qubits.universality import universality
 from qunfold.readout.quasi_probabilities import nearest_distribution
 from qunfold.readout.sectors import Sector
 from qunfold.readout.twirled_counts import untwirl
-from qunfold.regularisation.scan import Scan
 from qunfold.response.response import Response
 from qunfold.result.result import Result, join
-from qunfold.subtraction.backgrounds import Background
+from qunfold.uncertainty.regularisation.scan import Scan
 from qunfold.uncertainty.variations import Variation
 from qunfold.unfolding.comparison import compare
 from qunfold.unfolding.many_measurements import unfold_many

@@ -6,7 +6,7 @@ import numpy as np
 
 from qunfold.core.arrays import Array, Indices, root
 from qunfold.histograms.binning import Binning
-from qunfold.subtraction.dataset import Dataset
+from qunfold.methods.subtraction.dataset import Dataset
 
 
 def input_notes(dataset: Dataset, *, subtracts: bool) -> list[str]:

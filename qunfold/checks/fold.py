@@ -11,7 +11,7 @@ from qunfold.core.linalg import principal_axes
 from qunfold.histograms.counting import EXPECTED_SHARE
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.methods.base import Problem, Solution
-from qunfold.subtraction.dataset import Dataset
+from qunfold.methods.subtraction.dataset import Dataset
 from qunfold.truths.posterior import Posterior
 
 # The share of sound analyses that may get the warning of a bad fold.

@@ -8,7 +8,7 @@ from qunfold.core.arrays import Array, root
 from qunfold.core.linalg import inverse_factor
 from qunfold.histograms.counting import WELL_FILLED
 from qunfold.histograms.spectrum import Spectrum
-from qunfold.priors.likelihood import entry_weights
+from qunfold.methods.priors.likelihood import entry_weights
 
 # An entry where none at all is expected is as unlikely as one at this mean.
 _LEAST_EXPECTED = 1e-30

@@ -5,7 +5,7 @@ import numpy as np
 from qunfold.core.arrays import SMALL_STEP, Indices, divide
 from qunfold.core.seeds import Stream, generator
 from qunfold.methods.base import Solution
-from qunfold.subtraction.dataset import Dataset
+from qunfold.methods.subtraction.dataset import Dataset
 
 # Only bins of more than this many entries are judged, since the others are not Gaussian anyway.
 _FILLED = 25

@@ -11,7 +11,7 @@ import numpy as np
 
 from qunfold.core.arrays import Array, Indices, Mask, divide, root
 from qunfold.histograms.binning import Binning
-from qunfold.subtraction.dataset import Dataset
+from qunfold.methods.subtraction.dataset import Dataset
 from qunfold.truths.posterior import Posterior
 
 # All of these were set on the validation's spectra, where they part those whose worst bin covers

@@ -6,8 +6,8 @@ from qunfold.core.arrays import Rng
 from qunfold.histograms.histogram import Histogram
 from qunfold.histograms.spectrum import draw_weighted
 from qunfold.measured import Measured, to_measured
+from qunfold.methods.subtraction.backgrounds import Background
 from qunfold.readout.counts import Counts
-from qunfold.subtraction.backgrounds import Background
 
 
 def estimated_anew(background: Background, rng: Rng) -> Background:

@@ -19,13 +19,13 @@ from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import MeasuredLike, on_bins, on_strings
 from qunfold.methods.base import Method
+from qunfold.methods.subtraction.backgrounds import to_backgrounds
+from qunfold.methods.subtraction.fakes import check_fakes
 from qunfold.readout import bits
 from qunfold.readout.sectors import to_allowed
 from qunfold.response.binned import BinnedResponse
 from qunfold.response.product import ProductModel, is_readout
 from qunfold.response.response import Response, to_response
-from qunfold.subtraction.backgrounds import to_backgrounds
-from qunfold.subtraction.fakes import check_fakes
 from qunfold.uncertainty.reported_bins import LISTED_QUBITS
 from qunfold.unfolding.plans import FULL_COVARIANCE_QUBITS
 from qunfold.unfolding.request import Options, to_method

@@ -17,15 +17,15 @@ from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import MeasuredLike, on_bins, on_strings
 from qunfold.methods.base import Method
+from qunfold.methods.subtraction.backgrounds import Background
+from qunfold.methods.subtraction.dataset import Dataset
+from qunfold.methods.subtraction.fakes import resolve_fakes
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts
 from qunfold.response.binned import BinnedResponse
 from qunfold.response.response import Response
 from qunfold.result.result import to_unfolded
 from qunfold.result.unfolded import Unfolded
-from qunfold.subtraction.backgrounds import Background
-from qunfold.subtraction.dataset import Dataset
-from qunfold.subtraction.fakes import resolve_fakes
 from qunfold.unfolding.many_measurements import unfold_quietly
 from qunfold.unfolding.request import Options
 

@@ -14,9 +14,9 @@ from qunfold.core.errors import QunfoldError
 from qunfold.fit.response_modes import response_modes
 from qunfold.fit.templates import Nuisance, Templates
 from qunfold.methods.ibu_steps import rough_estimate
-from qunfold.priors.likelihood import entry_weights
+from qunfold.methods.priors.likelihood import entry_weights
+from qunfold.methods.subtraction.dataset import Dataset
 from qunfold.response.matrix import MatrixModel
-from qunfold.subtraction.dataset import Dataset
 from qunfold.truths.fakes_shape import shape_shifts
 
 # A combination of parameters that moves the data by fewer standard deviations is left out.

@@ -14,7 +14,7 @@ from qunfold.core.errors import QunfoldError, listing
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.labelled_values import LabelledValues
 from qunfold.histograms.spectrum import Spectrum
-from qunfold.priors.likelihood import Entries
+from qunfold.methods.priors.likelihood import Entries
 from qunfold.response.model import Derivative, Model
 
 

@@ -9,7 +9,7 @@ from qunfold.core.arrays import Array
 from qunfold.core.errors import QunfoldError
 from qunfold.methods.base import Method, Problem, Solution
 from qunfold.methods.ibu_steps import rough_estimate
-from qunfold.priors.family import likelihood_of, smooth_moments
+from qunfold.methods.priors.family import likelihood_of, smooth_moments
 from qunfold.response.model import Derivative
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from qunfold.core.arrays import TINY, Array, Indices, Mask, along_rows, divide, is_positive
 from qunfold.histograms.binning import Binning
-from qunfold.priors.family import has_simulation
+from qunfold.methods.priors.family import has_simulation
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Derivative, Model
 

@@ -21,12 +21,12 @@ from qunfold.measured import MeasuredLike
 from qunfold.methods.base import Method
 from qunfold.readout import bits
 from qunfold.readout.quasi_probabilities import nearest_distribution
-from qunfold.regularisation.scan import Scan
 from qunfold.result import derived, joint
 from qunfold.result.groups import Groups, group_of_each, grouped
 from qunfold.result.prediction_chi2 import prediction_chi2
 from qunfold.result.table import summarise
 from qunfold.result.unfolded import Unfolded
+from qunfold.uncertainty.regularisation.scan import Scan
 
 if TYPE_CHECKING:
     import hist

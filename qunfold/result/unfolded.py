@@ -13,7 +13,7 @@ from qunfold.core.arrays import Array, Indices, read_only, root
 from qunfold.core.errors import QunfoldError
 from qunfold.histograms.binning import Binning
 from qunfold.methods.base import Method
-from qunfold.regularisation.scan import Scan
+from qunfold.uncertainty.regularisation.scan import Scan
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.smearing import Smearing
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from qunfold.core.arrays import Array, divide
 from qunfold.histograms.binning import Binning
-from qunfold.priors import kernels
+from qunfold.methods.priors import kernels
 from qunfold.response.model import Model
 
 # The fakes may keep their simulated shape or follow the data as the signal does, and the

@@ -9,10 +9,15 @@ import numpy as np
 
 from qunfold.core.arrays import Array, Indices
 from qunfold.methods.ibu_steps import rough_estimate
-from qunfold.priors.family import has_simulation, likelihood_of, posterior_moments, simulated_truth
-from qunfold.priors.likelihood import Likelihood
-from qunfold.priors.reweighted import reweighted_truths
-from qunfold.subtraction.dataset import Dataset
+from qunfold.methods.priors.family import (
+    has_simulation,
+    likelihood_of,
+    posterior_moments,
+    simulated_truth,
+)
+from qunfold.methods.priors.likelihood import Likelihood
+from qunfold.methods.priors.reweighted import reweighted_truths
+from qunfold.methods.subtraction.dataset import Dataset
 from qunfold.truths.twins import twin_groups
 
 

@@ -15,8 +15,8 @@ import numpy as np
 from qunfold.core.arrays import Array, divide, root
 from qunfold.core.linalg import any_axes
 from qunfold.methods.base import Solution
-from qunfold.priors.likelihood import Correlated
-from qunfold.subtraction.dataset import Dataset
+from qunfold.methods.priors.likelihood import Correlated
+from qunfold.methods.subtraction.dataset import Dataset
 from qunfold.truths.posterior import Posterior
 from qunfold.truths.twins import split_covariance
 from qunfold.uncertainty.fold_errors import TOLERATED, FoldErrors, room_for

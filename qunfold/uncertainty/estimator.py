@@ -7,7 +7,7 @@ from qunfold.checks.summary import Checks
 from qunfold.core.arrays import Array, Rng
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.methods.base import Method
-from qunfold.subtraction.dataset import Dataset, Varied
+from qunfold.methods.subtraction.dataset import Dataset, Varied
 from qunfold.uncertainty.closure_tests import ClosureTest
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.smearing import Smearing

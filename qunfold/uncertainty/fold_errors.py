@@ -16,8 +16,8 @@ import numpy as np
 from qunfold.core.arrays import Array, divide, root
 from qunfold.core.linalg import positive_part
 from qunfold.methods.ibu_steps import rough_estimate
+from qunfold.methods.subtraction.dataset import Dataset, Varied
 from qunfold.response.model import Derivative
-from qunfold.subtraction.dataset import Dataset, Varied
 from qunfold.truths.posterior import Posterior
 from qunfold.uncertainty.reported_bins import Uncertainty
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from qunfold.core.arrays import Array, Rng
 from qunfold.core.tasks import Chunk, chunks, map_tasks
-from qunfold.subtraction.dataset import Dataset, Varied
+from qunfold.methods.subtraction.dataset import Dataset, Varied
 from qunfold.uncertainty.closure_tests import ClosureTest
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.reported_bins import Uncertainty

@@ -13,10 +13,10 @@ from qunfold.checks.rejections import REJECTED, coarse_response_notes, dominance
 from qunfold.core.errors import QunfoldError, located, warn
 from qunfold.histograms.histogram import Histogram, HistogramLike
 from qunfold.measured import MeasuredLike, to_measured
+from qunfold.methods.subtraction.dataset import Varied
 from qunfold.response.product import ProductModel
 from qunfold.response.rebinning import histogram_onto
 from qunfold.response.response import Response
-from qunfold.subtraction.dataset import Varied
 from qunfold.uncertainty.source import Settings
 from qunfold.unfolding.datasets import on_all_bins, on_listed_strings, requested_strings
 from qunfold.unfolding.folded_prediction import Fold, FoldOfBins

@@ -20,13 +20,13 @@ from qunfold.measured import (
     on_strings,
     strings_with_variances,
 )
+from qunfold.methods.subtraction.backgrounds import BinnedBackground
+from qunfold.methods.subtraction.dataset import Dataset, Varied
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts
 from qunfold.readout.keys import parse_keys
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.sums import with_truth
-from qunfold.subtraction.backgrounds import BinnedBackground
-from qunfold.subtraction.dataset import Dataset, Varied
 from qunfold.uncertainty.variations import Side
 from qunfold.unfolding.request import Request
 

@@ -17,17 +17,17 @@ from qunfold.checks.summary import Checks
 from qunfold.core.arrays import Array, Rng, root
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.methods.base import Method, Solution
-from qunfold.priors.family import has_quick_posterior
-from qunfold.regularisation.bias import bound_shift, closure_shift, own_truth
-from qunfold.regularisation.reweighting import Reweighting
+from qunfold.methods.priors.family import has_quick_posterior
+from qunfold.methods.subtraction.dataset import Dataset, Varied
 from qunfold.response.product import rare_flips_of_states
-from qunfold.subtraction.dataset import Dataset, Varied
 from qunfold.truths.posterior import Posterior, find_posterior
 from qunfold.uncertainty.closure_tests import ClosureTest
 from qunfold.uncertainty.ensemble_closure import CAUTION, Closure, ensemble_closure, of_fold_errors
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.false_peaks import false_peak_shifts
 from qunfold.uncertainty.fold_errors import FoldErrors, find_fold_errors
+from qunfold.uncertainty.regularisation.bias import bound_shift, closure_shift, own_truth
+from qunfold.uncertainty.regularisation.reweighting import Reweighting
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.sampling_noise import steadied
 from qunfold.uncertainty.smearing import Smearing, find_smearing

@@ -7,12 +7,12 @@ from functools import cached_property
 from qunfold.core.arrays import Array
 from qunfold.methods import IBU
 from qunfold.methods.base import Path
-from qunfold.regularisation import readout_scan
-from qunfold.regularisation.choice import CRITERIA
-from qunfold.regularisation.curves import PathScan
-from qunfold.regularisation.reweighting import Reweighting
-from qunfold.regularisation.scan import Scan
 from qunfold.uncertainty.estimator import Estimator
+from qunfold.uncertainty.regularisation import readout_scan
+from qunfold.uncertainty.regularisation.choice import CRITERIA
+from qunfold.uncertainty.regularisation.curves import PathScan
+from qunfold.uncertainty.regularisation.reweighting import Reweighting
+from qunfold.uncertainty.regularisation.scan import Scan
 from qunfold.unfolding.datasets import on_all_bins
 from qunfold.unfolding.dense_estimator import DenseEstimator
 from qunfold.unfolding.plan import Plan

@@ -16,13 +16,13 @@ from qunfold.histograms.covariance import to_covariance
 from qunfold.histograms.histogram import HistogramLike
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import Measured, on_bins
-from qunfold.priors.family import simulated_truth
-from qunfold.priors.likelihood import entry_weights
+from qunfold.methods.priors.family import simulated_truth
+from qunfold.methods.priors.likelihood import entry_weights
+from qunfold.methods.subtraction.dataset import Dataset
 from qunfold.readout.rare_flips import RareFlips, with_unseen_entries
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Derivative
 from qunfold.response.product import rare_flips_of_states, readout_of
-from qunfold.subtraction.dataset import Dataset
 from qunfold.truths.fakes_shape import shape_shifts
 from qunfold.truths.inside_bins import shape_inside_bins
 

@@ -10,11 +10,11 @@ from qunfold.core.arrays import SMALL_STEP, TINY, Array, falling
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import Measured, on_strings
+from qunfold.methods.subtraction.dataset import Dataset
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
 from qunfold.readout.rare_flips import RareFlips, rare_flips, with_unseen_entries
 from qunfold.response.product import readout_of
-from qunfold.subtraction.dataset import Dataset
 from qunfold.unfolding.folded_prediction import Fold, checked_prediction
 
 # Of many qubits, the prediction's most likely strings are tested one by one, and all others

@@ -19,9 +19,9 @@ from qunfold.fit.objective import Objective
 from qunfold.fit.profile import profile_widths
 from qunfold.methods.base import Method
 from qunfold.methods.linear import LinearSolution
-from qunfold.regularisation.reweighting import Reweighting
-from qunfold.subtraction.dataset import Dataset
+from qunfold.methods.subtraction.dataset import Dataset
 from qunfold.truths.posterior import Posterior, find_posterior
+from qunfold.uncertainty.regularisation.reweighting import Reweighting
 from qunfold.uncertainty.reported_bins import Uncertainty
 from qunfold.uncertainty.smearing import Smearing
 from qunfold.uncertainty.source import Settings

@@ -15,9 +15,9 @@ from qunfold.fit.objective import Objective
 from qunfold.fit.templates import Templates
 from qunfold.methods import Likelihood
 from qunfold.methods.base import Path, underdetermined
-from qunfold.regularisation.scan import Scan
 from qunfold.uncertainty.ensemble_closure import CAUTION
 from qunfold.uncertainty.estimator import Estimator
+from qunfold.uncertainty.regularisation.scan import Scan
 from qunfold.unfolding.dense_plan import DensePlan
 from qunfold.unfolding.likelihood_estimator import LikelihoodEstimator
 from qunfold.unfolding.request import Request

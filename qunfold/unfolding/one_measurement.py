@@ -12,17 +12,17 @@ from qunfold.histograms.histogram import HistogramLike
 from qunfold.measured import MeasuredLike, scaled
 from qunfold.methods import IBU
 from qunfold.methods.base import Method
+from qunfold.methods.subtraction.backgrounds import BackgroundsLike
 from qunfold.readout.sectors import Sector
-from qunfold.regularisation.scan import Scan
-from qunfold.regularisation.target import TargetLike
 from qunfold.response.response import Response
 from qunfold.result.all_states import over_all_states
 from qunfold.result.result import Result
 from qunfold.result.unfolded import Unfolded
-from qunfold.subtraction.backgrounds import BackgroundsLike
 from qunfold.uncertainty.budget import make_budget
 from qunfold.uncertainty.closure_tests import NonclosureLike
 from qunfold.uncertainty.names import SELECTABLE
+from qunfold.uncertainty.regularisation.scan import Scan
+from qunfold.uncertainty.regularisation.target import TargetLike
 from qunfold.uncertainty.source import Context
 from qunfold.uncertainty.variations import VariationsLike
 from qunfold.unfolding.plans import make_plan

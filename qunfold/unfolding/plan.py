@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 
-from qunfold.regularisation.scan import Scan
-from qunfold.regularisation.target import to_target
 from qunfold.uncertainty.estimator import Estimator
+from qunfold.uncertainty.regularisation.scan import Scan
+from qunfold.uncertainty.regularisation.target import to_target
 from qunfold.unfolding.datasets import Datasets
 from qunfold.unfolding.request import Request
 

@@ -10,10 +10,10 @@ from qunfold.core import limits
 from qunfold.core.errors import QunfoldError
 from qunfold.methods import IBU, Invert, Likelihood
 from qunfold.readout import bits
-from qunfold.regularisation.scan import Scan
 from qunfold.response.product import ProductModel
 from qunfold.uncertainty.closure_tests import ClosureTest
 from qunfold.uncertainty.estimator import Estimator
+from qunfold.uncertainty.regularisation.scan import Scan
 from qunfold.unfolding.datasets import on_listed_strings, requested_strings
 from qunfold.unfolding.dense_plan import DensePlan
 from qunfold.unfolding.likelihood_plan import LikelihoodPlan

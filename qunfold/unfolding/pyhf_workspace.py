@@ -10,8 +10,8 @@ from qunfold.core.errors import warn
 from qunfold.fit.workspace import workspace
 from qunfold.measured import MeasuredLike
 from qunfold.methods import Likelihood
+from qunfold.methods.subtraction.backgrounds import BackgroundsLike
 from qunfold.response.response import Response
-from qunfold.subtraction.backgrounds import BackgroundsLike
 from qunfold.uncertainty.variations import VariationsLike
 from qunfold.unfolding.likelihood_plan import LikelihoodPlan
 from qunfold.unfolding.one_measurement import with_defaults

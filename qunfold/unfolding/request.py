@@ -17,18 +17,18 @@ from qunfold.histograms.histogram import Histogram, HistogramLike
 from qunfold.measured import Measured, MeasuredLike, in_terms_of, to_measured
 from qunfold.methods import IBU
 from qunfold.methods.base import Method
+from qunfold.methods.subtraction.backgrounds import Background, BackgroundsLike, to_backgrounds
+from qunfold.methods.subtraction.fakes import check_fakes, resolve_fakes
 from qunfold.qubits.sector_share import SectorShare
 from qunfold.readout.sectors import Sector, to_allowed
 from qunfold.readout.twirling import dispersion_notes
-from qunfold.regularisation.choice import CRITERIA
-from qunfold.regularisation.target import TargetLike
 from qunfold.response.binned import BinnedResponse
 from qunfold.response.rebinning import covariance_onto, histogram_onto, response_onto
 from qunfold.response.response import Response, to_response
-from qunfold.subtraction.backgrounds import Background, BackgroundsLike, to_backgrounds
-from qunfold.subtraction.fakes import check_fakes, resolve_fakes
 from qunfold.uncertainty.closure_tests import NonclosureLike, to_closure_test
 from qunfold.uncertainty.names import SELECTABLE, check_source_names
+from qunfold.uncertainty.regularisation.choice import CRITERIA
+from qunfold.uncertainty.regularisation.target import TargetLike
 from qunfold.uncertainty.source import PROPAGATIONS, Settings
 from qunfold.uncertainty.variations import Side, VariationsLike, to_variations
 

@@ -9,8 +9,8 @@ from scipy.stats import foldnorm
 import qunfold as qu
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
+from qunfold.methods.subtraction.dataset import Dataset
 from qunfold.response.response import to_response
-from qunfold.subtraction.dataset import Dataset
 from qunfold.truths.posterior import find_posterior
 from qunfold.uncertainty.ensemble_closure import beyond_quadrature
 from tests.inputs.simulation import smeared

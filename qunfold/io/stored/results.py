@@ -23,9 +23,9 @@ from qunfold.io.stored.series import series_from, write_series
 from qunfold.methods import METHODS, Method
 from qunfold.qubits.expectation_values import Expectations
 from qunfold.readout import bits
-from qunfold.regularisation.scan import Scan
 from qunfold.result.result import Result, to_unfolded
 from qunfold.result.unfolded import Unfolded
+from qunfold.uncertainty.regularisation.scan import Scan
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.smearing import Smearing
 

@@ -18,6 +18,7 @@ from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import on_strings
 from qunfold.methods.ibu import clipping_note
+from qunfold.methods.subtraction.dataset import Dataset
 from qunfold.qubits.sector_share import SectorShare
 from qunfold.qubits.sparse.neighbours import folded_values, response_rows
 from qunfold.qubits.sparse.scatter import scatter, shot_weight
@@ -25,7 +26,6 @@ from qunfold.readout import bits
 from qunfold.readout.model import Readout
 from qunfold.readout.rare_flips import rare_flips
 from qunfold.response.product import readout_of
-from qunfold.subtraction.dataset import Dataset
 from qunfold.uncertainty.closure_tests import ClosureTest, checked_truth
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.false_peaks import false_peak_shifts

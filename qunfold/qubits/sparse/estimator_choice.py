@@ -9,6 +9,7 @@ from qunfold.core.arrays import Array, divide, root
 from qunfold.core.tasks import silenced
 from qunfold.methods import IBU
 from qunfold.methods.base import Method, whole_steps
+from qunfold.methods.subtraction.dataset import Varied
 from qunfold.qubits.sparse.all_states_ibu import MOST_ITERATIONS, AllStatesIBU
 from qunfold.qubits.sparse.all_states_inverse import AllStatesInverse
 from qunfold.qubits.sparse.estimator import LEADING, SparseEstimator, SparseProblem
@@ -17,12 +18,11 @@ from qunfold.qubits.sparse.observed_strings import ObservedStrings
 from qunfold.qubits.sparse.schedule import schedule
 from qunfold.qubits.sparse.weighted_sum import WeightedSum
 from qunfold.readout import bits
-from qunfold.regularisation.choice import Choice, Point, coverage_point, is_well_filled
-from qunfold.regularisation.scan import Scan
-from qunfold.regularisation.target import Target
-from qunfold.subtraction.dataset import Varied
 from qunfold.uncertainty.budget import make_budget
 from qunfold.uncertainty.names import SELECTABLE
+from qunfold.uncertainty.regularisation.choice import Choice, Point, coverage_point, is_well_filled
+from qunfold.uncertainty.regularisation.scan import Scan
+from qunfold.uncertainty.regularisation.target import Target
 from qunfold.uncertainty.source import Context, Settings
 
 # Each point of a scan has a budget of its own, so both are coarse: iterations in steps of 40 %,

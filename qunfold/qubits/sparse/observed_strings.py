@@ -10,6 +10,7 @@ from qunfold.core.arrays import Array, falling
 from qunfold.core.errors import QunfoldError
 from qunfold.core.seeds import Stream, generator
 from qunfold.methods import IBU
+from qunfold.methods.subtraction.dataset import Dataset, Varied
 from qunfold.qubits.sparse.estimator import NEGLIGIBLE, SparseEstimator, SparseProblem
 from qunfold.qubits.sparse.neighbours import inverse_diagonal, inverse_rows, inverse_values
 from qunfold.qubits.sparse.pairs import Pairs
@@ -19,7 +20,6 @@ from qunfold.qubits.sparse.stopping_rule import StoppingRule
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
 from qunfold.response.product import readout_of
-from qunfold.subtraction.dataset import Dataset, Varied
 from qunfold.uncertainty.fold_errors import room_for
 from qunfold.uncertainty.reported_bins import Uncertainty
 

@@ -9,8 +9,8 @@ from qunfold.qubits.sparse.estimator import SparseEstimator
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
 from qunfold.readout.shots import Shots
-from qunfold.regularisation.target import Target
 from qunfold.uncertainty.closure_tests import ClosureTest
+from qunfold.uncertainty.regularisation.target import Target
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 
 

@@ -9,9 +9,9 @@ from qunfold.core.errors import QunfoldError
 from qunfold.methods import METHODS, make_method
 from qunfold.methods.base import Method
 from qunfold.methods.penalties import NEIGHBOURS, ORDERS
-from qunfold.regularisation.choice import CRITERIA
-from qunfold.subtraction.fakes import check_fakes
+from qunfold.methods.subtraction.fakes import check_fakes
 from qunfold.uncertainty.names import SELECTABLE
+from qunfold.uncertainty.regularisation.choice import CRITERIA
 from qunfold.uncertainty.source import PROPAGATIONS
 from qunfold.workflow.config.fields import (
     Among,

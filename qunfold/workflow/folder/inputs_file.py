@@ -16,9 +16,9 @@ from qunfold.io.stored.inputs import StoredInput, read_input
 from qunfold.io.stored.meta import Meta, read_metas
 from qunfold.io.stored.objects import safe_names
 from qunfold.measured import Measured, on_bins, to_measured
+from qunfold.methods.subtraction.backgrounds import Background
 from qunfold.response.binned import BinnedResponse
 from qunfold.response.response import Response, to_response
-from qunfold.subtraction.backgrounds import Background
 from qunfold.uncertainty.variations import Variation
 from qunfold.workflow.config.analysis import Config
 

@@ -21,10 +21,10 @@ from qunfold.qubits.sector_share import given_inside
 from qunfold.qubits.universality import Universality, universality
 from qunfold.readout.counts import Counts
 from qunfold.readout.sectors import to_allowed
-from qunfold.regularisation.scan import NOT_SOURCES, Scan
 from qunfold.response.response import to_response
 from qunfold.result.groups import group_of_each, grouped
 from qunfold.result.result import Result, to_unfolded
+from qunfold.uncertainty.regularisation.scan import NOT_SOURCES, Scan
 from qunfold.unfolding.marginals import counts_of_qubits
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.folder.inputs_file import Inputs

@@ -17,9 +17,9 @@ import numpy as np
 from qunfold.core.arrays import TINY, Array
 from qunfold.core.linalg import inverse_factor
 from qunfold.histograms.spectrum import Spectrum
-from qunfold.priors import kernels
-from qunfold.priors.likelihood import Likelihood, entry_weights
-from qunfold.priors.moments import Moments, mixture, shares_of
+from qunfold.methods.priors import kernels
+from qunfold.methods.priors.likelihood import Likelihood, entry_weights
+from qunfold.methods.priors.moments import Moments, mixture, shares_of
 
 # The amplitudes of g that are tried: from a factor of thousands, as when there is no simulation to
 # start from, to two parts in a thousand, which takes millions of events to see.

@@ -14,11 +14,11 @@ from qunfold.core.errors import QunfoldError
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.methods.base import Method, Problem
-from qunfold.priors.likelihood import Entries, entry_weights
+from qunfold.methods.priors.likelihood import Entries, entry_weights
+from qunfold.methods.subtraction.backgrounds import BinnedBackground
+from qunfold.methods.subtraction.fakes import Fakes, treatment
 from qunfold.response.fine_truth import FineTruth
 from qunfold.response.model import Model
-from qunfold.subtraction.backgrounds import BinnedBackground
-from qunfold.subtraction.fakes import Fakes, treatment
 
 
 def _entries(measured: Spectrum, fakes: Fakes) -> Entries:

@@ -19,12 +19,12 @@ from qunfold.core.seeds import Stream, generator
 from qunfold.methods import IBU
 from qunfold.methods.ibu import most_iterations, scanned_iterations
 from qunfold.methods.ibu_steps import Step, iterate, stacked
-from qunfold.regularisation.choice import FOLD_MARGIN, Choice
-from qunfold.regularisation.scan import Scan
-from qunfold.regularisation.target import Target
+from qunfold.methods.subtraction.dataset import Dataset, Varied
 from qunfold.response.product import is_clear_readout, readout_of
-from qunfold.subtraction.dataset import Dataset, Varied
 from qunfold.uncertainty.budget import data_shifts
+from qunfold.uncertainty.regularisation.choice import FOLD_MARGIN, Choice
+from qunfold.uncertainty.regularisation.scan import Scan
+from qunfold.uncertainty.regularisation.target import Target
 from qunfold.uncertainty.source import ScanContext, variance_of_shifts
 
 # The first stretch of iterations. Each further one is as long as the choice then seems to need.

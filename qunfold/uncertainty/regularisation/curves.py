@@ -10,14 +10,20 @@ from qunfold.checks.fold import chi2_allowance, whitener
 from qunfold.core.arrays import Array
 from qunfold.core.seeds import Stream, generator
 from qunfold.methods.base import Method, Path
-from qunfold.regularisation.bias import own_truth
-from qunfold.regularisation.choice import FOLD_MARGIN, Choice, Point, coverage_point, is_well_filled
-from qunfold.regularisation.reweighting import Reweighting
-from qunfold.regularisation.scan import Scan
-from qunfold.regularisation.target import Target
-from qunfold.subtraction.dataset import Dataset, Varied
+from qunfold.methods.subtraction.dataset import Dataset, Varied
 from qunfold.uncertainty.budget import data_shifts
 from qunfold.uncertainty.closure_tests import ClosureTest
+from qunfold.uncertainty.regularisation.bias import own_truth
+from qunfold.uncertainty.regularisation.choice import (
+    FOLD_MARGIN,
+    Choice,
+    Point,
+    coverage_point,
+    is_well_filled,
+)
+from qunfold.uncertainty.regularisation.reweighting import Reweighting
+from qunfold.uncertainty.regularisation.scan import Scan
+from qunfold.uncertainty.regularisation.target import Target
 from qunfold.uncertainty.reported_bins import ReportedBins
 from qunfold.uncertainty.source import ScanContext, variance_of_shifts
 

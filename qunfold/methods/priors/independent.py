@@ -8,8 +8,8 @@ import numpy as np
 
 from qunfold.core.arrays import TINY, Array, divide
 from qunfold.core.linalg import inverse_factor
-from qunfold.priors.likelihood import Likelihood
-from qunfold.priors.moments import Moments
+from qunfold.methods.priors.likelihood import Likelihood
+from qunfold.methods.priors.moments import Moments
 from qunfold.response.model import Model
 from qunfold.response.product import is_clear_readout
 

@@ -7,11 +7,11 @@ import numpy as np
 from qunfold.core.arrays import Array
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
-from qunfold.priors.independent import independent_truths
-from qunfold.priors.kernels import layout_of
-from qunfold.priors.likelihood import Correlated, Entries, Likelihood, ScaledPoisson
-from qunfold.priors.moments import Moments, mixture
-from qunfold.priors.reweighted import reweighted_truths
+from qunfold.methods.priors.independent import independent_truths
+from qunfold.methods.priors.kernels import layout_of
+from qunfold.methods.priors.likelihood import Correlated, Entries, Likelihood, ScaledPoisson
+from qunfold.methods.priors.moments import Moments, mixture
+from qunfold.methods.priors.reweighted import reweighted_truths
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Model
 from qunfold.response.product import is_clear_readout

@@ -10,8 +10,8 @@ from qunfold.core.arrays import Array, Mask, divide
 from qunfold.core.errors import QunfoldError
 from qunfold.core.tasks import track
 from qunfold.methods.base import Method
-from qunfold.regularisation.scan import Scan
 from qunfold.uncertainty.names import SELECTABLE
+from qunfold.uncertainty.regularisation.scan import Scan
 
 CRITERIA = ("uncertainty", "coverage")
 # The curves of a scan at one strength, by name.
