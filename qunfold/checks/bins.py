@@ -5,37 +5,54 @@ from dataclasses import replace
 import numpy as np
 
 from qunfold.core.arrays import Array, Indices, root
+from qunfold.core.doubts import Doubt
 from qunfold.histograms.binning import Binning
+from qunfold.histograms.spectrum import Spectrum
+from qunfold.methods.ibu import clipping_note
 from qunfold.methods.subtraction.dataset import Dataset
 
 
 def input_notes(dataset: Dataset, *, subtracts: bool) -> list[str]:
     """What in the data and the response makes some bins meaningless."""
     problem = dataset.problem
-    data, response, notes = problem.data, problem.response, []
+    data, response, notes = problem.data, problem.response, list[str]()
     if not subtracts:
         # A fit of the counts minds neither a low count nor a bin of nothing but background.
         is_unexplained = dataset.expected(np.ones(dataset.binning.size)) <= 0
         data = replace(data, values=dataset.measured.values.clip(0) * is_unexplained)
-    if data.values.min() < 0:
-        notes.append(
-            "The data, less backgrounds and fakes, are negative in bins "
-            f"{data.binning.name_bins(data.values < 0)}."
-        )
     if len(response.unreached) and data.values[response.unreached].max() > 0:
         stranded = np.isin(np.arange(len(data.values)), response.unreached) & (data.values > 0)
         notes.append(
-            f"The response cannot reach the measured bins {data.binning.name_bins(stranded)}, so "
-            f"their {data.values[stranded].sum():.4g} entries have no true bin to go to. "
-            "Merge bins, or fill the response with more events."
+            Doubt(
+                "unreached_bins",
+                f"The response cannot reach the measured bins {data.binning.name_bins(stranded)}, "
+                f"so their {data.values[stranded].sum():.4g} entries have no true bin to go to. "
+                "Merge bins, or fill the response with more events.",
+                stranded,
+            )
         )
     if not response.efficiency.all():
         dead = response.efficiency[: problem.binning.size] == 0
         notes.append(
-            f"The true bins {problem.binning.name_bins(dead)} are never measured. They are given "
-            "as 0, which says nothing of them. Leave them out, with Response.rebin."
+            Doubt(
+                "unmeasured_bins",
+                f"The true bins {problem.binning.name_bins(dead)} are never measured. They are "
+                "given as 0, which says nothing of them. Leave them out, with Response.rebin.",
+                dead,
+            )
         )
     return notes
+
+
+def negative_data_notes(data: Spectrum, *, is_clipped: bool) -> list[str]:
+    """A warning about bins in which more was subtracted than was measured."""
+    negative = data.values < 0
+    if not negative.any():
+        return []
+    named = data.binning.name_bins(negative)
+    text = f"The data, less backgrounds and fakes, are negative in bins {named}. "
+    advice = clipping_note(data.values) if is_clipped else "Check what is subtracted there."
+    return [Doubt("negative_data", text + advice, negative)]
 
 
 def negative_notes(values: Array, variances: list[Array], binning: Binning) -> list[str]:
@@ -47,8 +64,12 @@ def negative_notes(values: Array, variances: list[Array], binning: Binning) -> l
     if not negative.any():
         return []
     return [
-        f"The result is negative in bins {binning.name_bins(negative)}. Nothing was clipped; "
-        "IBU and Ignis stay non-negative."
+        Doubt(
+            "negative_result",
+            f"The result is negative in bins {binning.name_bins(negative)}. Nothing was clipped; "
+            "IBU and Ignis stay non-negative.",
+            negative,
+        )
     ]
 
 
@@ -63,17 +84,24 @@ def twin_notes(dataset: Dataset, twins: list[Indices]) -> list[str]:
     """Warnings about true bins between which the data cannot decide."""
     response, binning = dataset.response, dataset.binning
     groups = [np.isin(np.arange(binning.size), group) for group in twins[:3]]
-    notes = [
-        f"The response cannot tell the true bins {binning.name_bins(group)} apart. Only their sum "
-        "is measured, and their errors allow for any split. Merge them."
+    notes: list[str] = [
+        Doubt(
+            "unresolved_bins",
+            f"The response cannot tell the true bins {binning.name_bins(group)} apart. Only their "
+            "sum is measured, and their errors allow for any split. Merge them.",
+            group,
+        )
         for group in groups
     ]
     true = np.count_nonzero(response.efficiency)
     measured = response.shape[0] - len(response.unreached)
     if true > measured and not notes:
         notes.append(
-            f"{measured} measured bins cannot fix {true} true bins, so part of the result is the "
-            "prior, and its errors assume a smooth reweighting of it. Merge true bins."
+            Doubt(
+                "underdetermined",
+                f"{measured} measured bins cannot fix {true} true bins, so part of the result is "
+                "the prior, and its errors assume a smooth reweighting of it. Merge true bins.",
+            )
         )
     return notes
 
@@ -84,9 +112,14 @@ def fakes_notes(dataset: Dataset, of_fakes: Array, errors: Array) -> list[str]:
     if not dataset.fakes.keeps_simulated_shape or not dominated.any():
         return []
     return [
-        f"The shape of the fakes dominates the error of bins {dataset.binning.name_bins(dominated)}"
-        ", because data and simulation differ in shape. If the fakes follow the data, as entries "
-        "from beyond a threshold do, use fakes='purity'. If not, the errors are on the safe side."
+        Doubt(
+            "fakes_dominate",
+            "The shape of the fakes dominates the error of bins "
+            f"{dataset.binning.name_bins(dominated)}, because data and simulation differ in "
+            "shape. If the fakes follow the data, as entries from beyond a threshold do, use "
+            "fakes='purity'. If not, the errors are on the safe side.",
+            dominated,
+        )
     ]
 
 
@@ -100,6 +133,10 @@ def flow_notes(binning: Binning, prediction: Array, reference: Array) -> list[st
     if prediction[is_flow].any() or not prediction.any() or not reference[is_flow].any():
         return []
     return [
-        "The prediction is empty in all flow bins, which are tested like the others. If that is "
-        "not meant, fill it with its flow bins."
+        Doubt(
+            "empty_flow_bins",
+            "The prediction is empty in all flow bins, which are tested like the others. If that "
+            "is not meant, fill it with its flow bins.",
+            is_flow,
+        )
     ]

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qunfold.core.arrays import finite_array
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import warn
 from qunfold.core.linalg import principal_axes
 from qunfold.histograms.binning import Binning
@@ -17,9 +18,10 @@ from qunfold.histograms.histogram import HistogramLike
 
 # An effective number of degrees of freedom below this is printed as 0, and counts as none.
 LEAST_NDF = 0.05
-_UNTESTED = (
+_UNTESTED = Doubt(
+    "untested_bins",
     "The covariance is singular, and chi2 leaves out a part of the residual that is larger than "
-    "the errors. If the total is fixed, scale the prediction to it."
+    "the errors. If the total is fixed, scale the prediction to it.",
 )
 
 

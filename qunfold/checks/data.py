@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qunfold.core.doubts import Doubt
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import Measured
 from qunfold.readout.counts import Counts, are_probabilities
@@ -23,37 +24,56 @@ def doubts_about(
     notes, values = list(getattr(measured, "notes", ())), measured.values
     if is_without_shots(measured) and not has_errors:
         notes.append(
-            "The data look like probabilities, and their shots are unknown. The errors are those "
-            "of one shot, and an automatic choice is that for a million. Multiply by the shots, "
-            "or give `shots` to read_measured."
+            Doubt(
+                "no_shots",
+                "The data look like probabilities, and their shots are unknown. The errors are "
+                "those of one shot, and an automatic choice is that for a million. Multiply by "
+                "the shots, or give `shots` to read_measured.",
+            )
         )
     elif abs(measured.total - 100) < 0.01 and (values % 1).any() and _is_unweighted(measured):
         notes.append(
-            "The data are fractions that add up to 100, and are taken as 100 entries. If they are "
-            "percentages, give the counts."
+            Doubt(
+                "no_shots",
+                "The data are fractions that add up to 100, and are taken as 100 entries. If "
+                "they are percentages, give the counts.",
+            )
         )
     if isinstance(measured, Counts):
         if measured.is_twirled and _is_asymmetric(response):
             notes.append(
-                "The shots were twirled or symmetrised, so each qubit flipped both ways at the "
-                "mean of its two rates, and the response's rates differ. Calibrate in the same "
-                "way, or give Response.from_qubits the mean rates."
+                Doubt(
+                    "twirl_mismatch",
+                    "The shots were twirled or symmetrised, so each qubit flipped both ways at the "
+                    "mean of its two rates, and the response's rates differ. Calibrate in the same "
+                    "way, or give Response.from_qubits the mean rates.",
+                )
             )
         if measured.is_unflipped and (response.is_flipped or response.twirl is not None):
             notes.append(
-                "The calibration was twirled or symmetrised, and the shots were not, so the "
-                "correction is wrong. Take both on the same Device."
+                Doubt(
+                    "twirl_mismatch",
+                    "The calibration was twirled or symmetrised, and the shots were not, so the "
+                    "correction is wrong. Take both on the same Device.",
+                )
             )
         notes += few_masks_notes(measured.by_mask)
         if may_be_decimal(list(measured.written)):
             notes.append(
-                "Keys such as '10' are taken as bit strings without their leading zeros. If they "
-                "are decimal numbers, as IonQ's are, make them integers, or write them as '0xa'."
+                Doubt(
+                    "ambiguous_input",
+                    "Keys such as '10' are taken as bit strings without their leading zeros. If "
+                    "they are decimal numbers, as IonQ's are, make them integers, or write them "
+                    "as '0xa'.",
+                )
             )
     elif response.measured.width and measured.is_bare and looks_like_numbered_shots(values.ravel()):
         notes.append(
-            "The array is taken as the counts of all states, but looks like one number a shot. If "
-            "it is, count them first, with collections.Counter."
+            Doubt(
+                "ambiguous_input",
+                "The array is taken as the counts of all states, but looks like one number a "
+                "shot. If it is, count them first, with collections.Counter.",
+            )
         )
     return notes
 
@@ -67,9 +87,13 @@ def variance_notes(spectrum: Spectrum, what: str, consequence: str) -> list[str]
     if spectrum.has_all_variances:
         return []
     return [
-        f"{what} has no variance in the filled bins "
-        f"{spectrum.binning.name_bins(spectrum.lacks_variance)}, {consequence}. In ROOT, "
-        "SetBinContent after Sumw2 needs SetBinError too."
+        Doubt(
+            "missing_variances",
+            f"{what} has no variance in the filled bins "
+            f"{spectrum.binning.name_bins(spectrum.lacks_variance)}, {consequence}. In ROOT, "
+            "SetBinContent after Sumw2 needs SetBinError too.",
+            spectrum.lacks_variance,
+        )
     ]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from qunfold.checks.chi_square import Chi2
 from qunfold.core.arrays import SMALL_STEP, Array, along_rows, divide, root
+from qunfold.core.doubts import Doubt
 from qunfold.core.linalg import principal_axes
 from qunfold.histograms.counting import EXPECTED_SHARE
 from qunfold.histograms.spectrum import Spectrum
@@ -83,8 +84,11 @@ def fit_notes(problem: Problem, folded: Array, fit: Chi2 | None) -> list[str]:
     if fit.chi2 - fit.ndf <= chi2_allowance(bins):
         return []
     return [
-        f"The folded result does not describe the data ({fit}). Regularise less, or check the "
-        "response, the backgrounds and the fakes."
+        Doubt(
+            "poor_fold",
+            f"The folded result does not describe the data ({fit}). Regularise less, or check the "
+            "response, the backgrounds and the fakes.",
+        )
     ]
 
 
@@ -117,6 +121,9 @@ def misfit_notes(dataset: Dataset, posterior: Posterior, shifts: Array | None) -
     if fit.chi2 - fit.ndf <= chi2_allowance(len(pulls)):
         return []
     return [
-        f"The response does not describe the data for any truth ({fit}). "
-        "Check the response, the backgrounds and the fakes."
+        Doubt(
+            "response_misfit",
+            f"The response does not describe the data for any truth ({fit}). "
+            "Check the response, the backgrounds and the fakes.",
+        )
     ]

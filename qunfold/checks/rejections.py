@@ -6,6 +6,7 @@ import numpy as np
 
 from qunfold.checks.chi_square import Chi2
 from qunfold.core.arrays import Array, divide, root
+from qunfold.core.doubts import Doubt
 
 # Three sigma: the p-value below which a test's doubts about a rejection are worth a warning.
 REJECTED = 0.0027
@@ -28,9 +29,12 @@ def dominance_notes(test: Chi2, variations: Mapping[str, Array], noise: Array) -
     if ratio < _DOMINANT:
         return []
     return [
-        f"{name!r} is up to {ratio:.0f} times the statistical error. Unless its effect is linear "
-        "to that precision, the p-value can be far too small. Test again, with the varied inputs "
-        "that are nearest to the data as the nominal ones."
+        Doubt(
+            "dominant_variation",
+            f"{name!r} is up to {ratio:.0f} times the statistical error. Unless its effect is "
+            "linear to that precision, the p-value can be far too small. Test again, with the "
+            "varied inputs that are nearest to the data as the nominal ones.",
+        )
     ]
 
 

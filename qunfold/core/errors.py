@@ -18,8 +18,8 @@ class QunfoldWarning(UserWarning):
 
 
 def warn(messages: Iterable[str]) -> None:
-    """Emit each message as a warning, blaming the caller of the public function."""
-    for message in messages:
+    """Emit each message once as a warning, blaming the caller of the public function."""
+    for message in dict.fromkeys(messages):
         warnings.warn(message, QunfoldWarning, stacklevel=3)
 
 

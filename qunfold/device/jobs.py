@@ -7,6 +7,7 @@ from collections.abc import Callable, MutableMapping
 from qiskit import QuantumCircuit
 
 from qunfold.core.arrays import Rng
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError, warn
 from qunfold.core.seeds import Stream, generator
 from qunfold.device import descriptions
@@ -73,8 +74,12 @@ class Jobs:
         if not getattr(self._store, "is_of_one_device", False):
             warn(
                 [
-                    "Counts that qunfold 0.1 stored are used again. They do not say which backend "
-                    "they are from; if it was another, give this one a store of its own."
+                    Doubt(
+                        "stored_counts",
+                        "Counts that qunfold 0.1 stored are used again. They do not say which "
+                        "backend they are from; if it was another, give this one a store of its "
+                        "own.",
+                    )
                 ]
             )
         return counts

@@ -16,6 +16,7 @@ from qiskit.circuit import (
 )
 from qiskit.circuit.classical import expr
 
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError, listing, warn
 
 # The place in the whole circuit of each qubit and bit of one of its blocks.
@@ -144,17 +145,23 @@ def feed_forward_notes(circuit: QuantumCircuit) -> list[str]:
     written = sorted(state.sources)
     steering = [place for place, bit in enumerate(written) if bit in state.steering]
     skipped = [place for place, bit in enumerate(written) if _UNREAD in state.sources[bit]]
-    notes = []
+    notes: list[str] = []
     if steering:
         notes.append(
-            f"Bit {listing(steering)} steers later gates. A wrong reading of it has changed the "
-            "state, and cannot be corrected afterwards: unfolding it can be worse than not. Give "
-            "it the identity as its response, or take a marginal of the other bits."
+            Doubt(
+                "feed_forward",
+                f"Bit {listing(steering)} steers later gates. A wrong reading of it has changed "
+                "the state, and cannot be corrected afterwards: unfolding it can be worse than "
+                "not. Give it the identity as its response, or take a marginal of the other bits.",
+            )
         )
     if skipped:
         notes.append(
-            f"Bit {listing(skipped)} is measured only in some branches, and is a faultless 0 in "
-            "the others, which no response describes. Measure it in all, or leave it out."
+            Doubt(
+                "feed_forward",
+                f"Bit {listing(skipped)} is measured only in some branches, and is a faultless 0 "
+                "in the others, which no response describes. Measure it in all, or leave it out.",
+            )
         )
     return notes
 

@@ -10,6 +10,7 @@ from qiskit.exceptions import QiskitError
 from qiskit.transpiler.preset_passmanagers import generate_translation_passmanager
 from qiskit_aer import AerSimulator
 
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError
 from qunfold.device.circuits import without_boxes
 from qunfold.device.descriptions import digest
@@ -64,7 +65,12 @@ class Simulator(Device):
     def _notes(self, circuit: QuantumCircuit) -> list[str]:
         notes = super()._notes(circuit)
         if self._relaxation is not None and "delay" in circuit.count_ops():
-            notes.append("The simulated qubits relax during gates, but not during a delay.")
+            notes.append(
+                Doubt(
+                    "simulated_delay",
+                    "The simulated qubits relax during gates, but not during a delay.",
+                )
+            )
         return notes
 
     def _place(

@@ -15,6 +15,7 @@ from qunfold.core.arrays import (
     real_number,
     whole_number,
 )
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError, check_choice
 from qunfold.measured import MeasuredLike, to_prior
 from qunfold.methods.base import Method, Path, Problem, Solution, whole_steps
@@ -104,11 +105,12 @@ def scanned_iterations(bins: int) -> Array:
     return whole_steps(1, most_iterations(bins), _SCAN_RATIO)
 
 
-def clipping_note(data: Array, mend: str = "A linear method keeps them.") -> str:
+def clipping_note(data: Array, mend: str = "Likelihood() needs no subtraction.") -> str:
     """The warning for data with negative bins."""
-    return (
+    return Doubt(
+        "negative_data",
         "IBU cannot use negative contents, and took them as zero; that adds "
-        f"{-data[data < 0].sum():.4g} entries. {mend}"
+        f"{-data[data < 0].sum():.4g} entries. {mend}",
     )
 
 
@@ -147,15 +149,19 @@ class _Iterated(Solution):
         return SmallDerivatives(self.response, self.data, self._steps) if is_way else None
 
     def notes(self) -> list[str]:
-        data, notes = self.problem.data, []
-        if (data.values < 0).any():
-            notes.append(clipping_note(data.values))
+        notes: list[str] = []
         if (
             not self.prior.all()
             and (locked := (self.prior == 0) & (self.response.efficiency > 0)).any()
         ):
             bins = self.problem.binning.name_bins(locked[: self.problem.binning.size])
-            notes.append(f"The prior is zero in bins {bins}, so they stay zero with no error.")
+            notes.append(
+                Doubt(
+                    "zero_prior",
+                    f"The prior is zero in bins {bins}, so they stay zero with no error.",
+                    locked,
+                )
+            )
         return notes
 
     @property

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qunfold.core.arrays import Array, divide
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError
 from qunfold.methods.base import OwnChoice, Path, Problem, Solution
 from qunfold.methods.linear import Weights, least_squares, normal_factor
@@ -101,7 +102,10 @@ class TauPath(Path):
 
     def own_choice(self) -> OwnChoice | None:
         if not self.has_penalty:
-            note = "There are too few neighbouring true bins for this penalty, so tau is 0."
+            note = Doubt(
+                "no_penalty",
+                "There are too few neighbouring true bins for this penalty, so tau is 0.",
+            )
             return OwnChoice(0.0, np.zeros(1), {}, [note])
         criteria = {"lcurve": self._corner, "rho": self._least_correlation}
         return criteria[self.criterion]() if self.criterion in criteria else None
@@ -116,16 +120,20 @@ class TauPath(Path):
         moves = np.hypot(np.gradient(curves["log_chi2"]), np.gradient(curves["log_penalty"]))
         peaks = 2 + np.flatnonzero(is_peak & (moves[2:-2] > 1e-5))
         if not len(peaks):
-            note = (
-                "The L-curve has no corner, so tau is the least scanned. Use tau='auto' or 'rho'."
+            note = Doubt(
+                "no_corner",
+                "The L-curve has no corner, so tau is the least scanned. Use tau='auto' or 'rho'.",
             )
             return OwnChoice(taus[0], taus, curves, [note])
         best = int(peaks[bend[peaks].argmax()])
-        notes = []
+        notes: list[str] = []
         if bend[best] < bend.max():
             notes.append(
-                "The L-curve has no clear corner: it bends more at the edge of the range than "
-                "at the chosen tau. Use tau='auto' or 'rho'."
+                Doubt(
+                    "no_corner",
+                    "The L-curve has no clear corner: it bends more at the edge of the range than "
+                    "at the chosen tau. Use tau='auto' or 'rho'.",
+                )
             )
         tau = _refine(taus, best, lambda finer: -self._curvature(finer)["curvature"])
         return OwnChoice(tau, taus, curves, notes)
@@ -142,7 +150,10 @@ class TauPath(Path):
         correlation = mean_correlation(taus)
         best = int(correlation.argmin())
         if best in (0, len(taus) - 1):
-            note = f"The least correlation is at the edge of the range, tau = {taus[best]:.3g}."
+            note = Doubt(
+                "edge_of_scan",
+                f"The least correlation is at the edge of the range, tau = {taus[best]:.3g}.",
+            )
             return OwnChoice(taus[best], taus, {"rho": correlation}, [note])
         return OwnChoice(_refine(taus, best, mean_correlation), taus, {"rho": correlation})
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qunfold.core.arrays import Array, real_number, whole_number
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError
 from qunfold.methods.base import Method, Problem, Solution
 from qunfold.methods.linear import LinearSolution, Weights
@@ -65,8 +66,12 @@ class _Filtered(LinearSolution):
         if has_simulation(self.problem.response, self.problem.binning):
             return []
         return [
-            "WienerSVD keeps only the structure that the simulated truth has, and this response "
-            "has none. The result is flattened, and its errors cannot be trusted. Use IBU."
+            Doubt(
+                "no_simulated_truth",
+                "WienerSVD keeps only the structure that the simulated truth has, and this "
+                "response has none. The result is flattened, and its errors cannot be trusted. "
+                "Use IBU.",
+            )
         ]
 
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from qunfold.checks.chi_square import Chi2, chi2
 from qunfold.core.arrays import Array, divide, finite_array, read_only, root
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError, check_choice, warn
 from qunfold.core.rounding import with_error
 
@@ -118,7 +119,15 @@ class Expectations:
         predicted, errors = self._like_values(prediction, "The prediction"), self.errors.ravel()
         varies, values = errors > 0, self.values.ravel()
         if not np.allclose(values[~varies], predicted[~varies], atol=1e-6):
-            warn(["The prediction differs in values that have no error, which chi2 leaves out."])
+            warn(
+                [
+                    Doubt(
+                        "untested_bins",
+                        "The prediction differs in values that have no error, which chi2 leaves "
+                        "out.",
+                    )
+                ]
+            )
         if not varies.any():
             return Chi2(0.0, 0)
         return chi2(

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, Union
 import numpy as np
 
 from qunfold.core.arrays import Array, whole_number
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError, listing
 from qunfold.histograms.conversion import to_histogram
 from qunfold.histograms.histogram import Histogram, is_uhi
@@ -325,8 +326,11 @@ def _with_own_notes(written: Mapping[Any, Any], source: object) -> Counts:
     if by_mask is not None and by_mask.pooled().to_dict() != written:
         by_mask = None
         notes += (
-            "The twirled counts were changed after they were taken, so the errors leave out the "
-            "spread between their masks.",
+            Doubt(
+                "twirl_spread",
+                "The twirled counts were changed after they were taken, so the errors leave out "
+                "the spread between their masks.",
+            ),
         )
     flips: dict[str, Any] = {
         key: getattr(written, key, False) for key in ("is_twirled", "is_unflipped")

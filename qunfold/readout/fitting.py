@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 from qunfold.core import limits
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError, check_choice, listing
 from qunfold.histograms.counting import WELL_FILLED
 from qunfold.readout.calibration import Calibration
@@ -47,22 +48,28 @@ def _found_groups(
     for bit in range(calibration.width):
         _check_prepared(calibration, [bit], qubits)
     groups, left_out = find_clusters(calibration)
-    notes, circuits, states = [], len(calibration.prepared), 2**calibration.width
+    notes, circuits, states = list[str](), len(calibration.prepared), 2**calibration.width
     if model == "auto":
         groups = best_groups(calibration, groups)
         # With three quarters of all states prepared, a full calibration was probably meant.
         if 3 * states <= 4 * circuits < 4 * states:
             missing = listing(calibration.missing(range(calibration.width)))
             notes.append(
-                f"The calibration is missing the prepared states {missing}, so the full matrix "
-                "could not be considered."
+                Doubt(
+                    "incomplete_calibration",
+                    f"The calibration is missing the prepared states {missing}, so the full matrix "
+                    "could not be considered.",
+                )
             )
     if left_out and len(groups) > 1:
         pairs = listing((qubits[a], qubits[b]) for a, b in left_out)
         notes.append(
-            f"The readout of qubits {pairs} is correlated, and the response leaves that out: a "
-            f"cluster needs all its states prepared, and has at most {LARGEST_CLUSTER} qubits "
-            "unless stated in `model`."
+            Doubt(
+                "correlated_readout",
+                f"The readout of qubits {pairs} is correlated, and the response leaves that out: a "
+                f"cluster needs all its states prepared, and has at most {LARGEST_CLUSTER} qubits "
+                "unless stated in `model`.",
+            )
         )
     return groups, notes
 
@@ -77,15 +84,18 @@ def _unseen_flip_notes(factors: Sequence[Factor], qubits: Sequence[int]) -> list
         for own in factors
         for bit in own.bits
     }
-    notes = []
+    notes: list[str] = []
     for true, read in ((0, 1), (1, 0)):
         unseen = sorted(qubit for qubit, counts in alone.items() if not counts[read, true])
         others = [counts[read, true] for counts in alone.values() if counts[read, true]]
         if unseen and others and min(others) < WELL_FILLED:
             notes.append(
-                f"The calibration never read {true} as {read} on qubits {listing(unseen)}, so that "
-                "rate is zero, and its error too small. Such flips in the data will look like real "
-                "strings. Calibrate with more shots."
+                Doubt(
+                    "unseen_flip",
+                    f"The calibration never read {true} as {read} on qubits {listing(unseen)}, so "
+                    "that rate is zero, and its error too small. Such flips in the data will "
+                    "look like real strings. Calibrate with more shots.",
+                )
             )
     return notes
 

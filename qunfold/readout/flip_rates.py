@@ -3,6 +3,7 @@
 import numpy as np
 
 from qunfold.core.arrays import Array
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
@@ -43,4 +44,7 @@ def poor_qubit_note(qubit: int, up: float, down: float, noise: float) -> str:
             f"The readout of qubit {qubit} says nothing of its state ({rates}). "
             "Leave it out of the counts, and select() the others."
         )
-    return f"The readout of qubit {qubit} is nearly dead ({rates}). Leave it out if you can."
+    return Doubt(
+        "poor_qubit",
+        f"The readout of qubit {qubit} is nearly dead ({rates}). Leave it out if you can.",
+    )

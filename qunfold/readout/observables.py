@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, Union
 import numpy as np
 
 from qunfold.core.arrays import Array, real_number
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError, listing
 from qunfold.readout import bits
 from qunfold.readout.twirling import walsh_transform
@@ -156,9 +157,10 @@ def terms_on_bits(
     if own != width:
         return moved, []
     is_unclear = not unread and set(moved) != set(terms)
-    note = (
+    note = Doubt(
+        "bit_order",
         f"The counts were read on qubits {listing(qubits, 30)}, and an operator of that width is "
-        "taken to be on their bits. If it came from apply_layout, pass the one from before."
+        "taken to be on their bits. If it came from apply_layout, pass the one from before.",
     )
     return terms, [note] * is_unclear
 

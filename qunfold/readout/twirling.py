@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qunfold.core.arrays import Array, Rng, divide
+from qunfold.core.doubts import Doubt
 from qunfold.readout import bits
 from qunfold.readout.clusters import FALSE_ALARM
 from qunfold.readout.model import Factor, Readout
@@ -109,8 +110,11 @@ def few_masks_notes(shots: Shots | None) -> list[str]:
     if shots is None or not 0 < shots.batches < _FEW_BATCHES:
         return []
     return [
-        f"The shots were twirled in only {shots.batches} independent batches of masks, whose "
-        "spread gives no reliable error. Take 32 masks or more."
+        Doubt(
+            "twirl_spread",
+            f"The shots were twirled in only {shots.batches} independent batches of masks, whose "
+            "spread gives no reliable error. Take 32 masks or more.",
+        )
     ]
 
 
@@ -126,6 +130,9 @@ def dispersion_notes(shots: Shots | None) -> list[str]:
     if dispersion < max(_DISPERSED, by_chance):
         return []
     return [
-        f"The twirling masks differ by {dispersion:.1f} times the variance of their shots, and a "
-        "distribution's errors leave that out. Take more masks, or use expectations()."
+        Doubt(
+            "twirl_spread",
+            f"The twirling masks differ by {dispersion:.1f} times the variance of their shots, "
+            "and a distribution's errors leave that out. Take more masks, or use expectations().",
+        )
     ]

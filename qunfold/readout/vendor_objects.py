@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError, listing, suggest
 from qunfold.readout import bits
 from qunfold.readout.shot_arrays import NOT_BITS, at_point, tally_shots
@@ -101,8 +102,11 @@ def in_natural_order(names: Sequence[str]) -> tuple[list[str], tuple[str, ...]]:
     if len({re.sub(r"\d+|,.*", "", name) for name in names}) <= 1:
         return ordered, ()
     return ordered, (
-        f"The result does not keep the order of its registers, which are taken as "
-        f"{listing(ordered)}, from bit 0 up. Check that the response has that order.",
+        Doubt(
+            "bit_order",
+            f"The result does not keep the order of its registers, which are taken as "
+            f"{listing(ordered)}, from bit 0 up. Check that the response has that order.",
+        ),
     )
 
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from qunfold.core import limits
 from qunfold.core.arrays import Array, Rng
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError, listing, located
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.histogram import Histogram
@@ -139,8 +140,12 @@ class BinnedResponse:
         positions, notes = places_of(wanted, known), self.notes
         if self.taken_on not in (None, known) and set(wanted) <= set(self.taken_on or ()):
             notes += (
-                f"The calibration was taken on qubits {listing(self.taken_on or (), 30)}, but its "
-                "bits were selected as qubits 0, 1 and so on. Give from_calibration the `qubits`.",
+                Doubt(
+                    "bit_order",
+                    f"The calibration was taken on qubits {listing(self.taken_on or (), 30)}, but "
+                    "its bits were selected as qubits 0, 1 and so on. Give from_calibration the "
+                    "`qubits`.",
+                ),
             )
         if self.twirl is None:
             selected = self.of_qubits(simplest_model(self.readout.select(positions)), wanted, notes)
@@ -170,8 +175,12 @@ class BinnedResponse:
             return []
         pairs = listing((self.qubits[a], self.qubits[b]) for a, b in left_out)
         return [
-            f"The errors of qubits {pairs} are correlated, and a distribution or sector of this "
-            "width leaves that out. Expectation values and marginals of up to ten qubits do not."
+            Doubt(
+                "correlated_readout",
+                f"The errors of qubits {pairs} are correlated, and a distribution or sector of "
+                "this width leaves that out. Expectation values and marginals of up to ten "
+                "qubits do not.",
+            )
         ]
 
     def _efficiency_notes(self) -> list[str]:
@@ -184,9 +193,13 @@ class BinnedResponse:
         if not is_odd.any():
             return []
         return [
-            f"The true bins {self.true.name_bins(is_odd)} have an efficiency outside 0 to 1, or no "
-            "positive truth, so their results mean nothing. If their weights cancel, merge them "
-            "with their neighbours, or simulate more events."
+            Doubt(
+                "odd_efficiency",
+                f"The true bins {self.true.name_bins(is_odd)} have an efficiency outside 0 to 1, "
+                "or no positive truth, so their results mean nothing. If their weights cancel, "
+                "merge them with their neighbours, or simulate more events.",
+                is_odd,
+            )
         ]
 
     def replica(self, rng: Rng) -> BinnedResponse:
@@ -230,7 +243,7 @@ class BinnedResponse:
 
     def bit_counts(self, measured: Measured) -> tuple[bits.BitCounts, list[str]]:
         """A measurement as strings of this response's width, and what had to be assumed."""
-        width, notes = self.measured.bit_width(), []
+        width, notes = self.measured.bit_width(), list[str]()
         measured = in_terms_of(measured, Binning.of_bits(width), "The measured histogram")
         if isinstance(measured, Histogram):
             limits.check_vector_qubits(width, "An array of counts")
@@ -242,8 +255,11 @@ class BinnedResponse:
         may_be_short = len(str(next(iter(measured.written)))) < width
         if may_be_short and measured.states_width and measured.least_width < width:
             notes.append(
-                f"All keys have {measured.least_width} bits, and were padded with zeros to the "
-                f"{width} qubits listed. If fewer qubits were read, list those."
+                Doubt(
+                    "ambiguous_input",
+                    f"All keys have {measured.least_width} bits, and were padded with zeros to the "
+                    f"{width} qubits listed. If fewer qubits were read, list those.",
+                )
             )
         return counts, notes
 

@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from qunfold.core.arrays import Array, divide
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.histogram import Histogram
@@ -119,8 +120,12 @@ def _to_probabilities(sums: Array, efficiency: Spectrum | None) -> tuple[Array, 
     if efficiency is None or np.allclose(sums, wanted, atol=10 * ROUNDING):
         return np.ones(len(sums)), []
     return wanted, [
-        f"The matrix's true bins sum to as little as {sums[sums > 0].min():.3g}, and are "
-        "multiplied by the efficiency as they are. If that counts a loss twice, normalise them."
+        Doubt(
+            "response_normalisation",
+            f"The matrix's true bins sum to as little as {sums[sums > 0].min():.3g}, and are "
+            "multiplied by the efficiency as they are. If that counts a loss twice, normalise "
+            "them.",
+        )
     ]
 
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from qunfold.core import limits
 from qunfold.core.arrays import Array, Mask, divide
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError, listing
 from qunfold.histograms.axes import Axis
 from qunfold.histograms.binning import Binning
@@ -164,10 +165,14 @@ def _check_total(
     if not excess.any():
         return []
     cause = "Unless negative weights explain it, they are not from the same events."
+    cause = _TRANSPOSED if _fits_transposed(counts, totals) else cause
     return [
-        f"The migration matrix holds more than the {name} histogram in bins "
-        f"{binning.name_bins(excess)}. "
-        + (_TRANSPOSED if _fits_transposed(counts, totals) else cause)
+        Doubt(
+            "inconsistent_response",
+            f"The migration matrix holds more than the {name} histogram in bins "
+            f"{binning.name_bins(excess)}. {cause}",
+            excess,
+        )
     ]
 
 
@@ -194,13 +199,17 @@ def _as_simulated(
     elif shots is not None or normalised.is_normalised(cells, truth.values):
         entries = normalised.as_entries(matrix, kept, truth.values, shots)
         unknown = normalised.WITHOUT_STATISTICS * (not entries.variances.any())
-        return entries, [normalised.AS_PROBABILITIES + unknown] * (shots is None)
+        note = Doubt("response_normalisation", normalised.AS_PROBABILITIES + unknown)
+        return entries, [note] * (shots is None)
     else:
         notes = normalised.doubts(cells, truth.values)
     if ((cells != 0) & (matrix.variances[kept] == 0)).any():
         notes.append(
-            "The migration matrix has filled cells without a variance, whose statistics are left "
-            "out. In ROOT, SetBinContent after Sumw2 needs SetBinError too."
+            Doubt(
+                "missing_variances",
+                "The migration matrix has filled cells without a variance, whose statistics are "
+                "left out. In ROOT, SetBinContent after Sumw2 needs SetBinError too.",
+            )
         )
     return matrix, notes
 

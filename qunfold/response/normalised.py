@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qunfold.core.arrays import Array
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError
 from qunfold.histograms.histogram import Histogram
 from qunfold.histograms.probabilities import ROUNDING, check_probabilities, shots_per_column
@@ -96,9 +97,12 @@ def doubts(matrix: Array, truth: Array | None) -> list[str]:
         if not can_be_probabilities(matrix) or np.median(sums) < 4 * _LEAST_EFFICIENCY:
             return []
         return [
-            "Each column of the migration matrix sums to 1 or less, and is taken as simulated "
-            "entries that are all measured. If it holds probabilities, use "
-            "Response.from_probabilities, or give its truth."
+            Doubt(
+                "response_normalisation",
+                "Each column of the migration matrix sums to 1 or less, and is taken as simulated "
+                "entries that are all measured. If it holds probabilities, use "
+                "Response.from_probabilities, or give its truth.",
+            )
         ]
     is_small = can_be_probabilities(matrix) and truth.mean() > 1 + ROUNDING
     # Against a flat truth nothing shows whether columns follow it, and only their size can tell.
@@ -108,9 +112,12 @@ def doubts(matrix: Array, truth: Array | None) -> list[str]:
     if _follows(sums, truth) or not (is_small or in_percent or is_scaled):
         return []
     return [
-        "The columns of the migration matrix do not follow its truth histogram, and are taken as "
-        f"simulated entries, with an efficiency of {sums.sum() / truth.sum():.2g}. If they are "
-        "normalised, multiply each probability by its true bin's entries."
+        Doubt(
+            "response_normalisation",
+            "The columns of the migration matrix do not follow its truth histogram, and are "
+            f"taken as simulated entries, with an efficiency of {sums.sum() / truth.sum():.2g}. "
+            "If they are normalised, multiply each probability by its true bin's entries.",
+        )
     ]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qunfold.core.arrays import Array, Indices
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError, listing, located
 from qunfold.histograms.axes import Axis, to_axis
 from qunfold.histograms.binning import Binning
@@ -25,9 +26,10 @@ EdgesLike: TypeAlias = ArrayLike | Sequence[ArrayLike | Sequence[ArrayLike] | No
 
 # The posterior over true bins takes a few seconds at this many. Finer ones are not kept.
 _MOST_FINE_BINS = 2048
-_TAKEN_AS_FLAT = (
+_TAKEN_AS_FLAT = Doubt(
+    "no_simulated_truth",
     "The response is normalised and has no truth histogram, so its true bins were merged or cut "
-    "off as if the spectrum were flat. Give it its `truth`, or merge the result instead."
+    "off as if the spectrum were flat. Give it its `truth`, or merge the result instead.",
 )
 
 

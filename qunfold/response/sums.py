@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from qunfold.core.arrays import Array, divide
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError
 from qunfold.response.binned import BinnedResponse
 from qunfold.response.matrix import MatrixModel, Tally
@@ -21,8 +22,11 @@ def _simulation(response: BinnedResponse) -> MatrixModel:
 
 def _doubts(*responses: BinnedResponse) -> tuple[str, ...]:
     return (
-        "A response that was scaled or added is normalised, and has no truth histogram. It counts "
-        "as a flat sample of one entry a bin. Give each sample its `truth`.",
+        Doubt(
+            "no_simulated_truth",
+            "A response that was scaled or added is normalised, and has no truth histogram. It "
+            "counts as a flat sample of one entry a bin. Give each sample its `truth`.",
+        ),
     ) * any(own.lacks_spectrum for own in responses)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from qunfold.checks.summary import Checks
 from qunfold.core.arrays import Array, Indices
+from qunfold.core.doubts import Doubt, to_doubts
 from qunfold.core.errors import QunfoldError, check_choice, listing
 from qunfold.histograms.axes import Grid
 from qunfold.histograms.binning import Binning
@@ -58,10 +59,18 @@ def joined(
     has_smearing = all(own.find_smearing for own in parts)
     if of_data is None and has_smearing and _share_their_data(parts):
         notes.append(
-            "The results are of the very same data, and their statistics are taken as independent. "
-            "Give join the covariance of those data."
+            Doubt(
+                "shared_data",
+                "The results are of the very same data, and their statistics are taken as "
+                "independent. Give join the covariance of those data.",
+            )
         )
-    notes += [f"{name}: {note}" for name, own in results.items() for note in own.warnings]
+    # Their bins are counted within the part that they name.
+    notes += [
+        Doubt(note.code, f"{name}: {note}", note.bins)
+        for name, own in results.items()
+        for note in to_doubts(own.warnings)
+    ]
     return replace(
         parts[0],
         values=np.concatenate([own.values for own in parts]),

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from qunfold.checks.chi_square import Chi2
 from qunfold.core.arrays import Array, Indices, divide, read_only, root
+from qunfold.core.doubts import Doubt, to_doubts
 from qunfold.core.errors import QunfoldError, check_name, suggest, warn
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.histogram import HistogramLike
@@ -84,9 +85,9 @@ class Result:
         return self._unfolded.method
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        """Why not to trust the result, if there is a reason."""
-        return self._unfolded.warnings
+    def warnings(self) -> tuple[Doubt, ...]:
+        """Why not to trust the result. Each is a string with a `code` and the `bins` it names."""
+        return to_doubts(self._unfolded.warnings)
 
     @cached_property
     def variances(self) -> Mapping[str, Array]:

@@ -6,7 +6,7 @@ from typing import TypeAlias, cast
 
 import numpy as np
 
-from qunfold.checks.bins import input_notes
+from qunfold.checks.bins import input_notes, negative_data_notes
 from qunfold.checks.data import variance_notes
 from qunfold.core.arrays import Array, falling
 from qunfold.core.errors import QunfoldError, located, suggest
@@ -20,6 +20,7 @@ from qunfold.measured import (
     on_strings,
     strings_with_variances,
 )
+from qunfold.methods import IBU
 from qunfold.methods.subtraction.backgrounds import BinnedBackground
 from qunfold.methods.subtraction.dataset import Dataset, Varied
 from qunfold.readout import bits
@@ -71,6 +72,10 @@ def on_all_bins(request: Request, *, needs_signal: bool = True) -> Datasets:
     for item in nominal.backgrounds:
         notes += variance_notes(item.spectrum, f"The background {item.name!r}", "taken as exact")
     notes += input_notes(nominal, subtracts=not request.method.fits_counts)
+    if not request.method.fits_counts:
+        notes += negative_data_notes(
+            nominal.signal, is_clipped=needs_signal and isinstance(request.method, IBU)
+        )
     return Datasets(nominal, varied, [*request.doubts, *notes])
 
 

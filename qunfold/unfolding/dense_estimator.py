@@ -15,6 +15,7 @@ from qunfold.checks.linearity import bends, weights_matter
 from qunfold.checks.sharp_structure import sharp_structure_notes
 from qunfold.checks.summary import Checks
 from qunfold.core.arrays import Array, Rng, root
+from qunfold.core.doubts import Doubt
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.methods.base import Method, Solution
 from qunfold.methods.priors.family import has_quick_posterior
@@ -271,8 +272,11 @@ class DenseEstimator(Estimator):
                 return misfit
         if self._holds_weights_fixed and not (knows_bias and self._is_chosen):
             notes.append(
-                "The fit is far from the data in some bins, and the statistical errors hold the "
-                "fit weights fixed, as TUnfold's and TSVDUnfold's do. They may be off by 10 % or "
-                "more; propagation='bootstrap' does not assume that."
+                Doubt(
+                    "fixed_weights",
+                    "The fit is far from the data in some bins, and the statistical errors hold "
+                    "the fit weights fixed, as TUnfold's and TSVDUnfold's do. They may be off by "
+                    "10 % or more; propagation='bootstrap' does not assume that.",
+                )
             )
         return notes

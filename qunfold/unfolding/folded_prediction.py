@@ -11,6 +11,7 @@ import numpy as np
 from qunfold.checks.bins import flow_notes
 from qunfold.checks.deviance import Sample
 from qunfold.core.arrays import TINY, Array, divide
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError
 from qunfold.histograms.covariance import to_covariance
 from qunfold.histograms.histogram import HistogramLike
@@ -148,8 +149,12 @@ class FoldOfBins(Fold):
         untested = (response.efficiency == 0) & (self.truth > 0)
         if untested.any():
             notes.append(
-                f"The response never measures the true bins {binning.name_bins(untested)}, so "
-                "what is predicted for them is not tested."
+                Doubt(
+                    "untested_bins",
+                    f"The response never measures the true bins {binning.name_bins(untested)}, so "
+                    "what is predicted for them is not tested.",
+                    untested,
+                )
             )
         return notes
 

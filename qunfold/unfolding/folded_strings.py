@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from qunfold.core.arrays import SMALL_STEP, TINY, Array, falling
+from qunfold.core.doubts import Doubt
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import Measured, on_strings
@@ -82,9 +83,12 @@ class FoldOfStrings(Fold):
         if share >= 0.5:
             return []
         return [
-            f"compare tests only {len(self.leading)} strings one by one, which hold "
-            f"{100 * share:.0f} % of the prediction, so a wrong one may pass. List more in "
-            "`strings`, or test marginals or expectation values."
+            Doubt(
+                "untested_bins",
+                f"compare tests only {len(self.leading)} strings one by one, which hold "
+                f"{100 * share:.0f} % of the prediction, so a wrong one may pass. List more in "
+                "`strings`, or test marginals or expectation values.",
+            )
         ]
 
     def tested(self, values: Array) -> Array:

@@ -13,6 +13,7 @@ from qunfold.checks.chi_square import Chi2
 from qunfold.checks.fold import chi2_allowance
 from qunfold.checks.summary import Checks
 from qunfold.core.arrays import Array, divide, root
+from qunfold.core.doubts import Doubt
 from qunfold.fit.curvature import Curvature, goodness
 from qunfold.fit.minimiser import minimise
 from qunfold.fit.objective import Objective
@@ -179,8 +180,11 @@ class LikelihoodEstimator(DenseEstimator):
             return []
         weaker = ", or lower tau" if self._objective.rows.any() and not self._is_chosen else ""
         return [
-            f"The fit does not describe the data ({fit}). Check the response, the backgrounds and "
-            f"the fakes, add the variations that are missing{weaker}."
+            Doubt(
+                "response_misfit",
+                f"The fit does not describe the data ({fit}). Check the response, the backgrounds "
+                f"and the fakes, add the variations that are missing{weaker}.",
+            )
         ]
 
     def _unresolved_notes(self, errors: Array) -> list[str]:
@@ -190,16 +194,23 @@ class LikelihoodEstimator(DenseEstimator):
         if not is_unresolved.any():
             return []
         return [
-            "The data hardly tell neighbouring true bins apart, and the fit has put bins "
-            f"{self.dataset.binning.name_bins(is_unresolved)} at zero. The errors ignore that "
-            "bound, and are too large. Quote the intervals, use wider bins, or set tau='auto'."
+            Doubt(
+                "unresolved_bins",
+                "The data hardly tell neighbouring true bins apart, and the fit has put bins "
+                f"{self.dataset.binning.name_bins(is_unresolved)} at zero. The errors ignore that "
+                "bound, and are too large. Quote the intervals, use wider bins, or set tau='auto'.",
+                is_unresolved,
+            )
         ]
 
 
 def _pull_notes(pulls: Mapping[str, tuple[float, float]]) -> list[str]:
     return [
-        f"The data pull {name!r} by {pull:+.1f} of its standard deviations. Its size is "
-        "underestimated, or it stands in for an effect that the model lacks."
+        Doubt(
+            "large_pull",
+            f"The data pull {name!r} by {pull:+.1f} of its standard deviations. Its size is "
+            "underestimated, or it stands in for an effect that the model lacks.",
+        )
         for name, (pull, _) in pulls.items()
         if abs(pull) > significance_among(2 * len(pulls))
     ]

@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Unpack, cast
 
+from qunfold.core.doubts import to_doubts
 from qunfold.core.errors import QunfoldError, check_choice, warn, warning_on_error
 from qunfold.histograms.histogram import HistogramLike
 from qunfold.measured import MeasuredLike, scaled
@@ -142,7 +143,7 @@ def carry_out(request: Request) -> Unfolded:
         budget=budget,
         checks=checks,
         scan=found and replace(found, method=_as_stated(found.method, request)),
-        warnings=(*plan.datasets.notes, *scan_notes, *context.notes, *notes),
+        warnings=to_doubts([*plan.datasets.notes, *scan_notes, *context.notes, *notes]),
         seed=request.settings.seed,
         find_smearing=estimator.smearing(budget),
         find_asymmetry=estimator.asymmetry(budget),
@@ -181,6 +182,8 @@ def scan(
     plan = make_plan(request)
     found = plan.scan()
     method = _as_stated(found.method, request)
-    found = replace(found, method=method, warnings=(*plan.datasets.notes, *found.warnings))
+    found = replace(
+        found, method=method, warnings=to_doubts([*plan.datasets.notes, *found.warnings])
+    )
     warn(found.warnings)
     return found

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from numpy.typing import ArrayLike
 
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError
 from qunfold.io.entry import Content, Entry
 from qunfold.io.parsers.cells import named_columns
@@ -12,9 +13,10 @@ from qunfold.io.parsers.json_tree import Node, lowered
 from qunfold.response.binned import BinnedResponse
 
 _UP, _DOWN = "probmeas1prep0", "probmeas0prep1"
-_WITHOUT_SHOTS = (
+_WITHOUT_SHOTS = Doubt(
+    "response_without_statistics",
     "IBM's published rates do not give their shots, so their statistics are unknown and are left "
-    "out. They also drift within hours; a calibration in the same job is better."
+    "out. They also drift within hours; a calibration in the same job is better.",
 )
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError, suggest
 from qunfold.io.entry import Content, Entry
 from qunfold.io.parsers.json_tree import Node, lowered
@@ -13,9 +14,10 @@ from qunfold.readout.shot_arrays import tally_shots
 
 _PATH = ("data", "histogram", "probabilities", "shots", "registers")
 _WHOLE = "output_all"
-_UNCHECKED = (
+_UNCHECKED = Doubt(
+    "bit_order",
     "IonQ's registers are read with bit 0 on the left, which has not been checked against a file "
-    "of theirs. Check it with a circuit that flips qubit 0 alone."
+    "of theirs. Check it with a circuit that flips qubit 0 alone.",
 )
 
 

@@ -1,5 +1,6 @@
 """mthree's saved calibrations: a 2 x 2 matrix for each physical qubit, or null."""
 
+from qunfold.core.doubts import Doubt
 from qunfold.io.entry import Content, Entry
 from qunfold.io.parsers.json_tree import lowered
 from qunfold.response.binned import BinnedResponse
@@ -20,7 +21,10 @@ def read(entry: Entry) -> Content:
     matrices = named["cals"] if named else entry.node
     shots = named.get("shots") if entry.wanted.shots is None else entry.wanted.shots
     qubits = [qubit for qubit, matrix in enumerate(matrices) if matrix is not None]
-    note = "The saved calibration does not give its shots, so its own statistics are left out."
+    note = Doubt(
+        "response_without_statistics",
+        "The saved calibration does not give its shots, so its own statistics are left out.",
+    )
     return BinnedResponse.of_device(
         [matrices[qubit] for qubit in qubits],
         shots,

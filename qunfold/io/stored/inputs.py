@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qunfold.core import limits
+from qunfold.core.doubts import describe_doubts, doubts_from
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.conversion import to_histogram
 from qunfold.histograms.histogram import Histogram
@@ -94,7 +95,7 @@ def _read_shots(file: ReadOnlyDirectory, key: str, width: int, scale: float) -> 
 
 def _write_response(file: WritableDirectory, key: str, response: BinnedResponse) -> Meta:
     model, twirl = response.model, response.twirl
-    meta: Meta = {"qubits": response.named_qubits, "notes": response.notes}
+    meta: Meta = {"qubits": response.named_qubits, **describe_doubts("notes", response.notes)}
     if twirl is not None:
         _write_shots(file, f"{key}/errors", twirl)
         digest = _digest(twirl.rows, twirl.counts)
@@ -171,7 +172,7 @@ def _read_counts(file: ReadOnlyDirectory, key: str, width: int, scale: float) ->
 def _read_response(file: ReadOnlyDirectory, key: str, meta: Meta, scale: float) -> BinnedResponse:
     if meta["kind"] == "twirled":
         errors = _read_shots(file, f"{key}/errors", meta["width"], scale)
-        return BinnedResponse.of_twirl(errors, meta["qubits"], meta["notes"])
+        return BinnedResponse.of_twirl(errors, meta["qubits"], doubts_from("notes", meta))
     if meta["kind"] == "product":
         factors = []
         for place, described in enumerate(meta["factors"]):
@@ -180,7 +181,7 @@ def _read_response(file: ReadOnlyDirectory, key: str, meta: Meta, scale: float) 
             factor = replace(factor, copy_of=tuple(described.get("copy_of", ())) or None)
             factors.append(Factor(factor.bits, factor.matrix) if described["exact"] else factor)
         return BinnedResponse.of_qubits(
-            ProductModel(Readout(factors)), meta["qubits"], meta["notes"]
+            ProductModel(Readout(factors)), meta["qubits"], doubts_from("notes", meta)
         )
     measured, true = binning_from(meta["measured"]), binning_from(meta["true"])
     model = replace(_read_matrix(file, key, measured, true, scale), fixed_shots=meta["fixed_shots"])
@@ -194,7 +195,7 @@ def _read_response(file: ReadOnlyDirectory, key: str, meta: Meta, scale: float) 
             tuple(meta.get("fine_rows", ())),
         )
     qubits = None if meta["qubits"] is None else tuple(meta["qubits"])
-    notes, has_purity = tuple(meta["notes"]), meta.get("has_purity", False)
+    notes, has_purity = doubts_from("notes", meta), meta.get("has_purity", False)
     return BinnedResponse(model, measured, true, qubits, notes, fine, has_purity=has_purity)
 
 

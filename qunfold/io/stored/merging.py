@@ -4,7 +4,7 @@ from qunfold.core.errors import QunfoldError
 from qunfold.io.stored.meta import Meta
 
 # What may differ between the jobs' parts of one input.
-_OF_ONE_JOB = ("digest", "notes", "origin", "is_empty")
+_OF_ONE_JOB = ("digest", "notes", "notes_codes", "origin", "is_empty")
 
 
 def merged_scale(key: str, metas: list[Meta]) -> float:

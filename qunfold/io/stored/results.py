@@ -13,6 +13,7 @@ import numpy as np
 from qunfold.checks.chi_square import Chi2
 from qunfold.checks.summary import Checks
 from qunfold.core.arrays import Array
+from qunfold.core.doubts import describe_doubts, doubts_from
 from qunfold.core.errors import QunfoldError, check_choice, located, suggest
 from qunfold.core.files import Location, locate_input
 from qunfold.histograms.binning import Binning
@@ -62,7 +63,7 @@ def describe_scan(scan: Scan) -> Meta:
         "criterion": scan.criterion,
         "strengths": scan.strengths.tolist(),
         "curves": _lists(scan.curves),
-        "warnings": scan.warnings,
+        **describe_doubts("warnings", scan.warnings),
     }
 
 
@@ -70,7 +71,7 @@ def scan_from(meta: Meta) -> Scan:
     """The inverse of `describe_scan`."""
     method, strengths = _method_from(meta["method"]), np.array(meta["strengths"])
     return Scan(
-        method, meta["criterion"], strengths, _arrays(meta["curves"]), tuple(meta["warnings"])
+        method, meta["criterion"], strengths, _arrays(meta["curves"]), doubts_from("warnings", meta)
     )
 
 
@@ -177,7 +178,7 @@ def write_result(file: WritableDirectory, folder: str, result: Result) -> Meta:
         "binning": describe_binning(bins.binning),
         "quantity": unfolded.quantity,
         "sources": keys,
-        "warnings": unfolded.warnings,
+        **describe_doubts("warnings", unfolded.warnings),
         "propagation": result.propagation,
         "diagnostics": _lists(checks.diagnostics),
         "scan": unfolded.scan and describe_scan(unfolded.scan),
@@ -262,7 +263,7 @@ def result_from(file: ReadOnlyDirectory, meta: Meta) -> Result:
         budget=budget,
         checks=checks,
         scan=meta["scan"] and scan_from(meta["scan"]),
-        warnings=tuple(meta["warnings"]),
+        warnings=doubts_from("warnings", meta),
         seed=meta["seed"],
         quantity=meta["quantity"],
         find_smearing=_read_smearing(file, meta, bins) if meta.get("has_resolution") else None,

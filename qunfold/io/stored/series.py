@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qunfold.core.arrays import Array
+from qunfold.core.doubts import describe_doubts, doubts_from
 from qunfold.histograms.binning import Binning
 from qunfold.io.parsers.root_objects import get_object
 from qunfold.io.stored.meta import Meta
@@ -41,7 +42,7 @@ def write_series(file: WritableDirectory, found: Expectations) -> Meta:
         "labels": found.labels,
         "coordinate": found.coordinate.tolist(),
         "sources": keys,
-        "warnings": found.warnings,
+        **describe_doubts("warnings", found.warnings),
         "has_sector": outside is not None,
     }
 
@@ -62,6 +63,6 @@ def series_from(file: ReadOnlyDirectory, meta: Meta) -> Expectations:
         errors("raw"),
         tuple(meta["labels"]),
         np.array(meta["coordinate"], dtype=np.float64),
-        tuple(meta["warnings"]),
+        doubts_from("warnings", meta),
         np.array([values("outside"), errors("outside")]) if meta["has_sector"] else None,
     )

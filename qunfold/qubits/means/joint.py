@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qunfold.core.arrays import Array, Indices, divide, root
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError, located
 from qunfold.qubits.means.calibration_noise import ClusterNoise, TwirlNoise
 from qunfold.qubits.means.readings import Reading
@@ -111,7 +112,7 @@ def _without_rounding(
 
 def _share_notes(sector: Allowed, shares: Array, errors: Array) -> list[str]:
     """Refuse a sector that holds next to nothing, and doubt one that holds little."""
-    notes = []
+    notes: list[str] = []
     for number, (share, error) in enumerate(zip(shares, errors, strict=True)):
         whose = f"measurement {number}" if len(shares) > 1 else "the data"
         found = f"{sector.name} holds {100 * share:.1f} +- {100 * error:.1f} % of {whose}"
@@ -121,11 +122,19 @@ def _share_notes(sector: Allowed, shares: Array, errors: Array) -> list[str]:
                 "is the rightmost; or take more shots."
             )
         if share < max(_SMALL_SHARE, _PRECISE * error):
-            notes.append(f"{found}. Check that it is the right one; errors inside it are rough.")
+            notes.append(
+                Doubt(
+                    "sector_share",
+                    f"{found}. Check that it is the right one; errors inside it are rough.",
+                )
+            )
         if share > 1 + _IMPOSSIBLE * error + 1e-9:
             notes.append(
-                f"{found}, which cannot be. If shots outside it were discarded, give them all; "
-                "if not, the response overstates the readout's errors."
+                Doubt(
+                    "sector_share",
+                    f"{found}, which cannot be. If shots outside it were discarded, give them all; "
+                    "if not, the response overstates the readout's errors.",
+                )
             )
     return notes
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from qunfold.core import limits
 from qunfold.core.arrays import Array, falling
+from qunfold.core.doubts import Doubt
 from qunfold.qubits.sparse.estimator import NEGLIGIBLE, SparseEstimator, SparseProblem
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
@@ -55,6 +56,9 @@ class AllStates(SparseEstimator):
         if len(self.values) < _MOST_REPORTED or abs(shots - self.values.sum()) <= 1e-6 * shots:
             return []
         return [
-            f"Only the largest {_MOST_REPORTED} states are reported; the others hold "
-            f"{shots - self.values.sum():.4g} shots."
+            Doubt(
+                "states_left_out",
+                f"Only the largest {_MOST_REPORTED} states are reported; the others hold "
+                f"{shots - self.values.sum():.4g} shots.",
+            )
         ]

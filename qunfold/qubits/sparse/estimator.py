@@ -14,6 +14,7 @@ from qunfold.checks.bins import significance_among
 from qunfold.checks.summary import Checks
 from qunfold.core import limits
 from qunfold.core.arrays import SMALL_STEP, Array, Indices, Rng, divide, falling
+from qunfold.core.doubts import Doubt
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import on_strings
@@ -252,6 +253,10 @@ class SparseEstimator(Estimator):
             notes.append(clipping_note(counts, "marginal() with Invert() keeps them."))
         if self._is_negative_beyond_errors(budget):
             notes.append(
-                "The result has negative entries. Nothing was clipped; see nearest_distribution()."
+                Doubt(
+                    "negative_result",
+                    "The result has negative entries. Nothing was clipped; see "
+                    "nearest_distribution().",
+                )
             )
         return Checks(condition_number=self.readout.condition_number if budget else None), notes

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from qunfold.core.arrays import Array, falling
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError
 from qunfold.core.seeds import Stream, generator
 from qunfold.methods import IBU
@@ -169,17 +170,24 @@ class ObservedStrings(SparseEstimator):
         shots, right = self._measured.counts.sum(), self.readout.chance_of_no_flip
         if shots < 2:
             return [
-                "The data add up to one, but on observed strings IBU goes by numbers of shots, "
-                "even beside a measured_covariance. It hardly corrects such data, and its errors "
-                "are then far too large. Give counts, and their covariance."
+                Doubt(
+                    "no_shots",
+                    "The data add up to one, but on observed strings IBU goes by numbers of "
+                    "shots, even beside a measured_covariance. It hardly corrects such data, and "
+                    "its errors are then far too large. Give counts, and their covariance.",
+                )
             ]
         unresolved = self.values[self.values < 2].sum() / shots
         if right >= 0.25 and unresolved <= 0.1:
             return []
         return [
-            f"A whole distribution of {self.readout.width} qubits tells little: about "
-            f"{100 * right:.2g} % of shots are read without a flip, so a state rarer than "
-            f"{min(1 / (right * shots), 1):.1g} is probably never seen, and "
-            f"{100 * unresolved:.0f} % of the result lies in strings of under two shots, which may "
-            "as well be noise. Rely on the leading strings, on marginal() and on expectation()."
+            Doubt(
+                "rare_strings",
+                f"A whole distribution of {self.readout.width} qubits tells little: about "
+                f"{100 * right:.2g} % of shots are read without a flip, so a state rarer than "
+                f"{min(1 / (right * shots), 1):.1g} is probably never seen, and "
+                f"{100 * unresolved:.0f} % of the result lies in strings of under two shots, "
+                "which may as well be noise. Rely on the leading strings, on marginal() and on "
+                "expectation().",
+            )
         ]

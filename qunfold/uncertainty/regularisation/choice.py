@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from qunfold.core.arrays import Array, Mask, divide
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError
 from qunfold.core.tasks import track
 from qunfold.methods.base import Method
@@ -121,14 +122,20 @@ class Choice:
             best = covering[0] if covering else nearest
             if not covering:
                 notes.append(
-                    f"No value of {parameter} is expected to cover by its statistical error alone, "
-                    "so the errors rest on the estimate of the bias. To do without it, use wider "
-                    "bins, or for qubits marginal() or expectation()."
+                    Doubt(
+                        "no_coverage",
+                        f"No value of {parameter} is expected to cover by its statistical error "
+                        "alone, so the errors rest on the estimate of the bias. To do without "
+                        "it, use wider bins, or for qubits marginal() or expectation().",
+                    )
                 )
         if self.is_restricted and best in (0, len(self.strengths) - 1):
             notes.append(
-                f"The chosen {parameter} = {self.strengths[best]:.4g} is at the edge of the range "
-                "that you gave, and a better one may lie beyond. Widen the range."
+                Doubt(
+                    "edge_of_scan",
+                    f"The chosen {parameter} = {self.strengths[best]:.4g} is at the edge of the "
+                    "range that you gave, and a better one may lie beyond. Widen the range.",
+                )
             )
         order = np.argsort(self.strengths[:count])
         # The sources come in the same order as on a result.

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from qunfold.core.arrays import Array
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError
 from qunfold.core.seeds import Stream, generator
 from qunfold.core.tasks import Chunk
@@ -62,4 +63,9 @@ def _counted(batches: Iterable[Array], context: Context) -> Iterator[Array]:
         )
         if done < 2:
             raise QunfoldError(message)
-        context.notes.append(f"{message} Its uncertainty is from the rest, and may be too small.")
+        context.notes.append(
+            Doubt(
+                "thin_response",
+                f"{message} Its uncertainty is from the rest, and may be too small.",
+            )
+        )
