@@ -76,3 +76,10 @@ def test_references_are_complete():
     for page, names in expected.items():
         text = (PROJECT / "docs" / f"{page}.md").read_text("utf-8")
         assert [name for name in names if name not in text] == []
+
+
+def test_every_warning_code_is_in_the_manual():
+    sources = "".join(path.read_text() for path in (PROJECT / "qunfold").rglob("*.py"))
+    codes = set(re.findall(r'Doubt\(\s*"(\w+)"', sources))
+    page = (PROJECT / "docs" / "uncertainties.md").read_text()
+    assert len(codes) > 30 and [code for code in codes if f"`{code}`" not in page] == []

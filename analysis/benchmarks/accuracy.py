@@ -38,7 +38,7 @@ def states(width: int, rng: np.random.Generator) -> dict[str, Array]:
     return {"GHZ": ghz, "GHZ with three weak strings": weak, "GHZ with 0.2 % flips": rare, **shots}
 
 
-def column(width: int, scale: float | None, old: Path, folder: Path) -> dict[str, str]:
+def column(width: int, scale: float | None, old: Path, folder: Path) -> dict[str, Array]:
     """For each state, our mean distance and the release's, in per cent.
 
     `scale` is that of the simulated flips, or None for real noise.
@@ -58,17 +58,20 @@ def column(width: int, scale: float | None, old: Path, folder: Path) -> dict[str
     (folder / "experiments.json").write_text(json.dumps(experiments))
     printed = [python(source, folder, "-c", DISTANCES).split() for source in (PROJECT, old)]
     means = 100 * np.array(printed, dtype=float).reshape(2, len(SEEDS), -1).mean(axis=1)
-    return {
-        name: "{:.2f} / {:.2f}".format(*own) for name, own in zip(by_name, means.T, strict=True)
-    }
+    return dict(zip(by_name, means.T, strict=True))
+
+
+def devices() -> dict[str, tuple[int, float | None]]:
+    """By name, the arguments of `column`."""
+    found = {f"{width} qubits": (width, 1.0) for width in WIDTHS} | {"40, fewer flips": (40, 0.4)}
+    real = {f"{width}, Hanoi": (width, None) for width in HANOI_WIDTHS}
+    return found | real if OUTSIDE_DATA.is_dir() else found
 
 
 if __name__ == "__main__":
-    devices = {f"{width} qubits": (width, 1.0) for width in WIDTHS}
-    devices["40, fewer flips"] = (40, 0.4)
-    if OUTSIDE_DATA.is_dir():
-        devices |= {f"{width}, Hanoi": (width, None) for width in HANOI_WIDTHS}
     with unpacked() as places:
-        columns = [column(*own, *places) for own in devices.values()]
-    rows = [[name, *(own[name] for own in columns)] for name in columns[0]]
-    print_table(["ours / the release's", *devices], rows)
+        columns = [column(*own, *places) for own in devices().values()]
+    rows = [
+        [name, *("{:.2f} / {:.2f}".format(*own[name]) for own in columns)] for name in columns[0]
+    ]
+    print_table(["ours / the release's", *devices()], rows)

@@ -15,11 +15,11 @@ RELEASE = "fab4f5c"
 
 
 @contextmanager
-def unpacked() -> Iterator[tuple[Path, Path]]:
+def unpacked(release: str = RELEASE) -> Iterator[tuple[Path, Path]]:
     """The release's source, and the scratch folder that holds it."""
     with TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        command = ["git", "archive", "-o", str(folder / "old.tar"), RELEASE]
+        command = ["git", "archive", "-o", str(folder / "old.tar"), release]
         if subprocess.run(command, cwd=PROJECT, check=False).returncode:
             sys.exit("This needs a clone with the project's history.")
         with tarfile.open(folder / "old.tar") as archive:

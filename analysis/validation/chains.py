@@ -36,7 +36,6 @@ class Chain:
     steps: int
     angle: float
     pieces: int = 1
-    methods: tuple[tuple[str, ...], ...] = (("IBU", "Invert"),)
     shots: int = 10_000
 
     @cached_property
@@ -125,7 +124,7 @@ def chains() -> list[Chain]:
         Chain("12 qubits, 1 step", 12, 1, 0.3),
         Cat("12 qubits, GHZ with weak strings", 12, 0, 0.0),
         NoisyCat("12 qubits, GHZ with gate errors", 12, 0, 0.0),
-        Chain("20 qubits, 1 step", 20, 1, 0.5, methods=(("IBU",),)),
-        Chain("20 qubits, 3 steps", 20, 3, 0.15, methods=(("IBU",),)),
-        Chain("40 qubits, 3 steps", 40, 3, 0.08, pieces=2, methods=(("IBU",),)),
+        Chain("20 qubits, 1 step", 20, 1, 0.5),
+        Chain("20 qubits, 3 steps", 20, 3, 0.15),
+        Chain("40 qubits, 3 steps", 40, 3, 0.08, pieces=2),
     ]

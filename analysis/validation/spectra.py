@@ -62,11 +62,6 @@ class Spectrum:
     weight: float = 1.0
     fakes: str = "scaled"
 
-    methods = (
-        ("IBU", "TUnfold", "SVD"),
-        ("Likelihood", "Likelihood, auto", "GaussianProcess", "WienerSVD", "IDS"),
-    )
-
     def _divided(self, parts: int) -> Array:
         bins = len(self.edges) - 1
         return np.interp(np.arange(bins * parts + 1) / parts, np.arange(bins + 1), self.edges)

@@ -11,7 +11,6 @@ from analysis.inputs import (
     flips,
     gaussian,
     ghz,
-    ghz_with_flips,
     readout,
     tridiagonal,
     w_state,
@@ -25,7 +24,6 @@ class State:
     name: str
     truth: Array
     response: qu.Response
-    methods: tuple[tuple[str, ...], ...] = (("IBU", "Ignis", "Invert"), ("Likelihood", "IDS"))
 
     def distorted(self, strength: float) -> Array:
         """The truth, tilted against the states with many ones."""
@@ -59,25 +57,4 @@ def states() -> list[State]:
         State("7 qubits, GHZ on a floor", 4000 * (0.95 * ghz(7) + 0.05 / 128), seven),
         State("7 qubits, random, 500 shots", 500 * wider, seven),
         State("4 qubits, Gaussian, tridiagonal", 1e4 * gaussian(16, 8, 3), band),
-    ]
-
-
-def states_of_many_bins() -> list[State]:
-    """Hundreds of states that are empty, or hold few shots."""
-    rng = np.random.default_rng(2)
-    truths = {
-        "8 qubits, random, 10 shots a state": 2560 * rng.dirichlet(np.ones(256)),
-        "8 qubits, random, 100 shots a state": 25_600 * rng.dirichlet(np.ones(256)),
-        "10 qubits, random, 10 shots a state": 10_240 * rng.dirichlet(np.ones(1024)),
-        "10 qubits, W": 1e4 * w_state(10),
-        "8 qubits, GHZ with gate errors": 5000 * ghz_with_flips(8, 0.004),
-    }
-    return [
-        State(
-            name,
-            truth,
-            qu.Response.from_qubits([flips(0.01, 0.03)] * int(name.split()[0]), shots=8192),
-            (("IBU", "Invert"),),
-        )
-        for name, truth in truths.items()
     ]

@@ -21,17 +21,18 @@ from analysis.inputs import (
     w_state,
 )
 from analysis.validation import (
-    covariance,
+    beside_release,
     fold_errors,
     intervals,
     methods,
     observables,
+    random_analyses,
+    rough_truth,
     sectors,
     twirling,
 )
-from analysis.validation.cases import Case, cases, spike
+from analysis.validation.cases import cases
 
-BUDGET = ("stat", "response", "nonclosure")
 METHODS = {
     "IBU": qu.IBU(),
     "Invert": qu.Invert(),
@@ -59,60 +60,6 @@ def statistics(pool: Executor) -> None:
             row.append(f"{ratios.min():.2f}–{ratios.max():.2f}")
         rows.append(row)
     print_table(["quoted / toys, least–most", *METHODS], rows)
-
-
-def experiments(
-    case: Case, method: object, count: int, pool: Executor, **options: object
-) -> qu.Experiments:
-    """Whole analyses: each has its own data, calibration and choice of regularisation."""
-    arguments = {"count": count, "vary_response": True, "uncertainties": BUDGET, "executor": pool}
-    return qu.pseudo_experiments(case.truth, case.response, method, **arguments, **options)
-
-
-def share_warned(done: qu.Experiments, *words: str) -> float:
-    """The share of experiments with a warning that has one of the words."""
-    return np.mean(
-        [any(word in note for word in words for note in notes) for notes in done.warnings]
-    )
-
-
-def other_recipes(pool: Executor) -> None:
-    """Coverage averaged over the bins above 25 counts, and how often a result was doubted."""
-    columns = {
-        "default (IBU)": (qu.IBU(), 100, {}),
-        "published recipe": (qu.IBU(), 100, {"nonclosure": "published"}),
-        "TUnfold": (qu.TUnfold(), 100, {}),
-        "SVD": (qu.SVD(), 100, {}),
-    }
-    rows = []
-    for case in cases():
-        row = [case.name]
-        for method, count, options in columns.values():
-            done = experiments(case, method, count, pool, **options)
-            warned = share_warned(done, "cannot be trusted", "does not describe")
-            row.append(f"{done.coverage[case.filled].mean():.0%} ({warned:.0%})")
-        rows.append(row)
-    print_table(["coverage (warned)", *columns], rows)
-
-
-def spike_study(pool: Executor) -> None:
-    """The case in which the published recipe fails."""
-    case, rows = spike(), []
-    inversion = experiments(case, qu.Invert(), 100, pool).errors[:, case.filled].mean()
-    for name, method, options in (
-        ("published recipe", qu.IBU(), {"nonclosure": "published"}),
-        ("default", qu.IBU(), {}),
-        ('`choose="coverage"`', qu.IBU(), {"choose": "coverage"}),
-        ('TUnfold, `choose="coverage"`', qu.TUnfold(), {"choose": "coverage"}),
-        ('SVD, `choose="coverage"`', qu.SVD(), {"choose": "coverage"}),
-    ):
-        done = experiments(case, method, 200, pool, **options)
-        covered, width = done.coverage[case.filled], done.errors[:, case.filled].mean() / inversion
-        warned = share_warned(done, "cannot be trusted", "does not describe")
-        rows.append(
-            [name, f"{covered.mean():.0%}", f"{covered.min():.0%}", f"{width:.2f}", f"{warned:.0%}"]
-        )
-    print_table(["spike", "coverage", "worst bin", "error / inversion's", "warned"], rows)
 
 
 def hanoi_rows() -> Iterator[list[object]]:
@@ -174,17 +121,16 @@ def on_hanoi(_: Executor) -> None:
 
 
 STUDIES = {
-    "spectra": covariance.of_spectra,
-    "states": covariance.of_states,
-    "many_bins": covariance.of_many_bins,
-    "chains": covariance.of_chains,
+    "random_spectra": random_analyses.of_spectra,
+    "random_states": random_analyses.of_states,
+    "zjet": rough_truth.on_zjet,
+    "release_errors": beside_release.of_errors,
+    "release_times": beside_release.of_times,
+    "release_distances": beside_release.of_distances,
     "strong": fold_errors.of_strong_regularisation,
     "intervals": intervals.of_rare_bins,
     "methods": methods.accuracy,
-    "worst": covariance.worst_bins,
     "statistics": statistics,
-    "others": other_recipes,
-    "spike": spike_study,
     "hanoi": on_hanoi,
     "observables": observables.of_observables,
     "sectors": sectors.of_sectors,

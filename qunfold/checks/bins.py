@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qunfold.core.arrays import Array, Indices, root
+from qunfold.core.arrays import Array, root
 from qunfold.core.doubts import Doubt
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
@@ -44,10 +44,10 @@ def input_notes(dataset: Dataset, *, subtracts: bool) -> list[str]:
     return notes
 
 
-def negative_data_notes(data: Spectrum, *, is_clipped: bool) -> list[str]:
-    """A warning about bins in which more was subtracted than was measured."""
+def negative_data_notes(data: Spectrum, entry: float, *, is_clipped: bool) -> list[str]:
+    """A warning if more was subtracted than was measured, by one entry or more in all."""
     negative = data.values < 0
-    if not negative.any():
+    if -data.values[negative].sum() < entry or not negative.any():
         return []
     named = data.binning.name_bins(negative)
     text = f"The data, less backgrounds and fakes, are negative in bins {named}. "
@@ -78,49 +78,6 @@ def significance_among(bins: int) -> float:
     from scipy.special import ndtri
 
     return float(-ndtri(0.01 / bins))
-
-
-def twin_notes(dataset: Dataset, twins: list[Indices]) -> list[str]:
-    """Warnings about true bins between which the data cannot decide."""
-    response, binning = dataset.response, dataset.binning
-    groups = [np.isin(np.arange(binning.size), group) for group in twins[:3]]
-    notes: list[str] = [
-        Doubt(
-            "unresolved_bins",
-            f"The response cannot tell the true bins {binning.name_bins(group)} apart. Only their "
-            "sum is measured, and their errors allow for any split. Merge them.",
-            group,
-        )
-        for group in groups
-    ]
-    true = np.count_nonzero(response.efficiency)
-    measured = response.shape[0] - len(response.unreached)
-    if true > measured and not notes:
-        notes.append(
-            Doubt(
-                "underdetermined",
-                f"{measured} measured bins cannot fix {true} true bins, so part of the result is "
-                "the prior, and its errors assume a smooth reweighting of it. Merge true bins.",
-            )
-        )
-    return notes
-
-
-def fakes_notes(dataset: Dataset, of_fakes: Array, errors: Array) -> list[str]:
-    """A warning about bins in which the variance from the fakes' shape outweighs all others."""
-    dominated = of_fakes > errors**2 / 2
-    if not dataset.fakes.keeps_simulated_shape or not dominated.any():
-        return []
-    return [
-        Doubt(
-            "fakes_dominate",
-            "The shape of the fakes dominates the error of bins "
-            f"{dataset.binning.name_bins(dominated)}, because data and simulation differ in "
-            "shape. If the fakes follow the data, as entries from beyond a threshold do, use "
-            "fakes='purity'. If not, the errors are on the safe side.",
-            dominated,
-        )
-    ]
 
 
 def flow_notes(binning: Binning, prediction: Array, reference: Array) -> list[str]:

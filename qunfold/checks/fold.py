@@ -12,8 +12,6 @@ from qunfold.core.linalg import principal_axes
 from qunfold.histograms.counting import EXPECTED_SHARE
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.methods.base import Problem, Solution
-from qunfold.methods.subtraction.dataset import Dataset
-from qunfold.truths.posterior import Posterior
 
 # The share of sound analyses that may get the warning of a bad fold.
 _FALSE_ALARM = 1e-3
@@ -75,7 +73,7 @@ def chi2_allowance(bins: int) -> float:
     return float(chdtri(bins, _FALSE_ALARM)) - bins
 
 
-def fit_notes(problem: Problem, folded: Array, fit: Chi2 | None) -> list[str]:
+def fit_notes(problem: Problem, folded: Array, fit: Chi2 | None, is_regularised: bool) -> list[str]:
     """A warning if chi2 exceeds its expectation by more than the noise of all bins allows."""
     bins = len(folded)
     if fit is None:
@@ -83,13 +81,12 @@ def fit_notes(problem: Problem, folded: Array, fit: Chi2 | None) -> list[str]:
         fit = Chi2(float(whitened @ whitened), bins)
     if fit.chi2 - fit.ndf <= chi2_allowance(bins):
         return []
-    return [
-        Doubt(
-            "poor_fold",
-            f"The folded result does not describe the data ({fit}). Regularise less, or check the "
-            "response, the backgrounds and the fakes.",
-        )
-    ]
+    advice = "Regularise less, or check" if is_regularised else "Check"
+    text = (
+        f"The folded result does not describe the data ({fit}). {advice} the response, the "
+        "backgrounds and the fakes."
+    )
+    return [Doubt("poor_fold", text)]
 
 
 def _absorbed(pulls: Array, shifts: Array) -> float:
@@ -106,24 +103,3 @@ def fit_beside(
     whiten = whitener(data, folded, response.fold_variance(solution.values))
     unfollowed = shifts - response.fold(solution.jacobian @ shifts)
     return Chi2(fit.chi2 - _absorbed(whiten(data.values - folded), whiten(unfollowed)), fit.ndf)
-
-
-def misfit_notes(dataset: Dataset, posterior: Posterior, shifts: Array | None) -> list[str]:
-    """A warning if not even the truths that fit best describe the data, given any such shifts."""
-    signal, folded = dataset.signal_alone, posterior.folded
-    added = dataset.response.fold_variance(posterior.reported(posterior.mean))
-    whiten = whitener(signal, folded, added)
-    pulls, absorbed = whiten(signal.values - folded), 0.0
-    if shifts is not None:
-        unfollowed = shifts - posterior.matrix @ (posterior.by_data() @ shifts)
-        absorbed = _absorbed(pulls, whiten(unfollowed))
-    fit = Chi2(float(pulls @ pulls) - absorbed, len(pulls))
-    if fit.chi2 - fit.ndf <= chi2_allowance(len(pulls)):
-        return []
-    return [
-        Doubt(
-            "response_misfit",
-            f"The response does not describe the data for any truth ({fit}). "
-            "Check the response, the backgrounds and the fakes.",
-        )
-    ]

@@ -6,6 +6,7 @@ MATRIX_QUBITS = 12  # a TH2D of 13 qubits is over ROOT's 1 GiB limit for one obj
 MATRIX_BINS = 8192
 VECTOR_QUBITS = 26  # one vector is then 512 MiB
 LIKELIHOOD_BINS = 256  # each interval refits all bins, so their time grows as bins^4
+BOUNDS_BINS = 128  # each bound takes some non-negative fits, so their time grows as bins^4
 TEMPLATE_CELLS = 2**25
 KEY_BITS = 4096
 TOY_CELLS = 2**28

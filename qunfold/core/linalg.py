@@ -15,8 +15,9 @@ _MOST_INFLATION = 1e14
 # An eigenvalue of a correlation matrix below this share of the largest is rounding, not a degree of
 # freedom. It lies well above the 1e-16 of one operation, since covariances are long products.
 _RANK_TOLERANCE = 1e-11
-# Added to the diagonal of a correlation matrix, this lets a singular one be factorised.
-_RIDGE = 1e-9
+# Added to the diagonal of a correlation matrix, this lets a singular one be factorised, even if a
+# user has rounded it to five digits.
+RIDGE = 2e-5
 
 
 def _fill_inverse_factor(matrix: Array, out: Array) -> None:
@@ -55,18 +56,6 @@ def principal_axes(covariance: Array) -> tuple[Array, Array]:
     return errors[:, None] * directions * widths, (directions / widths).T * inverse
 
 
-def any_axes(covariance: Array) -> tuple[Array, Array]:
-    """The same where the rank does not matter, at a fraction of the time."""
-    errors = root(np.diagonal(covariance))
-    inverse = divide(1.0, errors)
-    correlation = covariance * np.outer(inverse, inverse) + _RIDGE * np.eye(len(errors))
-    try:
-        whiten = inverse_factor(correlation, checked=False)
-    except np.linalg.LinAlgError:
-        return principal_axes(covariance)
-    return errors[:, None] * (correlation @ whiten.T), whiten * inverse
-
-
 def sample_covariance(samples: Array) -> Array:
     """The covariance of samples that stand in columns."""
     centred = samples - samples.mean(axis=1, keepdims=True)
@@ -74,9 +63,11 @@ def sample_covariance(samples: Array) -> Array:
     return covariance
 
 
-def positive_part(matrix: Array) -> Array:
-    """A symmetric matrix of entries up to about 1, without its negative eigenvalues."""
-    spread, directions = np.linalg.eigh(matrix)
-    kept = spread > _RANK_TOLERANCE
-    half = directions[:, kept] * np.sqrt(spread[kept])
+def excess_over(covariance: Array, other: Array) -> Array:
+    """The positive part of their difference, taken in units of each bin's larger error."""
+    errors = root(np.maximum(np.diagonal(covariance), np.diagonal(other)))
+    inverse = divide(1.0, errors)
+    excess, directions = np.linalg.eigh((covariance - other) * np.outer(inverse, inverse))
+    kept = excess > _RANK_TOLERANCE
+    half = errors[:, None] * directions[:, kept] * np.sqrt(excess[kept])
     return np.asarray(half @ half.T)

@@ -20,6 +20,7 @@ class Stream(IntEnum):
     TRUE_SAMPLES = 7
     CLOSURE = 8
     MASKS = 9
+    COMPARISON = 10
 
 
 def generator(seed: int, *stream: int) -> Rng:

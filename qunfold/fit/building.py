@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,11 +13,10 @@ from qunfold.core.arrays import Array, Indices, divide, root
 from qunfold.core.errors import QunfoldError
 from qunfold.fit.response_modes import response_modes
 from qunfold.fit.templates import Nuisance, Templates
-from qunfold.methods.ibu_steps import rough_estimate
+from qunfold.methods.forward_model import ForwardModel
 from qunfold.methods.priors.likelihood import entry_weights
 from qunfold.methods.subtraction.dataset import Dataset
 from qunfold.response.matrix import MatrixModel
-from qunfold.truths.fakes_shape import shape_shifts
 
 # A combination of parameters that moves the data by fewer standard deviations is left out.
 _NEGLIGIBLE = 1e-3
@@ -27,19 +26,16 @@ _NEGLIGIBLE = 1e-3
 _MOST_RELATIVE_ERROR = 0.7
 
 
-def make_templates(
-    dataset: Dataset,
-    varied: Mapping[str, Sequence[Dataset]],
-    ensembles: Collection[str],
-    caution: float = 1.0,
-) -> Templates:
-    """The model of a dataset. `caution` scales how little the fakes' shape is known."""
+def make_templates(model: ForwardModel) -> Templates:
+    """The forward model in HistFactory's form."""
+    dataset = model.dataset
     _check_counts(dataset)
-    builder = _Builder(dataset)
-    limits.check_templates(sum(map(len, varied.values())), *builder.nominal.shape)
-    nuisances = [*builder.background_scales(), *builder.fakes_shape(caution)]
-    for name, sides in varied.items():
-        nuisances.append((builder.ensemble if name in ensembles else builder.sided)(name, sides))
+    builder = _Builder(model)
+    limits.check_templates(sum(map(len, model.varied.values())), *builder.nominal.shape)
+    nuisances = [*builder.background_scales(), *builder.linear_shifts()]
+    for name, sides in model.sides.items():
+        build = builder.ensemble if name in model.ensembles else builder.sided
+        nuisances.append(build(name, sides))
     has_gammas = builder.has_gammas
     nuisances += [] if has_gammas else builder.statistics_as_modes()
     nuisances.sort(key=lambda own: own.down is None)
@@ -75,7 +71,11 @@ def _check_counts(dataset: Dataset) -> None:
 
 @dataclass(frozen=True, eq=False)
 class _Builder:
-    dataset: Dataset
+    model: ForwardModel
+
+    @property
+    def dataset(self) -> Dataset:
+        return self.model.dataset
 
     @cached_property
     def live(self) -> Indices:
@@ -83,15 +83,13 @@ class _Builder:
 
     @cached_property
     def start(self) -> Array:
-        dataset = self.dataset
-        rough = rough_estimate(dataset.response, dataset.binning, dataset.signal.values)
-        return np.asarray(np.maximum(rough, 0.1 * entry_weights(dataset.measured).min()))
+        least = 0.1 * entry_weights(self.dataset.measured).min()
+        return np.asarray(np.maximum(self.model.rough_truth, least))
 
-    def _contents(self, dataset: Dataset) -> Array:
+    def _contents(self, model: ForwardModel) -> Array:
         """[measured bin, sample]. Fakes that follow the signal are part of its templates."""
-        signal = dataset.fakes.put_back(dataset.response.matrix[:, self.live])
-        fixed = dataset.fakes.expected(np.zeros(len(signal)))
-        return np.column_stack([signal, *(own.scaled.values for own in dataset.backgrounds), fixed])
+        backgrounds = (own.scaled.values for own in model.dataset.backgrounds)
+        return np.column_stack([model.matrix[:, self.live], *backgrounds, model.fixed_fakes])
 
     @cached_property
     def _amounts(self) -> Array:
@@ -100,7 +98,7 @@ class _Builder:
     @cached_property
     def rows(self) -> Indices:
         """A bin in which nothing is expected cannot be fitted, and is warned of elsewhere."""
-        return np.flatnonzero(self._contents(self.dataset) @ self._amounts > 0)
+        return np.flatnonzero(self._contents(self.model) @ self._amounts > 0)
 
     @cached_property
     def weights(self) -> Array:
@@ -113,16 +111,16 @@ class _Builder:
 
     @cached_property
     def nominal(self) -> Array:
-        return self._entries(self._contents(self.dataset))
+        return self._entries(self._contents(self.model))
 
-    def _changes(self, sides: Sequence[Dataset]) -> Array:
+    def _changes(self, sides: Sequence[ForwardModel]) -> Array:
         return self._entries(np.array([self._contents(side) for side in sides])) - self.nominal
 
-    def sided(self, name: str, sides: Sequence[Dataset]) -> Nuisance:
+    def sided(self, name: str, sides: Sequence[ForwardModel]) -> Nuisance:
         up, *down = self._changes(sides)
         return Nuisance(name, up[None], down[0] if down else -up, is_one_sided=not down)
 
-    def ensemble(self, name: str, members: Sequence[Dataset]) -> Nuisance:
+    def ensemble(self, name: str, members: Sequence[ForwardModel]) -> Nuisance:
         reduced, rotation = self._reduced(self._changes(members) / np.sqrt(len(members)))
         return Nuisance(name, reduced, members=rotation * np.sqrt(len(members)))
 
@@ -146,13 +144,13 @@ class _Builder:
                 up = self._of_sample(sample, background.normalisation_shift[:, None])
                 yield Nuisance(f"{background.name}_norm", up, -up[0])
 
-    def fakes_shape(self, caution: float) -> Iterator[Nuisance]:
-        dataset = self.dataset
-        if dataset.fakes.is_subtracted:
-            data = dataset.measured.values - dataset.background
-            shifts = caution * shape_shifts(dataset.response, dataset.measured.binning, data)
-            changes = self._of_sample(len(dataset.backgrounds), dataset.fakes.put_back(shifts))
-            yield Nuisance("fakes", self._reduced(changes)[0])
+    def linear_shifts(self) -> Iterator[Nuisance]:
+        """The shape of the fakes, and the sources of the user's own."""
+        shifts, last = dict(self.model.added), len(self.dataset.backgrounds)
+        if self.dataset.fakes.is_subtracted:
+            shifts["fakes"] = self.model.fakes_shift(self.model.rough_truth)[:, None]
+        for name, own in shifts.items():
+            yield Nuisance(name, self._reduced(self._of_sample(last, own))[0])
 
     @property
     def has_gammas(self) -> bool:
@@ -164,8 +162,7 @@ class _Builder:
     def statistics(self) -> dict[str, Array]:
         dataset, response = self.dataset, self.dataset.response
         assert isinstance(response, MatrixModel)
-        scales = divide(self.start, response.truth)[response.columns]
-        variances = {"response": response.row_sums(scales**2 * response.cells.variances)}
+        variances = {"response": response.sample_variances(self.start)}
         if (subtracted := dataset.fakes.statistics(dataset.measured.binning)) is not None:
             variances["fakes"] = subtracted.variances
         elif dataset.fakes.is_subtracted:

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from qunfold.checks.chi_square import Chi2
-from qunfold.checks.deviance import deviance_moments
 from qunfold.core.arrays import Array, Mask
 from qunfold.core.linalg import inverse_factor
 from qunfold.fit.objective import Objective
@@ -69,6 +68,18 @@ class Curvature:
         return np.outer([1, -1], self.covariance[place, :size]) - self.gain[:size] @ common
 
 
+def _mean_deviance(mean: float) -> float:
+    """That of a Poisson count, which is 1 only for a large mean."""
+    from scipy.special import gammaln, kl_div, xlogy
+
+    if mean >= WELL_FILLED or mean == 0:
+        return float(mean > 0)
+    counts = np.arange(4 * WELL_FILLED)
+    return float(
+        np.exp(xlogy(counts, mean) - mean - gammaln(counts + 1)) @ (2 * kl_div(counts, mean))
+    )
+
+
 def goodness(objective: Objective, best: Array) -> Chi2:
     """The likelihood ratio to a perfect fit, with the constraints and without the penalty.
 
@@ -77,9 +88,6 @@ def goodness(objective: Objective, best: Array) -> Chi2:
     size = len(objective.reference)
     around = Curvature(objective, best, (best == 0) & (np.arange(len(best)) < size))
     ratio = 2 * objective.of_bins(around.expected)[0].sum() + best[size:] @ best[size:]
-    means = [
-        deviance_moments(mean, 0.0, 0.0)[0] if mean < WELL_FILLED else 1.0
-        for mean in around.expected.clip(0)
-    ]
+    means = np.array([_mean_deviance(mean) for mean in around.expected.clip(0)])
     followed = np.einsum("ji,ij->j", around.design[:, :size], around.jacobian)
     return Chi2(max(float(ratio), 0.0), round(max(float(means @ (1 - followed)), 0.0), 9))

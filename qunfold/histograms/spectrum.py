@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from qunfold.core.arrays import Array, Mask, Rng, divide, root
-from qunfold.core.linalg import principal_axes
+from qunfold.core.linalg import RIDGE, principal_axes
 from qunfold.histograms.binning import Binning
 
 
@@ -28,6 +28,33 @@ class Spectrum:
         """The variance that one unit of content brings: 1 for plain counts."""
         total = np.abs(self.values).sum()
         return float(self.variances.sum() / total) if total else 1.0
+
+    @cached_property
+    def entry_weights(self) -> Array:
+        """The same in each bin. One of under an effective entry takes it from its neighbours."""
+        tells = (self.values > 0) & (self.variances > 0) & (self.values**2 > 0.9 * self.variances)
+        if not tells.any():
+            return np.full(len(tells), self.mean_weight or 1.0)
+        weights = self.variances[tells] / self.values[tells]
+        return np.asarray(np.interp(np.arange(len(tells)), np.flatnonzero(tells), weights))
+
+    @property
+    def other_variances(self) -> Array:
+        """What those entries leave unexplained, as weights of both signs or a subtraction do."""
+        return np.asarray(self.variances - self.entry_weights * self.values.clip(0)).clip(0)
+
+    def covariance_at(self, expected: Array) -> Array:
+        """That of these data if they had this mean. One of the user's only has its gaps filled."""
+        variances = self.entry_weights * expected
+        if self.covariance is not None:
+            gaps = np.eye(len(variances))[:, self.variances == 0]
+            if self.covariance.sum() < RIDGE * np.trace(self.covariance):
+                # Its total is fixed, so what one bin gains the others lose.
+                gaps -= divide(self.values, self.values.sum())[:, None]
+            return np.asarray(self.covariance + (gaps * variances[self.variances == 0]) @ gaps.T)
+        variances += self.other_variances
+        shared = np.outer(variances, divide(variances, variances.sum())) if self.fixed_total else 0
+        return np.asarray(np.diag(variances) - shared)
 
     @cached_property
     def lacks_variance(self) -> Mask:

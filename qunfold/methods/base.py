@@ -43,9 +43,6 @@ class Solution(ABC):
     values: Array
     # Variance that the method gave to empty bins; it is propagated with the data's own.
     added_variance: Array | None = None
-    # A method that drops weak structure in single bins has no noise to cover for it. Its
-    # non-closure allows for this many standard deviations of it, as set in the validation.
-    hidden_structure = 0.0
 
     @abstractmethod
     def apply(self, data: Array) -> Array:

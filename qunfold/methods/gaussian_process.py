@@ -35,8 +35,6 @@ class GaussianProcess(Method):
 class _PosteriorMean(Solution):
     """A posterior mean moves with anything by its covariance with the log-likelihood's slope."""
 
-    hidden_structure = 0.2
-
     def __init__(self, problem: Problem) -> None:
         self.problem, data, response = problem, problem.data, problem.response
         start = rough_estimate(response, problem.binning, data.values)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
@@ -87,10 +87,6 @@ class IBU(Method):
     def solve(self, problem: Problem) -> Solution:
         return _Iterated(problem, self.start(problem), int(self.iterations))
 
-    def solution_of(self, problem: Problem, steps: list[Step]) -> Solution:
-        """The same as `solve`, from iterations that were run already."""
-        return _Iterated(problem, steps[0].before, int(self.iterations), steps)
-
     def path(self, problem: Problem) -> Path:
         return _Path(problem.response, self.start(problem))
 
@@ -126,13 +122,10 @@ class _Path(Path):
 
 
 class _Iterated(Solution):
-    def __init__(
-        self, problem: Problem, prior: Array, iterations: int, steps: Sequence[Step] = ()
-    ) -> None:
+    def __init__(self, problem: Problem, prior: Array, iterations: int) -> None:
         self.problem, self.prior, self.iterations = problem, prior, iterations
         self.response, self.data = problem.response, np.maximum(problem.data.values, 0.0)
-        self._given = list(steps[:iterations])
-        are_kept = bool(steps) or iterations * len(prior) <= _KEPT_STEPS
+        are_kept = iterations * len(prior) <= _KEPT_STEPS
         self.values = self._steps[-1].after if are_kept else self.apply(self.data)
 
     def apply(self, data: Array) -> Array:
@@ -140,8 +133,7 @@ class _Iterated(Solution):
 
     @cached_property
     def _steps(self) -> list[Step]:
-        steps = islice(iterate(self.response, self.data, self.prior), self.iterations)
-        return self._given or list(steps)
+        return list(islice(iterate(self.response, self.data, self.prior), self.iterations))
 
     @cached_property
     def _small(self) -> SmallDerivatives | None:

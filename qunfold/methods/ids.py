@@ -79,8 +79,6 @@ def _unfold(
 
 
 class _Stabilised(Solution):
-    hidden_structure = 0.3
-
     def __init__(self, problem: Problem, iterations: int) -> None:
         self.problem, self.iterations = problem, iterations
         self._data, self._truth = problem.data.values[:, None], problem.simulated[:, None]

@@ -1,6 +1,6 @@
 """Figures in mplhep's styles. Each function draws on the axes given, and returns them."""
 
-from qunfold.plot.checks import budget, coverage, d_vector, l_curve, scan, universality
+from qunfold.plot.checks import bounds, budget, coverage, d_vector, l_curve, scan, universality
 from qunfold.plot.matrices import correlation, efficiency, response
 from qunfold.plot.nuisances import pulls
 from qunfold.plot.over_steps import outside, series, space_time
@@ -8,6 +8,7 @@ from qunfold.plot.spectra import slices, spectrum
 from qunfold.plot.styling import figure, label, save, style
 
 __all__ = [
+    "bounds",
     "budget",
     "correlation",
     "coverage",

@@ -52,7 +52,9 @@ def scan(found: Scan, *, ax: Axes | None = None) -> Axes:
     title, top = "Uncertainty", np.inf
     if "total" in curves:
         top = 1.3 * min(curves["total"].max(), 30 * curves["total"].min())
-        curves = _largest(curves)
+        curves, weighted = _largest(curves), found.curves.get("weighted_total", curves["total"])
+        if not np.allclose(weighted, curves["total"]):
+            curves = {"total, non-closure doubled": weighted} | curves
     else:
         key = "rho" if "rho" in curves else "curvature"
         curves, title = (
@@ -138,6 +140,30 @@ def budget(result: Result, *, ax: Axes | None = None, relative: bool | None = No
     else:
         ax.set_ylim(0, 1.05 * top or 1)
     styling.legend(ax, drawn, list(map(spelt_out, curves)))
+    mark_bins(ax.xaxis, binning)
+    return ax
+
+
+def bounds(result: Result, *, ax: Axes | None = None) -> Axes:
+    """The errors beside the bounds that assume no smoothness, as distances from the values.
+
+    They are relative for spectra, and in counts for qubits.
+    """
+    ax, (bins, binning) = styling.given_or_current(ax), shown_bins(result)
+    values, edges, is_relative = result.values[bins], edges_of(binning), binning.width is None
+    scale = 100 / np.where(values != 0, np.abs(values), np.nan) if is_relative else 1.0
+    low, high = ((end[bins] - values) * scale for end in result.bounds)
+    errors = result.errors[bins] * scale
+    # A bound may be infinite, and one far bin must not flatten all others.
+    reach = np.fmax(np.fmax(-low, high), errors)
+    top = 1.1 * min(np.nanmax(reach), 5 * np.nanmedian(reach), 50 * np.nanmax(errors)) or 1.0
+    ends = [np.nan_to_num(end).clip(-top, top) for end in (low, high)]
+    drawn: list[styling.Handle] = [
+        ax.stairs(ends[1], edges, baseline=ends[0], fill=True, color="#9ecae1"),
+        ax.errorbar((edges[1:] + edges[:-1]) / 2, 0 * errors, errors, fmt="o", color="black"),
+    ]
+    ax.set(ylim=(-top, top), ylabel="Distance from the result" + " [%]" * is_relative)
+    styling.legend(ax, drawn, ["Bounds", "Errors"])
     mark_bins(ax.xaxis, binning)
     return ax
 

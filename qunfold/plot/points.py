@@ -15,12 +15,13 @@ from qunfold.plot.bins import LEADING_STRINGS
 from qunfold.readout.counts import Counts
 from qunfold.readout.keys import parse_keys
 from qunfold.result.result import Result, to_unfolded
-from qunfold.result.tested_strings import MISSED
 from qunfold.result.unfolded import Unfolded
 
 # Among more states than this a single one is too thin to see, which matters if the leading strings
 # hold this share of the result.
 _MOST_STATES, _PEAKED = 64, 0.75
+# No fluctuation takes a string this many errors above its reference.
+_STANDS_OUT = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,7 @@ def _ranking_by(unfolded: Unfolded, expected: Array) -> Indices:
     """
     values, ranking = unfolded.values, unfolded.ranking
     errors = unfolded.errors if unfolded.budget else root(np.abs(values))
-    sizes = np.where(values > expected + MISSED * errors, values, expected)
+    sizes = np.where(values > expected + _STANDS_OUT * errors, values, expected)
     # Equal ones go by their labels, and those that the reference lacks by the result.
     order = np.lexsort((*unfolded.bins.rows.T, -sizes))
     return np.concatenate([order[sizes[order] > 0], ranking[sizes[ranking] <= 0]])

@@ -122,6 +122,15 @@ class Readout:
         return self.mapped([factor.inverse for factor in self.factors])
 
     @cached_property
+    def has_inverse(self) -> bool:
+        """Whether there is one that rounding has not ruined."""
+        try:
+            pairs = [(factor.matrix, factor.inverse) for factor in self.factors]
+        except QunfoldError:
+            return False
+        return all(np.linalg.norm(a, 1) * np.linalg.norm(b, 1) < 1e6 for a, b in pairs)
+
+    @cached_property
     def squared(self) -> Readout:
         """The square of each entry."""
         return self.mapped([factor.matrix**2 for factor in self.factors])

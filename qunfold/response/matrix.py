@@ -8,21 +8,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qunfold.core.arrays import Array, Indices, Rng, divide, read_only, root
+from qunfold.core.arrays import Array, Indices, Rng, divide, read_only
 from qunfold.histograms.spectrum import draw_weighted
 from qunfold.response.model import Derivative, Model
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# These four pick the faster of two ways to compute the same thing; `make bench` shows their effect.
+# These pick the faster of two ways to compute the same thing; `make bench` shows their effect.
 # A matrix of up to a megabyte stays in the cache, and is always multiplied whole.
 _CACHED_CELLS = 2**17
 # Variances are kept as a full array if a quarter of the cells are filled, or there are few.
 _DENSE_SHARE = 0.25
 _FEW_CELLS = 2**12
-# Past this many filled cells, the noise of a fold is drawn bin by bin instead of cell by cell.
-_MANY_CELLS = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,22 +235,20 @@ class MatrixModel(Model):
             left.append((derivative.reco, np.ones(self.shape[1])))
         return _cell_covariance(left, right, self.spread(self.cells.variances)), by_truth
 
-    def fold_noise(self, truth: Array, rng: Rng, count: int) -> Array:
-        if len(self.rows) > _MANY_CELLS:
-            # Cell by cell would be slow, and with so many the bins are nearly independent.
-            return root(self.fold_variance(truth))[:, None] * rng.standard_normal(
-                (self.shape[0], count)
-            )
-        weights = truth * divide(1.0, self.truth)
-        cell_scale = weights[self.columns] * root(self.cells.variances)
-        miss_scale = weights * root(self.misses.variances)
-        gained = np.empty((self.shape[0], count))
-        generated = miss_scale[:, None] * rng.standard_normal((self.shape[1], count))
-        for sample in range(count):
-            noise = cell_scale * rng.standard_normal(len(cell_scale))
-            gained[:, sample] = self.row_sums(noise)
-            generated[:, sample] += self.column_sums(noise)
-        return gained - self.fold(generated)
+    def sample_variances(self, truth: Array) -> Array:
+        """The sum of the squared weights in each measured bin, once reweighted to a truth."""
+        return self.row_sums(divide(truth, self.truth)[self.columns] ** 2 * self.cells.variances)
+
+    def fold_covariance(self, truth: Array) -> Array:
+        if self.is_exact:
+            return np.zeros((self.shape[0],) * 2)
+        # An entry adds to its own measured bin, and dilutes all others of its true bin.
+        cells = self.spread(self.cells.variances)
+        generated = cells.sum(axis=0) + self.misses.variances
+        half = (
+            (self.matrix * generated / 2 - cells) * divide(truth, self.truth) ** 2
+        ) @ self.matrix.T
+        return np.asarray(np.diag(self.sample_variances(truth)) + half + half.T)
 
     @cached_property
     def _variance_operator(self) -> Array | csr_array:

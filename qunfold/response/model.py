@@ -122,8 +122,8 @@ class Model(ABC):
         """Roughly the multiplications of `covariance`, for so many terms of each kind."""
 
     @abstractmethod
-    def fold_noise(self, truth: Array, rng: Rng, count: int) -> Array:
-        """Samples of (R' - R) @ truth over replicas R', one in each column."""
+    def fold_covariance(self, truth: Array) -> Array:
+        """The covariance of R @ truth over replicas."""
 
     @abstractmethod
     def fold_variance(self, truth: Array) -> Array:

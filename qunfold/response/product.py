@@ -11,16 +11,10 @@ from qunfold.core import limits
 from qunfold.core.arrays import Array, Rng, read_only
 from qunfold.core.errors import QunfoldError
 from qunfold.histograms.probabilities import ROUNDING
-from qunfold.histograms.spectrum import Spectrum
-from qunfold.readout import bits
 from qunfold.readout.model import Factor, Mode, Readout
-from qunfold.readout.rare_flips import RareFlips, rare_flips
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Derivative, Model
 
-# Past this many one-sigma shifts of the calibration, half as many replicas are the cheaper way to
-# the variance of a fold. That variance only enters a test of fit, so 15 % of noise does no harm.
-_MOST_MODES = 200
 _LIGHT_BITS = 6
 # A readout is clear if each state is read rightly this many times as often as it is read as any one
 # other, and in this share of its shots at least.
@@ -117,18 +111,19 @@ class ProductModel(Model):
                 shifts += matrix @ stacked[:, :, place].T
         return shifts @ shifts.T
 
-    def fold_noise(self, truth: Array, rng: Rng, count: int) -> Array:
-        folded = np.array([self.replica(rng).fold(truth) for _ in range(count)])
-        return (folded - self.fold(truth)).T
+    def fold_shifts(self, truth: Array) -> Array:
+        """How R @ truth moves with each independent one-sigma shift, as columns."""
+        if self.is_small:
+            return np.asarray((self._mode_matrices @ truth).T)
+        shifts = [mode.fold(truth) for mode in self._kept_modes or self.readout.modes()]
+        return np.reshape(shifts, (-1, len(truth))).T
+
+    def fold_covariance(self, truth: Array) -> Array:
+        shifts = self.fold_shifts(truth)
+        return np.asarray(shifts @ shifts.T)
 
     def fold_variance(self, truth: Array) -> Array:
-        if self.is_small:
-            return np.asarray(((self._mode_matrices @ truth) ** 2).sum(axis=0))
-        if self.readout.mode_count > _MOST_MODES:
-            noise = self.fold_noise(truth, np.random.default_rng(0), _MOST_MODES // 2)
-            return np.asarray((noise**2).mean(axis=1))
-        modes = self._kept_modes or self.readout.modes()
-        return sum((mode.fold(truth) ** 2 for mode in modes), np.zeros(len(truth)))
+        return np.asarray((self.fold_shifts(truth) ** 2).sum(axis=1))
 
 
 def simplest_model(readout: Readout) -> Model:
@@ -172,11 +167,3 @@ def is_clear_readout(model: Model) -> bool:
         return False
     share, odds = readout_of(model).clarity
     return share >= _CLEAR_SHARE and odds >= _CLEAR_ODDS
-
-
-def rare_flips_of_states(model: Model, counts: Spectrum) -> RareFlips | None:
-    """The rare flips for data over all states. A spectrum has none."""
-    width = counts.binning.width
-    if width is None or not is_readout(model):
-        return None
-    return rare_flips(readout_of(model), bits.all_states(width), counts.values)

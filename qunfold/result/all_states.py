@@ -8,6 +8,7 @@ import numpy as np
 
 from qunfold.core.arrays import Array, Indices
 from qunfold.readout import bits
+from qunfold.readout.pseudo_counts import pseudo_counts
 from qunfold.result.unfolded import Unfolded
 from qunfold.uncertainty.reported_bins import LISTED_QUBITS
 from qunfold.uncertainty.smearing import Smearing
@@ -26,14 +27,13 @@ def over_all_states(unfolded: Unfolded) -> Unfolded:
     states, size = bits.to_indices(bins.strings), bins.binning.size
     order = np.argsort(states[bins.covered])
 
-    def spread(numbers: Array, others: float = 0.0) -> Array:
+    def spread(numbers: Array, others: Array | float = 0.0) -> Array:
         whole = np.full((*numbers.shape[:-1], size), others)
         whole[..., states] = numbers
         return whole
 
-    # By the argument of Good and Turing, they hold about as much as the strings of a single shot.
-    rare = unfolded.values[unfolded.values < 1.5].sum() + 1
-    unseen = min(rare / max(size - len(states), 1), 1.0)
+    counts = np.maximum(unfolded.values.round(), 1.0)
+    unseen = pseudo_counts(spread(counts)) if unfolded.budget else 0.0
     budget = {
         name: replace(
             own,

@@ -8,10 +8,10 @@ import numpy as np
 
 from qunfold.core.arrays import TINY, Array, Indices, real_number
 from qunfold.core.errors import QunfoldError
+from qunfold.core.linalg import excess_over
 from qunfold.histograms.binning import Binning
 from qunfold.readout import bits
 from qunfold.result.unfolded import Unfolded
-from qunfold.uncertainty.fold_errors import room_for
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.smearing import Smearing
 
@@ -35,7 +35,23 @@ def mapped(unfolded: Unfolded, matrix: Array, values: Array, back: Array) -> Unf
         checks=replace(unfolded.checks, folded=None),
         find_smearing=_smearing_after(unfolded, matrix, values, back),
         find_asymmetry=_asymmetry_after(unfolded, matrix),
+        find_bounds=_bounds_after(unfolded, matrix),
     )
+
+
+def _bounds_after(
+    unfolded: Unfolded, matrix: Array, margin: float = 0.0
+) -> Callable[[], Array] | None:
+    """They are kept if each value is one bin times a positive factor, of this relative error."""
+    is_kept = (np.count_nonzero(matrix, axis=1) == 1) & (matrix.sum(axis=1) > 0)
+    if unfolded.find_bounds is None or not is_kept.all():
+        return None
+    factors = np.outer([max(1 - margin, 0.0), 1 + margin], matrix.sum(axis=1))
+    return partial(_scaled_bounds, unfolded, matrix.argmax(axis=1), factors)
+
+
+def _scaled_bounds(unfolded: Unfolded, places: Indices, factors: Array) -> Array:
+    return unfolded.bounds[:, places] * factors
 
 
 def _asymmetry_after(unfolded: Unfolded, matrix: Array) -> Callable[[], Array] | None:
@@ -81,7 +97,7 @@ def _of_borrowed_shape(unfolded: Unfolded, matrix: Array, back: Array) -> Array 
     noise, bias = unfolded.smeared_covariance, unfolded.budget.get("nonclosure")
     quoted, rest = matrix @ noise @ matrix.T, matrix - borrowed
     of_bias = 0.0 if bias is None else borrowed @ bias.covariance @ borrowed.T
-    return of_bias + room_for(rest @ noise @ rest.T - quoted, quoted + of_bias)
+    return of_bias + excess_over(rest @ noise @ rest.T, quoted)
 
 
 def summed(unfolded: Unfolded, target: Indices, binning: Binning) -> Unfolded:
@@ -137,7 +153,8 @@ def cross_section(unfolded: Unfolded, luminosity: float, luminosity_error: float
     if real_number(luminosity_error, "luminosity_error") and budget:
         shift = divided.values * luminosity_error / luminosity
         budget["luminosity"] = divided.bins.of_sides([shift], 1)
-    return replace(divided, budget=budget, quantity="cross section density")
+    bounds = _bounds_after(unfolded, np.diag(scale), luminosity_error / luminosity)
+    return replace(divided, budget=budget, quantity="cross section density", find_bounds=bounds)
 
 
 def normalised(unfolded: Unfolded, density: bool) -> Unfolded:
@@ -153,15 +170,26 @@ def normalised(unfolded: Unfolded, density: bool) -> Unfolded:
         shape = mapped(unfolded, matrix, values * scale, np.diag(1 / scale))
         if unfolded.budget and unfolded.covariance.sum() < 1e-6 * unfolded.errors.max() ** 2:
             # At a fixed number of shots, a share is its bin times a factor.
-            shape = replace(shape, find_asymmetry=_asymmetry_after(unfolded, np.diag(scale)))
-        return replace(shape, quantity=quantity)
+            shape = replace(
+                shape,
+                find_asymmetry=_asymmetry_after(unfolded, np.diag(scale)),
+                find_bounds=_bounds_after(unfolded, np.diag(scale)),
+            )
+        return replace(shape, quantity=quantity, entry=unfolded.entry / total)
     shares, covered = values / total, unfolded.bins.covered
     budget = {
         name: _of_shares(own, shares, covered, total) for name, own in unfolded.budget.items()
     }
     unit = np.eye(len(covered))
     find = _smearing_after(unfolded, unit / total, shares[covered], unit * total)
-    return replace(unfolded, values=shares, budget=budget, quantity=quantity, find_smearing=find)
+    return replace(
+        unfolded,
+        values=shares,
+        budget=budget,
+        quantity=quantity,
+        find_smearing=find,
+        entry=unfolded.entry / total,
+    )
 
 
 def _of_shares(own: Uncertainty, shares: Array, covered: Indices, total: float) -> Uncertainty:

@@ -81,11 +81,16 @@ def joined(
         warnings=tuple(notes),
         find_smearing=partial(_smearing, parts) if has_smearing else None,
         find_asymmetry=partial(_asymmetry, parts) if any(p.find_asymmetry for p in parts) else None,
+        find_bounds=partial(_bounds, parts) if all(own.find_bounds for own in parts) else None,
     )
 
 
 def _asymmetry(parts: list[Unfolded]) -> Array:
     return np.hstack([own.asymmetry for own in parts])
+
+
+def _bounds(parts: list[Unfolded]) -> Array:
+    return np.hstack([own.bounds for own in parts])
 
 
 def _blocks(name: str, binning: Binning) -> list[Grid]:

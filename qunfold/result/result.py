@@ -140,6 +140,16 @@ class Result:
         return self._unfolded.intervals
 
     @property
+    def bounds(self) -> tuple[Array, Array]:
+        """The (low, high) ends at 68 % that assume only that the truth is not negative.
+
+        They do not depend on the method. Where they are far wider than values ± errors, those
+        errors rest on the truth being a smooth reweighting of the simulation.
+        """
+        low, high = self._unfolded.bounds
+        return low, high
+
+    @property
     def pulls(self) -> Mapping[str, tuple[float, float]]:
         """For `Likelihood`, the fitted (value, error) of each variation and background scale.
 
@@ -304,10 +314,8 @@ class Result:
         """Test a prediction, in the same units, against the values.
 
         It counts as exact, whatever errors its histogram has, unless you give its `covariance` over
-        `covariance_bins`. From seven to ten qubits, strings that are empty in both are left out.
-        Of more qubits, only strings are tested that would be among those bins whichever way they
-        had fluctuated. With `smeared`, what `smear` makes of the prediction is tested, with
-        `smeared_covariance`.
+        `covariance_bins`. Bit strings that are predicted under ten shots are pooled. With
+        `smeared`, what `smear` makes of the prediction is tested, with `smeared_covariance`.
         """
         return prediction_chi2(self._unfolded, prediction, covariance, smeared)
 

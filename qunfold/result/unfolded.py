@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from qunfold.checks.summary import Checks
+from qunfold.core import limits
 from qunfold.core.arrays import Array, Indices, read_only, root
 from qunfold.core.errors import QunfoldError
 from qunfold.histograms.binning import Binning
@@ -29,6 +30,8 @@ class Unfolded:
         quantity: "entries", or what was derived from them.
         find_smearing: works out the resolution; None for a file that was saved without it.
         find_asymmetry: works out `asymmetry`; None if the intervals are symmetric.
+        find_bounds: works out `bounds`; None where there are none.
+        entry: the value that one shot or event has, which normalising changes.
     """
 
     values: Array
@@ -42,6 +45,8 @@ class Unfolded:
     quantity: str = "entries"
     find_smearing: Callable[[], Smearing] | None = None
     find_asymmetry: Callable[[], Array] | None = None
+    find_bounds: Callable[[], Array] | None = None
+    entry: float = 1.0
 
     def __post_init__(self) -> None:
         read_only(self.values)
@@ -65,6 +70,17 @@ class Unfolded:
                 "non-closure is in a group, or one that was saved by a release without it."
             )
         return self.find_smearing()
+
+    @cached_property
+    def bounds(self) -> Array:
+        """[2, value]: the ends that assume only a non-negative truth, worked out when asked for."""
+        if self.find_bounds is None:
+            raise QunfoldError(
+                "The bounds were not computed. They need a result with uncertainties and at most "
+                f"{limits.BOUNDS_BINS} bins or 7 qubits, whose bins were not added, divided or "
+                "normalised. Unfold a rebinned response, or a marginal()."
+            )
+        return read_only(self.find_bounds())
 
     def _total(self, parts: list[Array]) -> Array:
         if not parts:

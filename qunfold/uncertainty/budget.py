@@ -1,7 +1,11 @@
 """The one budget: every source that was asked for."""
 
-from qunfold.core.arrays import Array
+from dataclasses import replace
+
 from qunfold.core.errors import QunfoldError
+from qunfold.methods.forward_model import ForwardModel
+from qunfold.methods.subtraction.dataset import Dataset, Varied
+from qunfold.uncertainty.names import SELECTABLE
 from qunfold.uncertainty.reported_bins import Uncertainty
 from qunfold.uncertainty.source import Context, ScanContext, Source
 from qunfold.uncertainty.sources.backgrounds import BackgroundUncertainties
@@ -21,27 +25,43 @@ SOURCES: list[Source] = [
 ]
 
 
+def forward_model(dataset: Dataset, varied: Varied, ensembles: tuple[str, ...]) -> ForwardModel:
+    """That of a dataset, with the shifts of any sources that a user has added."""
+    context, added = ScanContext(dataset, varied), {}
+    for source in SOURCES:
+        for name, shifts in source.data_shifts(context).items():
+            count = shifts.shape[1]
+            centred = shifts - shifts.mean(axis=1, keepdims=True) * (count > 2)
+            added[name] = dataset.fakes.put_back(centred) / count**0.5
+    return ForwardModel(dataset, varied, ensembles, added)
+
+
 def make_budget(context: Context) -> dict[str, Uncertainty]:
     """The uncertainties by name; none if the user asked for values only."""
-    wanted = context.settings.uncertainties
-    if not wanted:
+    asked = context.settings.uncertainties
+    if not asked:
         return {}
-    fitted = context.estimator.fitted_sources
-    budget = dict(fitted or {})
-    for source in (own for own in SOURCES if fitted is None or not own.is_fitted):
-        if source.asked_by is None or source.asked_by in wanted:
-            entries = source.uncertainties(context)
-            for name in entries.keys() & budget.keys():
-                raise QunfoldError(
-                    f"The name {name!r} stands twice. Give each source its own name."
-                )
-            budget |= entries
-    return context.estimator.with_fold_errors(budget, context.varied)
+    # The non-closure is what the others leave, and must not grow when one of them is left out.
+    wanted = SELECTABLE if context.settings.fits_nonclosure else asked
+    context = replace(context, settings=replace(context.settings, uncertainties=wanted))
+    fitted, added = context.estimator.fitted_sources, context.estimator.added_sources
+    context.modelled.update(fitted or {})
 
+    def entries_of(source: Source) -> dict[str, Uncertainty]:
+        if (fitted is not None and source.is_fitted) or source.asked_by not in (None, *wanted):
+            return {}
+        entries = source.uncertainties(context)
+        if fitted is not None:
+            return {name: own for name, own in entries.items() if name not in added}
+        context.modelled.update(
+            {name: own for name, own in entries.items() if source.is_fitted or name in added}
+        )
+        return entries
 
-def data_shifts(context: ScanContext, without: tuple[str, ...] = ()) -> dict[str, Array]:
-    """Those of all sources, so that the choice does not depend on which were asked for."""
-    shifts: dict[str, Array] = {}
-    for source in (own for own in SOURCES if own.asked_by not in without):
-        shifts |= source.data_shifts(context)
-    return shifts
+    in_turn = sorted(SOURCES, key=lambda source: isinstance(source, NonClosure))
+    found, budget = {id(source): entries_of(source) for source in in_turn}, dict(fitted or {})
+    for entries in (found[id(source)] for source in SOURCES):
+        for name in entries.keys() & budget.keys():
+            raise QunfoldError(f"The name {name!r} stands twice. Give each source its own name.")
+        budget |= entries
+    return {name: own for name, own in budget.items() if name in asked or name not in SELECTABLE}

@@ -6,13 +6,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from qunfold.core.arrays import Array, finite_array
 from qunfold.core.errors import QunfoldError, check_choice
 from qunfold.histograms.binning import Binning
 from qunfold.measured import Measured, MeasuredLike, on_bins, to_measured
-from qunfold.methods.base import Method
+from qunfold.methods.base import Method, Problem
 
 # The name of a test, a truth, a function of the bin centres, or methods to compare with.
 NonclosureLike: TypeAlias = (
@@ -61,3 +62,11 @@ def to_closure_test(given: object) -> ClosureTest:
     if callable(given):
         return ClosureTest("truth", reweight=given)
     return ClosureTest("truth", truth=to_measured(given, "The alternative truth"))
+
+
+def own_truth(test: ClosureTest, problem: Problem) -> Array:
+    """The user's test truth, scaled to the data, with an entry for the fakes if they have a bin."""
+    size, simulated = problem.binning.size, problem.simulated
+    shape = test.shape(problem.binning, simulated[:size])
+    truth = np.append(shape, simulated[size:] * shape.sum() / simulated[:size].sum())
+    return np.asarray(truth * problem.data.values.sum() / problem.response.fold(truth).sum())

@@ -1,13 +1,13 @@
 """What the sources of uncertainty may ask of an unfolding, be it dense or sparse."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 from qunfold.checks.summary import Checks
 from qunfold.core.arrays import Array, Rng
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.methods.base import Method
-from qunfold.methods.subtraction.dataset import Dataset, Varied
+from qunfold.methods.subtraction.dataset import Dataset
 from qunfold.uncertainty.closure_tests import ClosureTest
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.smearing import Smearing
@@ -20,7 +20,7 @@ class Estimator(ABC):
         values: the unfolded contents of `bins`.
         default_toys: how many toys a bootstrap takes unless the user says.
         toys_per_chunk: how many of them are unfolded together.
-        caution: the factor on uncertainties that rest on an assumption about shapes.
+        added_sources: the names of the user's own sources that are in the forward model.
     """
 
     dataset: Dataset
@@ -29,7 +29,7 @@ class Estimator(ABC):
     values: Array
     default_toys: int
     toys_per_chunk: int
-    caution: float = 1.0
+    added_sources: Collection[str] = ()
 
     @abstractmethod
     def with_measured(self, values: Array, variances: Array | None = None) -> Array:
@@ -65,6 +65,10 @@ class Estimator(ABC):
     def moved_by(self, shifts: Array) -> Array:
         """To first order, how the values move with columns of shifts of the subtracted data."""
 
+    def moved_by_fakes(self) -> list[Array]:
+        """The same for the doubt about the shape of the fakes, if there are any."""
+        return []
+
     @property
     def fitted_sources(self) -> Mapping[str, Uncertainty] | None:
         """Where a fit has nuisance parameters: the entries of all sources that are among them."""
@@ -86,19 +90,21 @@ class Estimator(ABC):
     def completed(self, sampled: Uncertainty, toys: int) -> Uncertainty:
         """The spread of the data's toys, with what so few toys cannot show."""
 
-    def with_fold_errors(
-        self, budget: dict[str, Uncertainty], varied: Varied
-    ) -> dict[str, Uncertainty]:
-        """The budget, once its non-closure allows for the errors of the fold that it rests on."""
-        return budget
+    @abstractmethod
+    def smearing(self, modelled: Mapping[str, Uncertainty]) -> Callable[[], Smearing]:
+        """A function that works out the resolution. It is kept with the result until asked.
+
+        Args:
+            modelled: the entries of the sources that are in the forward model.
+        """
+
+    def bounds(self) -> Callable[[], Array] | None:
+        """The same for `Unfolded.bounds`, where there are few enough bins."""
+        return None
 
     @abstractmethod
-    def smearing(self, budget: Mapping[str, Uncertainty]) -> Callable[[], Smearing]:
-        """A function that works out the resolution. It is kept with the result until asked."""
-
-    @abstractmethod
-    def fitted_nonclosure(self) -> Uncertainty:
-        """The bias, estimated from the data alone."""
+    def mean_square_error(self) -> Uncertainty:
+        """That over the truths that describe the data."""
 
     @abstractmethod
     def closure_shift(self, test: ClosureTest) -> Array:

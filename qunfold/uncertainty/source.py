@@ -6,12 +6,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import ClassVar
 
-import numpy as np
-
 from qunfold.core.arrays import Array, Rng
+from qunfold.core.seeds import Stream, generator
 from qunfold.core.tasks import Chunk, chunks, map_tasks
+from qunfold.methods.forward_model import ForwardModel
 from qunfold.methods.subtraction.dataset import Dataset, Varied
 from qunfold.uncertainty.closure_tests import ClosureTest
 from qunfold.uncertainty.estimator import Estimator
@@ -32,6 +33,8 @@ class Settings:
     executor: Executor | None
     # The names of the variations that are ensembles.
     ensembles: tuple[str, ...] = ()
+    # Whether choose="coverage" was asked for.
+    is_cautious: bool = False
 
     @property
     def fits_nonclosure(self) -> bool:
@@ -41,12 +44,17 @@ class Settings:
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """One unfolding, as a source sees it. A source may add warnings to `notes`."""
+    """One unfolding, as a source sees it. A source may add warnings to `notes`.
+
+    Attributes:
+        modelled: the entries so far of the sources that are in the forward model.
+    """
 
     estimator: Estimator
     varied: Varied
     settings: Settings
     notes: list[str] = field(default_factory=list)
+    modelled: dict[str, Uncertainty] = field(default_factory=dict)
 
     @property
     def toys(self) -> int:
@@ -65,18 +73,25 @@ class Context:
 
 @dataclass(frozen=True, eq=False)
 class ScanContext:
-    """What a source is given before the regularisation is chosen.
+    """What a source is given to enter the forward model.
 
     Attributes:
-        truth: a truth that describes the data.
         toys: how many shifts a statistical source should draw.
     """
 
     dataset: Dataset
     varied: Varied
-    truth: Array
-    rng: Rng
-    toys: int
+    toys: int = 200
+
+    @cached_property
+    def truth(self) -> Array:
+        """A truth that roughly describes the data."""
+        return ForwardModel(self.dataset).rough_truth
+
+    @cached_property
+    def rng(self) -> Rng:
+        """It is always seeded alike, so that the values do not depend on the user's seed."""
+        return generator(0, Stream.SCAN)
 
     def moved_by(self, shifts: Array) -> Array:
         """How the subtracted data move with columns of shifts of the measured data."""
@@ -90,7 +105,7 @@ class Source(ABC):
 
     # The word in `uncertainties` that asks for it. With None, any word does.
     asked_by: ClassVar[str | None] = None
-    # Whether a likelihood has it in its model, and so gives its entries itself.
+    # Whether the forward model has it built in, so that a likelihood gives its entries itself.
     is_fitted: ClassVar[bool] = False
 
     @abstractmethod
@@ -98,13 +113,8 @@ class Source(ABC):
         """The entries by name."""
 
     def data_shifts(self, context: ScanContext) -> dict[str, Array]:
-        """For the automatic choice: by name, columns of equivalent shifts of the subtracted data.
+        """For the forward model: by name, columns of equivalent shifts of the subtracted data.
 
         One or two columns are taken as one-sigma shifts, and more as toys.
         """
         return {}
-
-
-def variance_of_shifts(shifts: Array) -> Array:
-    """That of each row, for the columns that `Source.data_shifts` gives."""
-    return np.asarray(shifts.var(axis=1) if shifts.shape[1] > 2 else (shifts**2).mean(axis=1))

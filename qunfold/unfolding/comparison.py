@@ -6,24 +6,30 @@ from typing import Unpack
 
 import numpy as np
 
-from qunfold.checks.chi_square import Chi2
-from qunfold.checks.folded_chi2 import folded_chi2
-from qunfold.checks.pulled_fold import Spread
-from qunfold.checks.rejections import REJECTED, coarse_response_notes, dominance_notes
+from qunfold.checks.chi_square import Chi2, chi2
+from qunfold.checks.likelihood_ratio import TOYS, CountingModel
+from qunfold.checks.rejections import REJECTED, dominance_notes
+from qunfold.core.arrays import Array, divide
 from qunfold.core.errors import QunfoldError, located, warn
+from qunfold.core.seeds import Stream, generator
+from qunfold.histograms.counting import PSEUDO_COUNT, WELL_FILLED
 from qunfold.histograms.histogram import Histogram, HistogramLike
+from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import MeasuredLike, to_measured
-from qunfold.methods.subtraction.dataset import Varied
 from qunfold.response.product import ProductModel
 from qunfold.response.rebinning import histogram_onto
 from qunfold.response.response import Response
+from qunfold.uncertainty.budget import forward_model
 from qunfold.uncertainty.source import Settings
-from qunfold.unfolding.datasets import on_all_bins, on_listed_strings, requested_strings
-from qunfold.unfolding.folded_prediction import Fold, FoldOfBins
-from qunfold.unfolding.folded_strings import FoldOfStrings
+from qunfold.unfolding.datasets import on_all_bins
+from qunfold.unfolding.folded_prediction import FoldedPrediction, fold_on_bins
+from qunfold.unfolding.folded_strings import fold_on_strings
 from qunfold.unfolding.one_measurement import with_defaults
 from qunfold.unfolding.plans import FULL_COVARIANCE_QUBITS
 from qunfold.unfolding.request import Options, to_request
+
+# A thin bin of a weighted simulation takes its weight from so many bins on each side.
+_NEIGHBOURS = 3
 
 
 def compare(
@@ -35,8 +41,9 @@ def compare(
 ) -> Chi2:
     """Test a prediction of the true entries against the data. No regularisation enters.
 
-    The prediction is folded, fakes and backgrounds are added, and the variances are those of the
-    expectation. For bit strings only its shape counts, since the number of shots is fixed.
+    The prediction is folded, and fakes and backgrounds are added. The test is a likelihood ratio,
+    with a nuisance parameter for each uncertainty, whose law comes from toys if any bin is thin.
+    For bit strings only its shape counts, since the number of shots is fixed.
     The prediction counts as exact, whatever errors its histogram has, unless you give `covariance`.
 
     The options are those of `unfold`; the ones that steer a method have no effect. The data's
@@ -53,61 +60,62 @@ def compare(
     if options.get("rebin") and isinstance(truth, Histogram):
         with located("The prediction"):
             truth = histogram_onto(truth, request.response.true)
-    model = request.response.model
+    model, settings = request.response.model, request.settings
     if isinstance(model, ProductModel) and model.width > FULL_COVARIANCE_QUBITS:
-        datasets, strings = on_listed_strings(request)
-        fold: Fold = FoldOfStrings(datasets.nominal, strings, truth, requested_strings(request))
+        if covariance is not None:
+            raise QunfoldError("Above ten qubits compare takes no covariance. Use Result.chi2.")
+        fold = fold_on_strings(request, truth)
     else:
         datasets = on_all_bins(request, needs_signal=False)
-        fold = FoldOfBins(datasets.nominal, truth)
-    test, doubts = _test(fold, datasets.varied, request.settings, covariance)
-    warn([*request.doubts, *fold.notes(), *doubts])
+        forward = forward_model(datasets.nominal, datasets.varied, settings.ensembles)
+        fold = fold_on_bins(forward, truth, covariance, settings.uncertainties)
+    test = _test(fold, settings)
+    varied = {
+        name: (own**2).sum(axis=1)
+        for name, own in fold.shifts.items()
+        if name in request.variations
+    }
+    noise = np.maximum(fold.data.variances, fold.data.mean_weight * (fold.signal + fold.background))
+    doubts = dominance_notes(test, varied, noise) if test.p_value < REJECTED else fold.pass_notes
+    warn([*request.doubts, *fold.notes, *doubts])
     return test
 
 
-def _test(
-    fold: Fold, varied: Varied, settings: Settings, covariance: HistogramLike | None
-) -> tuple[Chi2, list[str]]:
-    """The test of a fold with all its uncertainties, and the doubts about its outcome."""
-    nominal, wanted = fold.nominal, settings.uncertainties
-    expected = fold.expected(nominal)
-    total = np.zeros((len(expected), len(expected)))
-    if covariance is not None:
-        total += fold.of_prediction(covariance)
-    is_finite = "response" in wanted and not nominal.response.is_exact
-    of_response = fold.of_response() if is_finite else np.zeros(total.shape)
-    total += of_response
-    if "nonclosure" in wanted:
-        total += fold.of_shapes()
-    backgrounds = nominal.backgrounds if wanted else ()
-    sample, rest = fold.as_sample([background.scaled for background in backgrounds])
-    total += rest
-    for background in backgrounds:
-        shift = fold.of_shift(background.normalisation_shift)
-        total += np.outer(shift, shift)
-    two_sided, variances, of_variations = [], {}, np.zeros(total.shape)
-    for name, sides in varied.items() if wanted else ():
-        shifts = np.array([fold.expected(side) - expected for side in sides])
-        of_variations += shifts.T @ shifts / len(sides)
-        variances[name] = (shifts**2).mean(axis=0)
-        if len(sides) == 2 and name not in settings.ensembles:
-            two_sided.append(shifts)
-    data = fold.data
-    noise = np.maximum(data.variances, data.mean_weight * expected)
-    systematic = total + of_variations
-    spread = Spread(data, noise, systematic, of_variations)
-    if is_finite and (flips := fold.rare_flips()) is not None:
-        spread = spread.with_rare_flips(flips, expected, of_response)
-    spread = spread.refitted(expected)
-    centres = [expected, *([spread.bent(expected, np.array(two_sided))] if two_sided else [])]
-    grain = fold.grain() if is_finite else 0.0
-    tests = (
-        folded_chi2(data, centre, spread.systematic, grain, sample, spread.moved(centre))
-        for centre in centres
+def _steady_weights(sample: Spectrum) -> Array:
+    """A bin of few entries mostly misses the rare large weights, which its neighbours then show."""
+    own, contents = sample.entry_weights, sample.values.clip(0)
+    window = np.ones(2 * _NEIGHBOURS + 1)
+    squares, sums = (
+        np.convolve(x, window)[_NEIGHBOURS:-_NEIGHBOURS] for x in (own * contents, contents)
     )
-    test = min(tests, key=lambda test: test.chi2)
-    doubts = dominance_notes(test, variances, noise)
-    quoted, lacking = np.diagonal(of_response), np.diagonal(spread.systematic - systematic)
-    doubts += coarse_response_notes(test, data.values, expected, noise, quoted, lacking)
-    doubts += [] if test.p_value < REJECTED else fold.pass_notes()
-    return test, doubts
+    nearby = np.where(sums > 0, divide(squares, sums), own)
+    return np.asarray(own + (nearby - own) * WELL_FILLED / (WELL_FILLED + contents / nearby))
+
+
+def _test(fold: FoldedPrediction, settings: Settings) -> Chi2:
+    data, expected = fold.data, (fold.signal + fold.background).clip(0)
+    shifts = np.hstack([np.empty((len(expected), 0)), *fold.shifts.values()])
+    # The samples of a bin count as one, with their variance and their skew. A pseudo-count of each
+    # gives the weight of an empty bin.
+    variances, squares, cubes = np.zeros((3, len(expected)))
+    for sample in fold.samples.values():
+        weights = _steady_weights(sample)
+        own = weights * sample.values.clip(0) + sample.other_variances
+        padded = own + PSEUDO_COUNT * weights**2
+        variances, squares, cubes = variances + own, squares + padded, cubes + weights * padded
+    if data.covariance is not None:
+        noise = data.covariance_at(expected) + np.diag(squares)
+        return chi2(data.values - expected, noise + shifts @ shifts.T)
+    unit = _steady_weights(data)
+    weights = np.maximum(divide(cubes, squares), fold.calibration_entry)
+    # What the user has subtracted from the data is put back, as if it were known.
+    offset = data.other_variances / unit + (-data.values).clip(0)
+    model = CountingModel(
+        expected=(expected + offset) / unit,
+        simulated=divide(variances, weights) / unit,
+        weights=weights / unit,
+        shifts=shifts / unit[:, None],
+        free=(fold.signal / unit)[:, None][:, : data.fixed_total],
+    )
+    rng = generator(settings.seed, Stream.COMPARISON)
+    return model.test((data.values + offset) / unit, rng, settings.toys or TOYS)

@@ -74,7 +74,9 @@ def on_all_bins(request: Request, *, needs_signal: bool = True) -> Datasets:
     notes += input_notes(nominal, subtracts=not request.method.fits_counts)
     if not request.method.fits_counts:
         notes += negative_data_notes(
-            nominal.signal, is_clipped=needs_signal and isinstance(request.method, IBU)
+            nominal.signal,
+            min(data.mean_weight, 1.0),
+            is_clipped=needs_signal and isinstance(request.method, IBU),
         )
     return Datasets(nominal, varied, [*request.doubts, *notes])
 

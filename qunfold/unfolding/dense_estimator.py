@@ -2,37 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from qunfold.checks.bins import fakes_notes, negative_notes, twin_notes
+from qunfold.checks.bins import negative_notes
 from qunfold.checks.chi_square import Chi2
-from qunfold.checks.fold import fit_beside, fit_notes, goodness, misfit_notes
+from qunfold.checks.fold import fit_beside, fit_notes, goodness
 from qunfold.checks.linearity import bends, weights_matter
-from qunfold.checks.sharp_structure import sharp_structure_notes
 from qunfold.checks.summary import Checks
-from qunfold.core.arrays import Array, Rng, root
+from qunfold.core import limits
+from qunfold.core.arrays import Array, Rng
 from qunfold.core.doubts import Doubt
+from qunfold.core.linalg import excess_over
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.methods.base import Method, Solution
-from qunfold.methods.priors.family import has_quick_posterior
-from qunfold.methods.subtraction.dataset import Dataset, Varied
-from qunfold.response.product import rare_flips_of_states
-from qunfold.truths.posterior import Posterior, find_posterior
-from qunfold.uncertainty.closure_tests import ClosureTest
-from qunfold.uncertainty.ensemble_closure import CAUTION, Closure, ensemble_closure, of_fold_errors
+from qunfold.methods.forward_model import ForwardModel
+from qunfold.methods.subtraction.dataset import Dataset
+from qunfold.uncertainty.bounds import strict_bounds
+from qunfold.uncertainty.closure_tests import ClosureTest, own_truth
+from qunfold.uncertainty.ensemble import Ensemble, find_ensemble
 from qunfold.uncertainty.estimator import Estimator
-from qunfold.uncertainty.false_peaks import false_peak_shifts
-from qunfold.uncertainty.fold_errors import FoldErrors, find_fold_errors
-from qunfold.uncertainty.regularisation.bias import bound_shift, closure_shift, own_truth
-from qunfold.uncertainty.regularisation.reweighting import Reweighting
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.sampling_noise import steadied
-from qunfold.uncertainty.smearing import Smearing, find_smearing
+from qunfold.uncertainty.smearing import Smearing
 from qunfold.uncertainty.source import Settings
+from qunfold.unfolding.assumptions import assumption_notes, misfit_notes
 
 # About three seconds of multiplications: below this, exact is taken whatever toys would cost.
 _AFFORDABLE = 2e11
@@ -45,7 +42,6 @@ class DenseEstimator(Estimator):
 
     Args:
         others: the values of the methods that the closure test compares with.
-        wants_coverage: be cautious about the bias.
         is_chosen: the strength is that of the automatic choice.
     """
 
@@ -54,27 +50,23 @@ class DenseEstimator(Estimator):
 
     def __init__(
         self,
-        dataset: Dataset,
+        ensemble: Ensemble,
         method: Method,
         solution: Solution,
-        reweighting: Reweighting,
         others: list[Array],
         settings: Settings,
-        wants_coverage: bool,
         is_chosen: bool,
     ) -> None:
-        self.dataset, self.method = dataset, method
+        self.dataset, self.method = (dataset := ensemble.model.dataset), method
+        self.added_sources = ensemble.model.added.keys()
         self.bins = ReportedBins(dataset.binning)
         self._size = size = dataset.binning.size
         self.values = solution.values[:size]
         # A thousand toys give an error to 2 %. Large problems make do with 6 %, to stay in seconds.
         self.default_toys = 1000 if size <= 128 else 300 if size <= 256 else 150
-        self._solution, self._reweighting, self._others = solution, reweighting, others
-        self._settings, self._wants_coverage = settings, wants_coverage
-        self.caution = CAUTION if wants_coverage else 1.0
-        self._is_chosen, self._holds_weights_fixed = is_chosen or method.tunes_itself, False
-        # Values alone have none. A budget brings its own, through `with_fold_errors`.
-        self._fold_errors = FoldErrors(dataset, {}, None, {})
+        self._solution, self._ensemble, self._others = solution, ensemble, others
+        self._settings, self._holds_weights_fixed = settings, False
+        self._is_chosen = is_chosen or method.tunes_itself
 
     def __getstate__(self) -> dict[str, object]:
         """Workers only unfold again, so they are sent neither the derivatives nor the executor."""
@@ -121,9 +113,13 @@ class DenseEstimator(Estimator):
         # Drawing a replica costs about as much as a hundred folds.
         return self._prefers_exact(exact_cost, solving_cost + 100 * response.fold_cost)
 
+    @cached_property
+    def _jacobian(self) -> Array:
+        """The derivative of the values by the data as measured."""
+        return self.dataset.fakes.jacobian(self._solution.jacobian[: self._size])
+
     def propagate(self, noise: Spectrum) -> Uncertainty:
-        jacobian = self.dataset.fakes.jacobian(self._solution.jacobian[: self._size])
-        return Uncertainty.of_covariance(noise.propagate(jacobian), "exact")
+        return Uncertainty.of_covariance(noise.propagate(self._jacobian), "exact")
 
     def propagate_response(self) -> Uncertainty:
         dataset, solution = self.dataset, self._solution
@@ -149,45 +145,18 @@ class DenseEstimator(Estimator):
         if not self.method.is_bounded or self._settings.propagation != "auto":
             return dataset.measured
         # Near a bound the data lie outside all that the fit can give, and toys around them would
-        # stay pinned to it; they start from the reweighted prior instead.
-        return dataset.measured.expecting(dataset.expected(self._reweighting.truth[: self._size]))
+        # stay pinned to it; they start from a truth that describes the data instead.
+        return dataset.measured.expecting(dataset.expected(self._ensemble.truth.clip(0)))
 
     def _closure_shift(self, truth: Array) -> Array:
-        return closure_shift(self.dataset.problem, self._solution, truth)[: self._size]
+        folded = self.dataset.problem.response.fold(truth)
+        return np.asarray(self._solution.apply(folded[:, None])[:, 0] - truth)[: self._size]
 
-    def _posteriors(self) -> Iterator[Posterior]:
-        """Those that may serve, the quickest first. The last holds for a bias of any size."""
-        if has_quick_posterior(self.dataset.response, self.dataset.binning):
-            yield find_posterior(self.dataset, is_quick=True)
-        yield find_posterior(self.dataset)
-
-    @cached_property
-    def _closure(self) -> Closure:
-        for posterior in self._posteriors():
-            closure = ensemble_closure(
-                self.dataset, self._solution, posterior, is_cautious=self._wants_coverage
-            )
-            if closure.is_minor:
-                break
-        return closure
-
-    @property
-    def _posterior(self) -> Posterior:
-        return self._closure.posterior
-
-    @cached_property
-    def _beyond_smearing(self) -> Array | float:
-        """The covariance that no smearing takes away: of staying non-negative, and false peaks."""
-        problem = self.dataset.problem
-        shift = bound_shift(problem, self._solution) if self.method.is_bounded else None
-        of_bound = 0.0 if shift is None else np.outer(shift, shift)[: self._size, : self._size]
-        flips = rare_flips_of_states(self.dataset.response, self.dataset.measured)
-        if flips is None:
-            return of_bound
-        return of_bound + self.bins.of_shifts(false_peak_shifts(self, flips)).covariance
-
-    def fitted_nonclosure(self) -> Uncertainty:
-        return Uncertainty.of_covariance(self._closure.covariance + self._beyond_smearing)
+    def mean_square_error(self) -> Uncertainty:
+        values = self._solution.values[: self._size]
+        return Uncertainty.of_covariance(
+            self._ensemble.mean_square_error(values, lambda: self._jacobian)
+        )
 
     def completed(self, sampled: Uncertainty, toys: int) -> Uncertainty:
         if self._settings.propagation != "auto":
@@ -195,24 +164,21 @@ class DenseEstimator(Estimator):
         measured = self.dataset.measured
         return steadied(sampled, self.propagate(measured).covariance, toys, measured.fixed_total)
 
-    def with_fold_errors(
-        self, budget: dict[str, Uncertainty], varied: Varied
-    ) -> dict[str, Uncertainty]:
-        posterior = self._posterior if self._settings.fits_nonclosure else None
-        self._fold_errors = errors = find_fold_errors(self.dataset, varied, budget, posterior)
-        if posterior is None:
-            return budget
-        # A minor bias has a minor error from the response's noise, which is part of its yardstick.
-        if not errors.shifts and (self._closure.is_minor or not errors.has_response):
-            return budget
-        added = of_fold_errors(self._closure, self._solution, errors)
-        widened = Uncertainty.of_covariance(budget["nonclosure"].covariance + added)
-        return budget | {"nonclosure": widened}
+    def _quoted(self, modelled: Mapping[str, Uncertainty]) -> Array | None:
+        """What the error against a smeared truth is compared with, unless a part was left out."""
+        if not self._settings.fits_nonclosure and not {"stat", "response"} <= modelled.keys():
+            return None
+        return np.asarray(np.sum([own.covariance for own in modelled.values()], axis=0))
 
-    def smearing(self, budget: Mapping[str, Uncertainty]) -> Callable[[], Smearing]:
-        is_fitted = self._settings.fits_nonclosure
-        remainder = self._closure.remainder + self._beyond_smearing if is_fitted else None
-        return partial(find_smearing, self.method, self._fold_errors, remainder)
+    def smearing(self, modelled: Mapping[str, Uncertainty]) -> Callable[[], Smearing]:
+        return partial(_smearing, self._ensemble.model, self.method, self._quoted(modelled))
+
+    def bounds(self) -> Callable[[], Array] | None:
+        return partial(strict_bounds, self._ensemble) if self._size <= limits.BOUNDS_BINS else None
+
+    def moved_by_fakes(self) -> list[Array]:
+        model = self._ensemble.model
+        return [self._jacobian @ model.fakes_shift(model.rough_truth)]
 
     def moved_by(self, shifts: Array) -> Array:
         return self._solution.jacobian[: self._size] @ shifts
@@ -235,39 +201,32 @@ class DenseEstimator(Estimator):
         if "stat" not in budget and self.values.min() < 0:
             variances.append(self.propagate(dataset.measured).variances)
         notes = solution.notes() + negative_notes(self.values, variances, dataset.binning)
-        notes += self._fold_notes(folded, fit)
-        notes += self._assumption_notes(budget)
+        notes += self._fold_notes(folded, fit) + self._assumption_notes(budget)
         restored = dataset.restored(folded)
         if "nonclosure" not in budget and self._size > _CHEAP_BINS:
             return Checks(fit, restored), notes
         condition = dataset.response.condition_number
         return Checks(fit, restored, condition, solution.diagnostics()), notes
 
-    def _assumption_notes(
-        self, budget: Mapping[str, Uncertainty], is_regularised: bool = True
-    ) -> list[str]:
-        """Where the errors rest on what was assumed of the truth or of the fakes."""
+    def _assumption_notes(self, budget: Mapping[str, Uncertainty]) -> list[str]:
         if not budget or not self._settings.fits_nonclosure:
             return []
-        dataset, errors = self.dataset, root(np.sum([own.variances for own in budget.values()], 0))
-        notes = twin_notes(dataset, self._posterior.twins)
-        if is_regularised and not self._wants_coverage:
-            nonclosure = root(budget["nonclosure"].variances)
-            notes += sharp_structure_notes(dataset, self._posterior, errors, nonclosure)
-        if "fakes" in budget:
-            notes += fakes_notes(dataset, budget["fakes"].variances, errors)
-        return notes
+        return assumption_notes(self._ensemble, lambda: self._jacobian, budget)
 
     def _fold_notes(self, folded: Array, fit: Chi2 | None) -> list[str]:
         """Where the strength was chosen and its bias is in the budget, a poor fold is no fault."""
-        dataset, knows_bias = self.dataset, fit is not None and self._settings.fits_nonclosure
-        notes = fit_notes(dataset.problem, folded, fit)
-        shifts = self._fold_errors.of_variations
-        if notes and fit is not None and shifts is not None:
-            rest = fit_beside(dataset.problem, self._solution, folded, fit, shifts)
-            notes = notes if fit_notes(dataset.problem, folded, rest) else []
+        problem, knows_bias = (
+            self.dataset.problem,
+            fit is not None and self._settings.fits_nonclosure,
+        )
+        is_regularised = bool(self.method.settings().get(self.method.parameter))
+        notes = fit_notes(problem, folded, fit, is_regularised)
+        if notes and fit is not None and self._ensemble.model.varied:
+            shifts = np.hstack(list(self._ensemble.model.shifts(self.values).values()))
+            rest = fit_beside(problem, self._solution, folded, fit, shifts)
+            notes = notes if fit_notes(problem, folded, rest, is_regularised) else []
         if notes and knows_bias:
-            misfit = misfit_notes(dataset, self._posterior, shifts)
+            misfit = misfit_notes(self._ensemble)
             if misfit or self._is_chosen:
                 return misfit
         if self._holds_weights_fixed and not (knows_bias and self._is_chosen):
@@ -280,3 +239,28 @@ class DenseEstimator(Estimator):
                 )
             )
         return notes
+
+
+def _smearing(model: ForwardModel, method: Method, quoted: Array | None) -> Smearing:
+    """It solves again, so that a result does not keep the method's large arrays alive."""
+    dataset, size = model.dataset, model.dataset.binning.size
+    solution = method.solve(dataset.problem)
+    gain = solution.jacobian[:size]
+    offset = solution.values[:size] - gain @ dataset.signal_alone.values
+    return linear_smearing(model, gain, offset, quoted, dataset.fakes.jacobian(gain))
+
+
+def linear_smearing(
+    model: ForwardModel, gain: Array, offset: Array, quoted: Array | None, jacobian: Array
+) -> Smearing:
+    """For values = gain @ subtracted data + offset, whose other sources add up to `quoted`."""
+    dataset = model.dataset
+    resolution = gain @ dataset.response.matrix
+    remainder: Array = np.zeros(resolution.shape)
+    if quoted is not None:
+        values = gain @ dataset.signal_alone.values
+        error = find_ensemble(model).mean_square_error(
+            values, partial(dataset.fakes.jacobian, gain), resolution
+        )
+        remainder = excess_over(error, quoted)
+    return Smearing(resolution, offset, remainder, jacobian, dataset.measured.values)

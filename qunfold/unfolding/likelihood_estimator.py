@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -20,13 +20,11 @@ from qunfold.fit.objective import Objective
 from qunfold.fit.profile import profile_widths
 from qunfold.methods.base import Method
 from qunfold.methods.linear import LinearSolution
-from qunfold.methods.subtraction.dataset import Dataset
-from qunfold.truths.posterior import Posterior, find_posterior
-from qunfold.uncertainty.regularisation.reweighting import Reweighting
+from qunfold.uncertainty.ensemble import Ensemble
 from qunfold.uncertainty.reported_bins import Uncertainty
 from qunfold.uncertainty.smearing import Smearing
 from qunfold.uncertainty.source import Settings
-from qunfold.unfolding.dense_estimator import DenseEstimator
+from qunfold.unfolding.dense_estimator import DenseEstimator, linear_smearing
 
 # A bin is unresolved if it sits at zero with an error of this many times that which it would have
 # without its neighbours.
@@ -38,22 +36,17 @@ class LikelihoodEstimator(DenseEstimator):
 
     def __init__(
         self,
-        dataset: Dataset,
+        ensemble: Ensemble,
         method: Method,
         objective: Objective,
-        reweighting: Reweighting,
         others: list[Array],
         settings: Settings,
-        wants_coverage: bool,
         is_chosen: bool,
     ) -> None:
         self._objective, self._templates = objective, (templates := objective.templates)
         self._best = Curvature(objective, minimise(objective, templates.start, templates.turning))
-        self.dataset = dataset
-        solution = self._linearised()
-        super().__init__(
-            dataset, method, solution, reweighting, others, settings, wants_coverage, is_chosen
-        )
+        self.dataset = ensemble.model.dataset
+        super().__init__(ensemble, method, self._linearised(), others, settings, is_chosen)
         self.values = self._on_all_bins(self._best.at)
 
     def _on_all_bins(self, rows: Array) -> Array:
@@ -90,37 +83,21 @@ class LikelihoodEstimator(DenseEstimator):
             fitted.append(self._on_all_bins(minimise(other, templates.start, templates.turning)))
         return np.column_stack(fitted)
 
-    def _posteriors(self) -> Iterator[Posterior]:
-        """A penalty can mistake a rough truth for a systematic shift, so these must compete."""
-        dataset, templates, best = self.dataset, self._templates, self._best
-        shifting = [
-            best.design[:, templates.places[own.name]]
-            for own in templates.nuisances
-            if own.down is not None or own.members is not None
-        ]
-        if not shifting or not self._objective.rows.any():
-            yield from super()._posteriors()
-            return
-        shifts, variances = np.hstack(shifting), self._objective.variances(best.expected)[0]
-        placing = np.eye(dataset.response.shape[0])[:, templates.measured_bins] * templates.weights
-        covariance = placing @ (np.diag(variances) + shifts @ shifts.T) @ placing.T
-        backgrounds = tuple(replace(own, scale_error=0.0) for own in dataset.backgrounds)
-        measured = dataset.measured.with_covariance(covariance)
-        yield find_posterior(replace(dataset, measured=measured, backgrounds=backgrounds))
-
     def _closure_shift(self, truth: Array) -> Array:
-        dataset, truth = self.dataset, truth.clip(0)
-        expected: Array = dataset.response.fold(truth) + dataset.background
-        if dataset.fakes.is_subtracted:
-            expected = dataset.expected(truth)
+        truth = truth.clip(0)
+        expected = self._ensemble.model.expected(truth)
         return self.with_measured(expected[:, None])[:, 0] - truth
 
     @cached_property
     def fitted_sources(self) -> Mapping[str, Uncertainty]:
-        wanted, entries = self._settings.uncertainties, {}
+        settings, entries = self._settings, {}
         nuisances = {own.name: own for own in self._templates.nuisances}
-        left_out = {"stat", "response"} - set(wanted)
-        if "response" not in wanted and not self._settings.fits_nonclosure:
+        left_out = (
+            set()
+            if settings.fits_nonclosure
+            else {"stat", "response"} - set(settings.uncertainties)
+        )
+        if "response" in left_out:
             left_out.add("fakes")
         factors = self._best.factors
         for name in (name for name in factors if name not in left_out):
@@ -136,26 +113,26 @@ class LikelihoodEstimator(DenseEstimator):
                 entries[name] = Uncertainty.of_covariance(shifts.T @ shifts, "exact")
         return entries
 
-    def smearing(self, budget: Mapping[str, Uncertainty]) -> Callable[[], Smearing]:
-        solution, size = self._solution, self.dataset.binning.size
+    def smearing(self, modelled: Mapping[str, Uncertainty]) -> Callable[[], Smearing]:
+        solution, quoted = self._solution, self._quoted(modelled)
         assert isinstance(solution, LinearSolution)
+        offset, jacobian = np.asarray(solution.offset), self._by_data(self._best)
         return partial(
-            Smearing,
-            solution.gain @ self.dataset.response.matrix,
-            np.asarray(solution.offset),
-            self._closure.remainder if self._settings.fits_nonclosure else np.zeros((size, size)),
-            self._by_data(self._best),
-            self.dataset.measured.values,
+            linear_smearing, self._ensemble.model, solution.gain, offset, quoted, jacobian
         )
+
+    @property
+    def _has_bias(self) -> bool:
+        return bool(self._objective.rows.any()) or self.dataset.fine is not None
 
     def asymmetry(self, budget: Mapping[str, Uncertainty]) -> Callable[[], Array] | None:
         if not budget:
             return None
         zeros, inside = np.zeros(len(self.values)), self.fitted_sources
         outside = {name: own.variances for name, own in budget.items() if name not in inside}
-        if self._settings.fits_nonclosure:
-            # The profile knows of low counts itself.
-            outside["nonclosure"] = self._closure.of_bias
+        if self._settings.fits_nonclosure and not self._has_bias:
+            # The non-closure is then only that of low counts, which the profile knows of itself.
+            del outside["nonclosure"]
         total = sum((own.variances for own in budget.values()), zeros)
         parts = (self._on_all_bins(self._best.factors[name]) ** 2 for name in inside)
         fitted = sum((part.sum(axis=1) for part in parts), zeros)
@@ -172,7 +149,7 @@ class LikelihoodEstimator(DenseEstimator):
         folded, gammas = np.zeros(dataset.response.shape[0]), self._objective.gammas(best.expected)
         folded[templates.measured_bins] = gammas * best.expected * templates.weights
         notes = [*self._misfit_notes(fit), *_pull_notes(pulls), *self._unresolved_notes(errors)]
-        notes += self._assumption_notes(budget, bool(self._objective.rows.any()))
+        notes += self._assumption_notes(budget)
         return Checks(fit, folded, dataset.response.condition_number, pulls=pulls), notes
 
     def _misfit_notes(self, fit: Chi2) -> list[str]:

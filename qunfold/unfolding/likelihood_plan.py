@@ -15,7 +15,6 @@ from qunfold.fit.objective import Objective
 from qunfold.fit.templates import Templates
 from qunfold.methods import Likelihood
 from qunfold.methods.base import Path, underdetermined
-from qunfold.uncertainty.ensemble_closure import CAUTION
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.regularisation.scan import Scan
 from qunfold.unfolding.dense_plan import DensePlan
@@ -43,9 +42,7 @@ class LikelihoodPlan(DensePlan):
     @cached_property
     def templates(self) -> Templates:
         """The model, without any penalty."""
-        caution = CAUTION if self.request.criterion == "coverage" else 1.0
-        ensembles = self.request.settings.ensembles
-        return make_templates(self.dataset, self.datasets.varied, ensembles, caution)
+        return make_templates(self.ensemble.model)
 
     def objective(self, method: Likelihood) -> Objective:
         """The model with the penalty of a fixed tau."""
@@ -77,13 +74,11 @@ class LikelihoodPlan(DensePlan):
         assert isinstance(method, Likelihood)
         try:
             estimator = LikelihoodEstimator(
-                self.dataset,
+                self.ensemble,
                 method,
                 self.objective(method),
-                self.reweighting,
                 self.others,
                 request.settings,
-                wants_coverage=request.criterion == "coverage",
                 is_chosen=found is not None,
             )
         except np.linalg.LinAlgError:

@@ -145,7 +145,9 @@ def carry_out(request: Request) -> Unfolded:
         scan=found and replace(found, method=_as_stated(found.method, request)),
         warnings=to_doubts([*plan.datasets.notes, *scan_notes, *context.notes, *notes]),
         seed=request.settings.seed,
-        find_smearing=estimator.smearing(budget),
+        find_smearing=estimator.smearing(context.modelled),
+        find_bounds=estimator.bounds() if budget else None,
+        entry=plan.datasets.nominal.measured.mean_weight,
         find_asymmetry=estimator.asymmetry(budget),
     )
     if isinstance(estimator.method, IBU) and estimator.method.support == "listed":

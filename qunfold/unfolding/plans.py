@@ -73,7 +73,7 @@ class _SparsePlan(Plan):
             counts,
             settings.propagation,
             settings.seed,
-            fits_nonclosure=settings.fits_nonclosure,
+            datasets.varied,
             sector=request.sector,
         )
 
@@ -101,5 +101,4 @@ class _SparsePlan(Plan):
 
         method = self.request.method
         found = self.scan() if method.is_open and self._needs_budgets else None
-        problem = replace(self.problem, wants_coverage=self.request.criterion == "coverage")
-        return make_estimator(problem, method if found is None else found.method), found
+        return make_estimator(self.problem, method if found is None else found.method), found

@@ -108,6 +108,7 @@ def _to_settings(options: Options) -> Settings:
         None if toys is None else whole_number(toys, "toys", least=2, most=limits.TOYS),
         whole_number(options["seed"], "seed", least=0),
         options["executor"],
+        is_cautious=options["choose"] == "coverage",
     )
 
 

@@ -23,3 +23,10 @@ def test_the_fit_test_follows_its_degrees_of_freedom():
     assert any(
         "does not describe" in w for w in qu.unfold(measured, response, qu.TUnfold(10.0)).warnings
     )
+
+
+def test_an_unregularised_fit_is_not_told_to_regularise_less():
+    response = qu.Response(1e5 * np.array([[60, 3], [20, 20], [5, 30], [2, 30]]))
+    data = response.reco / 1000 * [1, 1, 1.2, 1]
+    (warning,) = qu.unfold(data, response, qu.TUnfold(0.0), uncertainties=["stat"]).warnings[:1]
+    assert warning.code == "poor_fold" and "egularise" not in warning

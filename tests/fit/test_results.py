@@ -5,6 +5,7 @@ import csv
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.special import ndtr
 
 import qunfold as qu
 from analysis.likelihood_models import models
@@ -117,3 +118,18 @@ def test_a_scale_error_and_the_same_variation_give_one_result():
         )
     )
     assert first.errors == approx(second.errors, rel=1e-3)
+
+
+def test_noise_in_the_data_does_not_pull_the_shape_of_the_fakes():
+    simulated, centres = np.full(20, 1e4), np.arange(20) + 0.5
+    matrix = 0.8 * np.diff(ndtr((np.arange(41)[:, None] / 2 - centres) / 0.45), axis=0)
+    simulated, fakes = simulated * (1 + centres / 100), 2000 * np.exp(-np.arange(40) / 25)
+    cells, truth = 100 * matrix * simulated, simulated * (0.8 + centres / 50)
+    response = qu.Response(cells, truth=100 * simulated, reco=cells.sum(axis=1) + 100 * fakes)
+    weights, rng, pulls = centres - centres @ truth / truth.sum(), np.random.default_rng(0), []
+    for _ in range(10):
+        result = qu.unfold(rng.poisson(matrix @ truth + fakes), response, qu.Likelihood())
+        pulls.append(
+            weights @ (result.values - truth) / np.sqrt(weights @ result.covariance @ weights)
+        )
+    assert abs(np.mean(pulls)) < 1

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import qunfold as qu
-from analysis.validation.covariance import all_cases
+from analysis.validation.named_cases import all_cases
 from tests.helpers import A
 from tests.inputs.simulation import COUNTS, DATA, simulated, values
 
@@ -48,4 +48,18 @@ def test_fakes_from_below_a_threshold_leave_the_first_bin_within_its_errors(name
     measured, response, options = jets.draw(np.random.default_rng(0))
     result = qu.unfold(measured, response, **options)
     assert abs(result.values[0] - jets.truth[0]) < 2.5 * result.errors[0]
-    assert any("fakes='purity'" in note for note in result.warnings) == (jets.fakes == "scaled")
+
+
+@pytest.mark.parametrize("fakes", ["scaled", "purity"])
+def test_their_error_is_the_difference_of_both_treatments_and_is_named(fakes):
+    cells = 1e9 * np.eye(3)
+    response = qu.Response(cells, reco=cells.sum(axis=1) / [0.95, 0.9, 0.5])
+    response = qu.Response(cells * [3, 2, 1], reco=response.reco * [3, 2, 1])
+    data = 1e-3 * response.reco * [1, 1, 1.1]
+    result = qu.unfold(data, response, qu.Invert(), fakes=fakes)
+    scaled, by_purity = (
+        qu.unfold(data, response, qu.Invert(), fakes=own) for own in ("scaled", "purity")
+    )
+    difference = abs(scaled.values[2] - by_purity.values[2])
+    assert 0.4 * difference < result.variances["fakes"][2] ** 0.5 < 2 * difference
+    assert 2 in next(own.bins for own in result.warnings if own.code == "fakes_dominate")

@@ -127,8 +127,7 @@ def test_requested_strings_and_the_bias_against_the_exact_inverse():
         n * np.prod([inverses[b, int(top[-1 - b]), int(key[-1 - b])] for b in range(130)])
         for key, n in counts.items()
     )
-    steady = qu.unfold(counts, response, uncertainties=["nonclosure"])
-    assert 1 < steady.errors[0] / abs(result.values[0] - exact) < 2
+    assert result.errors[0] > abs(result.values[0] - exact)
     assert result.errors[result.labels.index(unseen)] > 1
     assert np.diag(result.covariance) == approx(result.errors[result.covariance_bins] ** 2)
 
@@ -161,34 +160,6 @@ def test_the_automatic_choice_leaves_the_leading_strings_of_a_chain_unbiased():
     assert np.array_equal(again.values, automatic.values)
 
 
-def test_a_filled_floor_gets_no_sparsity():
-    response = qu.Response.from_qubits(qubits(11))
-    truth = {f"{state:011b}": 25 for state in range(2**11)} | ghz(11, 900_000)
-    result = qu.unfold(qu.apply_readout(truth, response), response, uncertainties=())
-    assert result.method.sparsity == 0
-
-
-@pytest.mark.slow
-def test_sparsity_spares_a_weak_string_beside_a_strong_one():
-    response = qu.Response.from_qubits([flip(0.02, 0.05)] * 11)
-    weak = ["11111111110", "11111111101", "11111111011"]
-    truth = ghz(11, 4850) | dict.fromkeys(weak, 100)
-    results = (
-        qu.unfold(qu.apply_readout(truth, response, seed), response, uncertainties=())
-        for seed in range(20)
-    )
-    found = np.array([[result.counts[string] for string in weak] for result in results])
-    assert found.mean() == approx(100, abs=25)
-    assert np.mean(found < 1) < 0.15
-
-
-def test_a_predicted_string_that_chi2_leaves_out_is_named():
-    response = qu.Response.from_qubits([flip(0.02, 0.05)] * 11)
-    result = qu.unfold(qu.apply_readout(ghz(11), response), response, qu.IBU(10))
-    with pytest.warns(qu.QunfoldWarning, match="such as 10101010101"):
-        result.chi2(ghz(11, 4950) | {"10101010101": 100})
-
-
 @pytest.mark.parametrize("width", [12, 18])
 def test_chi2_tests_a_requested_string_that_is_predicted_empty(width, tmp_path):
     response, asked = qu.Response.from_qubits([flip(0.01, 0.03)] * width), "01" * (width // 2)
@@ -204,12 +175,6 @@ def test_a_prediction_in_shots_beside_a_normalised_result_is_doubted():
     result = qu.unfold(qu.apply_readout(ghz(12), response), response).normalized()
     with pytest.warns(qu.QunfoldWarning, match="looks like shots"):
         result.chi2(ghz(12))
-
-
-def test_choosing_by_coverage_allows_a_shot_in_every_string():
-    response = qu.Response.from_qubits([flip(0.02, 0.05)] * 11)
-    counts = qu.apply_readout(ghz(11), response)
-    assert qu.unfold(counts, response, qu.IBU(10), choose="coverage").errors.min() > 1
 
 
 def distances(truth, readout, response, seeds):
@@ -239,8 +204,23 @@ def test_thin_data_come_nearer_the_truth_than_converged_iterations_do():
     assert (distances(truth, response, response, range(4)) < plain).all()
 
 
-def test_the_scatter_of_a_wrong_calibration_is_not_taken_for_weak_strings():
-    rng = np.random.default_rng(0)
-    readout = qu.Response.from_qubits([flip(0.01, 0.03 * own) for own in rng.uniform(0.7, 1.3, 40)])
-    response = qu.Response.from_qubits([flip(0.01, 0.03)] * 40)
-    assert np.median(distances(ghz(40, 5000), readout, response, range(10))) < 0.002
+def test_a_filled_floor_is_not_erased():
+    response = qu.Response.from_qubits(qubits(11))
+    truth = {f"{state:011b}": 25 for state in range(2**11)} | ghz(11, 900_000)
+    result = qu.unfold(qu.apply_readout(truth, response), response, uncertainties=())
+    assert np.median(result.values) == approx(25, rel=0.05)
+
+
+def test_a_weak_string_beside_a_strong_one_is_covered():
+    response = qu.Response.from_qubits([flip(0.02, 0.05)] * 11)
+    weak = [0b11111111110, 0b11111111101, 0b11111111011]
+    truth = ghz(11, 4850) | {f"{state:011b}": 100 for state in weak}
+    results = [qu.unfold(qu.apply_readout(truth, response, seed), response) for seed in range(20)]
+    pulls = np.array([(own.values[weak] - 100) / own.errors[weak] for own in results])
+    assert np.mean(np.abs(pulls) < 1) > 0.55 and np.abs(pulls).max() < 4
+
+
+def test_a_predicted_string_that_was_never_read_is_rejected():
+    response = qu.Response.from_qubits([flip(0.02, 0.05)] * 11)
+    result = qu.unfold(qu.apply_readout(ghz(11), response), response, qu.IBU(10))
+    assert result.chi2(ghz(11, 4950) | {"10101010101": 100}).p_value < 1e-10

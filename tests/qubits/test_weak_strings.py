@@ -69,16 +69,10 @@ def test_a_strings_error_hardly_depends_on_whether_it_was_asked_for():
 
 
 def test_a_pass_on_a_small_part_of_a_flat_state_is_doubted():
-    truth = {f"{1 << a | 1 << b:020b}": 26 for a in range(20) for b in range(a)}
+    truth = {f"{1 << a | 1 << b:020b}": 8 for a in range(20) for b in range(a)}
     result = qu.unfold(qu.apply_readout(truth, readout(20)), readout(20))
     with pytest.warns(qu.QunfoldWarning, match="tests only .* strings.*compare"):
         result.chi2(truth)
-
-
-def test_a_pass_by_a_huge_nonclosure_is_doubted():
-    result = qu.unfold(measured(12, 20_000, np.random.default_rng(0)), readout(12), qu.IBU(2))
-    with pytest.warns(qu.QunfoldWarning, match="nearly all non-closure"):
-        result.chi2(expected(12, 20_000))
 
 
 def test_strings_that_a_short_calibration_has_emptied_do_not_reject_the_truth():

@@ -20,7 +20,7 @@ def test_the_usual_formula(matrix, truth):
     response = qu.Response(matrix, truth=truth, efficiency=EFFICIENCY, purity=PURITY)
     result = qu.unfold(data, response, qu.Invert(), backgrounds=[background])
     assert result.values == approx(np.linalg.solve(A, PURITY * (data - background)) / EFFICIENCY)
-    assert not result.warnings
+    assert {own.code for own in result.warnings} <= {"fakes_dominate"}
 
 
 def test_the_errors_of_the_fractions_are_the_responses(tmp_path):

@@ -22,11 +22,6 @@ def test_empty_strings_do_not_hide_a_misfit():
     assert result.chi2({ZEROS: 5300, ONES: 4700}).p_value < 1e-4
 
 
-def test_an_unpredicted_string_is_still_tested():
-    result = unfolded({ZEROS: 4970, ONES: 4970, STRAY: 60})
-    assert result.chi2({ZEROS: 5000, ONES: 5000}).p_value < 1e-4
-
-
 def test_the_units_do_not_matter():
     truth = np.random.default_rng(0).multinomial(3000, np.full(256, 1 / 256))
     result = unfolded(as_counts(truth))
@@ -55,4 +50,19 @@ def test_few_shots_in_each_of_many_strings_give_a_chi2_of_one_each():
         counts = as_counts(rng.multinomial(2560, RESPONSE.fold(chances)))
         test = qu.unfold(counts, RESPONSE).chi2(2560 * chances)
         ratios.append(test.chi2 / test.ndf)
-    assert np.mean(ratios) == pytest.approx(0.98, abs=0.08)
+    assert np.mean(ratios) == pytest.approx(1, abs=0.1)
+
+
+def test_a_peak_that_the_pool_hides_is_named():
+    result = unfolded({ZEROS: 4970, ONES: 4970, STRAY: 60})
+    with pytest.warns(qu.QunfoldWarning, match=f"disagree in the strings {STRAY}"):
+        result.chi2({ZEROS: 5000, ONES: 5000})
+
+
+def test_chi2_is_that_of_the_pooled_strings_with_any_bin_dropped():
+    truth = 3000 * np.random.default_rng(0).dirichlet(np.full(256, 0.2))
+    result = unfolded(as_counts(np.random.default_rng(1).multinomial(3000, truth / 3000)))
+    groups = np.vstack([np.eye(256)[truth >= 10], truth < 10])[1:]
+    by_hand = qu.chi2(groups @ (result.values - truth), groups @ result.covariance @ groups.T)
+    test = result.chi2(truth)
+    assert (test.chi2, test.ndf) == pytest.approx((by_hand.chi2, by_hand.ndf), rel=1e-4)

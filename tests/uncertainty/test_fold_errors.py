@@ -3,14 +3,11 @@
 import hist
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from pytest import approx
 from scipy.stats import norm
 
 import qunfold as qu
 from analysis.validation.fold_errors import CASES, rejections
-from qunfold.uncertainty.fold_errors import TOLERATED, room_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::qunfold.QunfoldWarning")
 
@@ -42,35 +39,6 @@ def test_the_smeared_covariance_covers_the_scatter_of_the_smeared_residual(sourc
     assert ratios.min() > 0.8 and ratios.max() < 1.5
 
 
-@given(st.integers(0, 2**32 - 1), st.integers(1, 6), st.integers(1, 6))
-def test_the_room_is_a_covariance_and_is_enough(seed, size, rank):
-    rng = np.random.default_rng(seed)
-    scales = 10 ** rng.uniform(-3, 3, (size, 1))
-    base, quoted, needed = (own @ own.T for own in scales * rng.normal(size=(3, size, rank)))
-    room, unit = room_for(needed - quoted, base + quoted), scales * scales.T
-    spare = base + quoted + room - (1 - TOLERATED) * (base + needed)
-    assert min(np.linalg.eigvalsh(own / unit)[0] for own in (room, spare)) > -1e-8
-
-
-def test_a_rejection_that_rests_on_a_bin_at_zero_is_doubted():
-    response = qu.Response.from_qubits([[[0.98, 0.05], [0.02, 0.95]]] * 3)
-    counts = {f"{i:03b}": n for i, n in enumerate([627, 11050, 443, 234, 435, 306, 6718, 187])}
-    truth = 20_000 * (0.03 / 8 + np.array([0, 0.6, 0, 0, 0, 0, 0.37, 0]))
-    result = qu.unfold(counts, response)
-    with pytest.warns(qu.QunfoldWarning, match="011.*compare"):
-        doubted = result.normalized().chi2(truth / 20_000).p_value
-    # Only as counts does the string get back the noise of what is misread as it.
-    assert 100 * doubted < result.chi2(truth).p_value
-    assert doubted < 1e-3 < qu.compare(counts, response, truth).p_value
-
-
-@pytest.mark.filterwarnings("error")
-def test_a_plain_rejection_is_not_doubted():
-    response = qu.Response.from_qubits([[[0.98, 0.05], [0.02, 0.95]]] * 3)
-    result = qu.unfold(qu.apply_readout({"000": 5000, "111": 5000}, response), response)
-    assert result.chi2(np.full(8, 1250.0)).p_value < 1e-100
-
-
 CENTRES = np.arange(8) + 0.5
 FALLING = np.exp(-CENTRES / 3) / np.exp(-CENTRES / 3).sum()
 NATURE = 1e6 * FALLING * np.exp(0.06 * (CENTRES - 2))
@@ -85,12 +53,12 @@ def scaled_by(scale):
 
 @pytest.mark.parametrize("method", [qu.Invert(), qu.IBU(3), qu.TUnfold(0.003), qu.IBU()])
 @pytest.mark.parametrize("pull", [-2, 2])
-def test_data_two_sigma_along_a_dominant_variation_are_not_rejected(method, pull):
+def test_data_along_a_dominant_variation_are_not_rejected_without_a_warning(method, pull, recwarn):
     nominal, varied = scaled_by(0), scaled_by(0.02)
     data = nominal.fold(NATURE) + pull * (varied.fold(NATURE) - nominal.fold(NATURE))
     result = qu.unfold(data, nominal, method, variations={"scale": varied})
-    # The pull gives 4, the second order up to (2 x 3)^2 / 4, and the bias about 1.
-    assert all(3 < result.chi2(NATURE, smeared=own).chi2 < 14 for own in (False, True))
+    is_rejected = result.chi2(NATURE).p_value < 0.0027
+    assert is_rejected == any("'scale' is up to" in str(own.message) for own in recwarn)
 
 
 def test_a_misfit_that_a_variation_explains_is_no_warning():
@@ -112,12 +80,12 @@ def test_the_smeared_test_holds_after_bins_are_merged_or_dropped(method, edges):
     assert merged.chi2(truth * (1 + 0.05 * np.arange(len(truth))), smeared=True).p_value < 1e-6
 
 
-def test_a_modest_variation_leaves_the_nonclosure_of_inversion_alone():
+def test_a_modest_variation_adds_to_the_error_of_inversion_in_quadrature():
     data, nominal = scaled_by(0).fold(NATURE / 100), scaled_by(0)
     alone = qu.unfold(data, nominal, qu.Invert())
     varied = qu.unfold(data, nominal, qu.Invert(), variations={"scale": scaled_by(0.01)})
     assert varied.variances["scale"].min() > 0
-    assert varied.covariances["nonclosure"] == approx(alone.covariances["nonclosure"])
+    assert varied.errors**2 - varied.variances["scale"] == approx(alone.errors**2, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -130,15 +98,3 @@ def test_a_rejection_beside_a_dominant_variation_is_doubted(events, tilt, is_war
     folded = qu.compare(nominal.fold(truth), nominal, tilted, variations={"jes": scaled_by(0.02)})
     assert all((test.p_value < 1e-6) == (tilt > 0) for test in (result.chi2(tilted), folded))
     assert sum("'jes' is up to" in str(own.message) for own in recwarn) == 2 * is_warned
-
-
-@pytest.mark.parametrize("pull", [-3, 2.5])
-def test_compare_follows_a_variation_along_its_parabola(pull):
-    def response(z):
-        # The efficiencies move one way at first order, and another at second.
-        return qu.Response.from_probabilities(np.diag([0.5 + 0.02 * z, 0.5 + 0.005 * z**2, 0.5]))
-
-    truth, sides = np.full(3, 1e6), (response(1), response(-1))
-    test = qu.compare(response(pull).fold(truth), response(0), truth, variations={"v": sides})
-    # A straight line would leave about pull**4 more.
-    assert test.chi2 == approx(pull**2, rel=0.02)

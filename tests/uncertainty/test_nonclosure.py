@@ -5,6 +5,7 @@ import numpy as np
 import qunfold as qu
 from analysis.inputs import gaussian, readout, tridiagonal
 from analysis.validation.cases import spike
+from qunfold.uncertainty.regularisation.choice import CRITERIA
 from tests.helpers import as_counts, close
 from tests.inputs.simulation import COUNTS, DATA, simulated, values
 
@@ -37,17 +38,6 @@ def test_default_nonclosure_finds_the_true_bias():
     close(np.sqrt(result.variances["nonclosure"]), np.abs(result.values - truth), 0.02)
 
 
-def test_a_spike_is_doubted_by_default_and_covered_on_request():
-    case = spike()
-    data = as_counts(np.rint(case.response.fold(case.expected)))
-    default, careful = (
-        qu.unfold(data, case.response, choose=c) for c in ("uncertainty", "coverage")
-    )
-    assert any("cannot be trusted" in warning for warning in default.warnings)
-    assert (np.abs(careful.values - case.expected) < careful.errors).mean() >= 0.6
-    assert (careful.errors < qu.unfold(data, case.response, qu.Invert()).errors).all()
-
-
 def test_default_errors_cover():
     response = qu.Response.from_probabilities(tridiagonal(21))
     truth = 1e4 * gaussian(21, 10.5, 3)
@@ -55,11 +45,21 @@ def test_default_errors_cover():
     assert 0.62 <= study.coverage[truth > 25].mean() <= 0.85
 
 
-def test_a_smooth_state_gets_errors_of_the_size_of_its_true_scatter():
-    """TUnfold smooths this state heavily, so its errors depend on allowing for smooth truths."""
-    response, truth = qu.Response.from_probabilities(readout(5)), 1e4 * gaussian(32, 16, 3.5)
-    taken = np.random.default_rng(0).multinomial(10_000, response.fold(truth) / 1e4, size=20)
-    results = [qu.unfold(as_counts(counts), response, qu.TUnfold()) for counts in taken]
-    quoted = np.mean([result.errors**2 for result in results])
-    actual = np.mean([(result.values - truth) ** 2 for result in results])
-    assert 0.7 < np.sqrt(quoted / actual) < 1.3
+def test_a_spike_behind_a_nearly_singular_response_is_covered_and_explained():
+    case = spike()
+    result = qu.unfold(as_counts(np.rint(case.response.fold(case.expected))), case.response)
+    assert (np.abs(result.values - case.expected) < result.errors).all()
+    assert "unordered_bins" in [own.code for own in result.warnings]
+
+
+def test_choosing_by_coverage_doubles_it():
+    response = simulated(COUNTS)
+    plain, careful = (qu.unfold(DATA, response, qu.IBU(2), choose=c) for c in CRITERIA)
+    close(careful.covariances["nonclosure"], 4 * plain.covariances["nonclosure"])
+
+
+def test_it_does_not_grow_when_other_sources_are_left_out():
+    whole = qu.unfold(DATA, simulated(COUNTS))
+    alone = qu.unfold(DATA, simulated(COUNTS), uncertainties=["nonclosure"])
+    assert "stat" not in alone.variances and "response" not in alone.variances
+    close(alone.covariances["nonclosure"], whole.covariances["nonclosure"])

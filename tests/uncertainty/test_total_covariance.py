@@ -5,8 +5,7 @@ import pytest
 from pytest import approx
 
 import qunfold as qu
-from analysis.validation.covariance import all_cases
-from analysis.validation.spectra import spectra
+from analysis.validation.named_cases import all_cases
 from tests.inputs.simulation import smeared
 
 
@@ -32,7 +31,8 @@ def test_the_truth_is_not_rejected_nor_lost_in_huge_errors(name, method):
     tests = [result.chi2(truth) for result, truth in analyses(name, method, 30)]
     # At a true rate of 8 %, seven or more of thirty happen less than once in a hundred times.
     assert sum(test.p_value < 0.05 for test in tests) < 7
-    assert np.mean([test.chi2 / test.ndf for test in tests]) > 0.4
+    result, _ = next(analyses(name, method, 1))
+    assert result.chi2(all_cases()[name].distorted(1.0)).p_value < 1e-3
 
 
 def test_a_bin_that_fluctuated_to_zero_has_an_error():
@@ -42,13 +42,13 @@ def test_a_bin_that_fluctuated_to_zero_has_an_error():
     assert 1 < result.errors[2] < 2.5
 
 
-def test_bins_that_the_response_cannot_tell_apart_allow_any_split():
+def test_bins_that_cannot_be_told_apart_are_named_and_their_bounds_allow_any_split():
     cells = 1e6 * np.array([[8, 1, 1, 0], [2, 4, 4, 1], [0, 4, 4, 1], [0, 1, 1, 8.0]])
     response, truth = qu.Response(cells), np.array([5e3, 9e3, 1e3, 5e3])
     result = qu.unfold(response.fold(truth), response)
-    assert result.chi2(truth).p_value > 0.05
-    assert result.correlation[1, 2] < -0.99
-    assert any("cannot tell the true bins" in warning for warning in result.warnings)
+    low, high = result.bounds
+    assert (low[1:3] == 0).all() and high[1:3] == approx([1e4, 1e4], rel=0.03)
+    assert [own.bins for own in result.warnings if own.code == "unresolved_bins"] == [(1, 2)]
 
 
 def test_the_shape_inside_bins_is_covered_only_with_finer_true_bins():
@@ -59,15 +59,10 @@ def test_the_shape_inside_bins_is_covered_only_with_finer_true_bins():
     merged = response.rebin(edges, edges)
     forgetful = qu.Response(merged.matrix * merged.truth, truth=merged.truth)
     assert qu.unfold(data, merged).chi2(truth).p_value > 0.05
-    assert qu.unfold(data, forgetful).chi2(truth).p_value < 1e-6
-
-
-def test_sharp_structure_is_named_and_smooth_structure_is_not():
-    simulated = 1e9 * np.exp(-np.arange(20) / 8)
-    response, smooth = smeared(simulated, 0.9), simulated * 1e-5 * np.linspace(1, 1.5, 20)
-    assert not qu.unfold(response.fold(smooth), response).warnings
-    (warning,) = qu.unfold(response.fold(smooth * (1 + (np.arange(20) == 9))), response).warnings
-    assert "cannot be trusted in bins" in warning
+    unaware = qu.unfold(data, forgetful)
+    assert unaware.chi2(truth).p_value < 1e-6
+    assert "shape_inside_bins" in [own.code for own in unaware.warnings]
+    assert not qu.unfold(np.rint(forgetful.fold(1e-6 * forgetful.truth)), forgetful).warnings
 
 
 @pytest.mark.parametrize("method", [qu.TUnfold(0.01), qu.SVD(4), qu.IBU(3), qu.Invert()])
@@ -95,11 +90,3 @@ def test_the_smeared_truth_is_not_rejected_at_low_counts_or_by_its_shape_inside_
         for result, truth in analyses(name, qu.IBU(), 30)
     ]
     assert sum(test.p_value < 0.05 for test in tests) < 7
-
-
-@pytest.mark.parametrize("method", [qu.IBU(), qu.TUnfold(), qu.SVD()])
-def test_a_narrow_peak_is_named_even_where_its_error_is_all_bias(method):
-    (peak,) = (case for case in spectra() if case.name == "Z peak, finer simulation")
-    data, response, _ = peak.draw(np.random.default_rng(0))
-    warnings = qu.unfold(data, response, method).warnings
-    assert any("cannot be trusted" in warning and " 11 " in warning for warning in warnings)

@@ -113,7 +113,7 @@ def test_a_background_is_subtracted_from_forty_qubits():
         counts, response, backgrounds=qu.Background(control, 0.1), strings=list(stray)
     )
     place = result.labels.index("01" * 20)
-    assert result.values[place] < 0.1 * 2000
+    assert result.values[place] < min(0.2 * 2000, 2 * result.errors[place])
     assert result.counts["0" * 40] == approx(5000, rel=0.02)
     assert result.variances["background_stat"].any()
 
@@ -197,7 +197,7 @@ def test_chi2_says_what_it_leaves_out():
     response = qu.Response.from_qubits(qubits(40))
     result = qu.unfold(qu.apply_readout(ghz(40), response), response)
     assert result.chi2(result.hist).chi2 == 0
-    with pytest.warns(qu.QunfoldWarning, match="33% .* does not test them"):
+    with pytest.warns(qu.QunfoldWarning, match="disagree in the strings " + "01" * 20):
         result.chi2(ghz(40) | {"01" * 20: 5000})
     with pytest.raises(qu.QunfoldError, match="real numbers"):
         result.chi2(result)

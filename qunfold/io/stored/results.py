@@ -160,7 +160,12 @@ def write_result(file: WritableDirectory, folder: str, result: Result) -> Meta:
     if unfolded.find_asymmetry:
         for key, end in zip(("low", "high"), unfolded.intervals, strict=True):
             file[f"{folder}/interval_{key}"] = side.to_hist(end, 0 * end)
+    if unfolded.find_bounds:
+        for key, end in zip(("low", "high"), unfolded.bounds, strict=True):
+            file[f"{folder}/bound_{key}"] = side.to_hist(end, np.zeros(len(end)))
     return {
+        "has_bounds": unfolded.find_bounds is not None,
+        "entry": unfolded.entry,
         "asymmetry": unfolded.find_asymmetry and unfolded.asymmetry.tolist(),
         "pulls": dict(checks.pulls),
         "outside": checks.outside,
@@ -227,6 +232,19 @@ def _read_smearing(
     )
 
 
+def _read_bounds(file: ReadOnlyDirectory, meta: Meta) -> Callable[[], Array]:
+    keys = (f"{meta['folder']}/bound_{end}" for end in ("low", "high"))
+    binning = binning_from(meta["binning"])
+    return partial(np.array, [read_flat(file, key, binning).values for key in keys])
+
+
+def _entry_of(values: Array, budget: Mapping[str, Uncertainty], quantity: str) -> float:
+    """For a file that does not say: of fractions, about the variance that each unit brings."""
+    if quantity == "entries" or "stat" not in budget:
+        return 1.0
+    return float(budget["stat"].variances.sum() / np.abs(values).sum())
+
+
 def result_from(file: ReadOnlyDirectory, meta: Meta) -> Result:
     """The inverse of `write_result`."""
     values, bins, tree = _read_values(file, meta)
@@ -268,6 +286,8 @@ def result_from(file: ReadOnlyDirectory, meta: Meta) -> Result:
         quantity=meta["quantity"],
         find_smearing=_read_smearing(file, meta, bins) if meta.get("has_resolution") else None,
         find_asymmetry=partial(np.array, meta["asymmetry"]) if meta.get("asymmetry") else None,
+        find_bounds=_read_bounds(file, meta) if meta.get("has_bounds") else None,
+        entry=meta.get("entry") or _entry_of(values, budget, meta["quantity"]),
     )
     return Result(unfolded)
 

@@ -1,1 +1,1 @@
-"""What a truth may look like, and what the data then say of it. Arrays in, moments out."""
+"""The priors and the posterior of the method GaussianProcess. Arrays in, moments out."""

@@ -1,4 +1,4 @@
-"""Which priors compete for one problem, and their posterior together."""
+"""The prior and the likelihood that the Gaussian process takes for one problem."""
 
 from dataclasses import replace
 
@@ -7,18 +7,12 @@ import numpy as np
 from qunfold.core.arrays import Array
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
-from qunfold.methods.priors.independent import independent_truths
 from qunfold.methods.priors.kernels import layout_of
 from qunfold.methods.priors.likelihood import Correlated, Entries, Likelihood, ScaledPoisson
-from qunfold.methods.priors.moments import Moments, mixture
+from qunfold.methods.priors.moments import Moments
 from qunfold.methods.priors.reweighted import reweighted_truths
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Model
-from qunfold.response.product import is_clear_readout
-
-# Up to this many bit strings, a truth that is smooth in the index competes with one of independent
-# bins.
-_SMOOTH_STATES = 64
 
 
 def has_simulation(response: Model, binning: Binning) -> bool:
@@ -53,21 +47,3 @@ def smooth_moments(
     if has_simulation(response, binning):
         base = replace(simulated_truth(response), values=simulated)
     return reweighted_truths(likelihood, response.matrix, base, layout_of(binning), start)
-
-
-def has_quick_posterior(response: Model, binning: Binning) -> bool:
-    """Whether the smooth truths, which take most of the time, matter only to a biased result."""
-    is_few_states = binning.width is not None and binning.size <= _SMOOTH_STATES
-    return is_few_states and is_clear_readout(response)
-
-
-def posterior_moments(
-    likelihood: Likelihood, response: Model, binning: Binning, start: Array, *, is_quick: bool
-) -> Moments:
-    """Without a simulation, a truth of independent bins competes with the smooth one."""
-    parts = []
-    if binning.width is None or (binning.size <= _SMOOTH_STATES and not is_quick):
-        parts.append(smooth_moments(likelihood, response, binning, start, response.truth))
-    if not has_simulation(response, binning):
-        parts.append(independent_truths(likelihood, response, start))
-    return mixture(parts)

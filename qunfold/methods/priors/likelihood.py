@@ -48,10 +48,6 @@ class Likelihood(ABC):
     def whiten(self, folded: Array, vectors: Array) -> Array:
         """Changes of the fold, in the standard deviations that are expected at this fold."""
 
-    def whiten_as_observed(self, folded: Array, vectors: Array) -> Array:
-        """The same by the curvature of the log-likelihood itself, rather than by its mean."""
-        return self.whiten(folded, vectors)
-
 
 def entry_weights(data: Spectrum) -> Array:
     """The weight of one entry in each bin. Where a bin does not tell, its neighbours do."""
@@ -92,10 +88,6 @@ class ScaledPoisson(Likelihood):
 
     def whiten(self, folded: Array, vectors: Array) -> Array:
         return vectors / along_rows(self.weights * np.sqrt(self._expected(folded)), vectors)
-
-    def whiten_as_observed(self, folded: Array, vectors: Array) -> Array:
-        scale = np.sqrt(self._entries) / (self.weights * self._expected(folded))
-        return vectors * along_rows(scale, vectors)
 
 
 class Correlated(Likelihood):

@@ -8,6 +8,7 @@ from qunfold.core.doubts import Doubt
 from qunfold.qubits.sparse.estimator import NEGLIGIBLE, SparseEstimator, SparseProblem
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
+from qunfold.readout.pseudo_counts import pseudo_counts
 from qunfold.uncertainty.reported_bins import LISTED_QUBITS
 
 # Past LISTED_QUBITS a result lists at most this many, which keeps it within a gigabyte.
@@ -46,10 +47,12 @@ class AllStates(SparseEstimator):
         """The exact inverse over all states."""
         return readout.inverse().fold(self.as_vector(counts))
 
-    def bias(self) -> Array:
-        """The distance from the exact inverse: what the prior and stopping early cost."""
+    def inverse(self) -> tuple[Array, Array]:
+        data = self.dataset.measured
+        added = pseudo_counts(self.as_vector(data.values / data.mean_weight)) * data.mean_weight**2
+        variances = self.readout.inverse().squared.fold(self.as_vector(data.variances) + added)
         exact = self.inverted(self.readout, self.problem.signal.counts)
-        return np.asarray(self.values - exact[self.kept])
+        return exact[self.kept], variances[self.kept]
 
     def notes(self) -> list[str]:
         shots = self.problem.signal.counts.sum()

@@ -103,7 +103,7 @@ class AllStatesIBU(AllStates):
         for done, values in enumerate(track(steps, MOST_ITERATIONS, "Iterations"), 1):
             seen = values[self.observed]
             is_settled = np.abs(seen - before).sum() < _SETTLED * seen.sum()
-            has_overshot = done > 1 and rule.has_overshot(seen)
+            has_overshot = done > 1 and rule.refuses(before, seen)
             if is_settled or has_overshot:
                 break
             before = seen

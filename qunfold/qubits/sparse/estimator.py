@@ -6,7 +6,6 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import chain
 
 import numpy as np
 
@@ -15,22 +14,20 @@ from qunfold.checks.summary import Checks
 from qunfold.core import limits
 from qunfold.core.arrays import SMALL_STEP, Array, Indices, Rng, divide, falling
 from qunfold.core.doubts import Doubt
+from qunfold.core.linalg import excess_over
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import on_strings
 from qunfold.methods.ibu import clipping_note
-from qunfold.methods.subtraction.dataset import Dataset
+from qunfold.methods.subtraction.dataset import Dataset, Varied
 from qunfold.qubits.sector_share import SectorShare
+from qunfold.qubits.sparse.around_inverse import AroundInverse
 from qunfold.qubits.sparse.neighbours import folded_values, response_rows
-from qunfold.qubits.sparse.scatter import scatter, shot_weight
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
-from qunfold.readout.rare_flips import rare_flips
 from qunfold.response.product import readout_of
 from qunfold.uncertainty.closure_tests import ClosureTest, checked_truth
 from qunfold.uncertainty.estimator import Estimator
-from qunfold.uncertainty.false_peaks import false_peak_shifts
-from qunfold.uncertainty.fold_errors import room_for
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.sampling_noise import steadied
 from qunfold.uncertainty.smearing import Smearing
@@ -60,14 +57,18 @@ class SparseProblem:
     others: Sequence[bits.BitCounts]
     propagation: str
     seed: int
-    wants_coverage: bool = False
-    fits_nonclosure: bool = False
+    varied: Varied
     sector: SectorShare | None = None
 
     @cached_property
     def readout(self) -> Readout:
         """That of the dataset."""
         return readout_of(self.dataset.response)
+
+    @cached_property
+    def ensemble(self) -> AroundInverse:
+        """The truths that describe the data."""
+        return AroundInverse(self.dataset, self.strings, self.varied)
 
     @cached_property
     def signal(self) -> bits.BitCounts:
@@ -138,29 +139,24 @@ class SparseEstimator(Estimator):
         slopes = (slope for batch in batches for slope in batch.T)
         return replace(self.bins.of_shifts(slopes), propagation="exact")
 
-    @abstractmethod
+    def inverse(self) -> tuple[Array, Array]:
+        """The exact inverse of each reported string, and its variance from the data."""
+        return self.problem.ensemble.each(self.bins.rows, self.values)
+
     def bias(self) -> Array:
-        """The distance of the values from the exact inverse."""
+        """The distance from it: what the support, the prior and stopping early all cost."""
+        return self.values - self.inverse()[0]
 
-    def least_variances(self) -> Array:
-        """What the non-closure of each string is at least."""
-        return np.zeros(len(self.values))
+    def covered_inverse(self) -> tuple[Array, Array]:
+        """The same for the covered strings, with its covariance from all sources."""
+        return self.problem.ensemble.covariance(self.bins.rows[self.bins.covered])
 
-    def fitted_nonclosure(self) -> Uncertainty:
-        return self._nonclosure
-
-    @cached_property
-    def _nonclosure(self) -> Uncertainty:
-        bias, covered = self.bias(), self.bins.covered
-        flips = rare_flips(self.readout, self.problem.strings, self.problem.signal.counts)
-        common = self.bins.of_shifts(chain([bias], false_peak_shifts(self, flips)))
-        own = scatter(self.values, bias, covered, self.readout)
-        own = np.maximum(own, self.least_variances() - bias**2)
-        with_total = None if common.with_total is None else common.with_total + own
-        if self.problem.wants_coverage:
-            own = np.maximum(own, shot_weight(self.readout) ** 2)
-        covariance = common.covariance + np.diag(own[covered])
-        return Uncertainty(common.variances + own, covariance, with_total=with_total)
+    def mean_square_error(self) -> Uncertainty:
+        (exact, variances), (leading, covariance) = self.inverse(), self.covered_inverse()
+        bias = self.values[self.bins.covered] - leading
+        return Uncertainty(
+            variances + (self.values - exact) ** 2, covariance + np.outer(bias, bias)
+        )
 
     def propagate_response(self) -> Uncertainty:
         steps = zip(
@@ -178,29 +174,24 @@ class SparseEstimator(Estimator):
             leading = np.abs(self.values[covered])
             multinomial = np.diag(leading) - np.outer(leading, leading) / np.abs(self.values).sum()
             sampled = steadied(sampled, multinomial, toys, has_fixed_total=False)
-        # Toys leave out strings with a small fraction of a shot. One step of IBU bounds their
-        # variance by their value.
-        unsampled = (sampled.variances < 1e-6 * self.values) & (self.values < 0.5)
-        unsampled[covered] = False
-        return replace(sampled, variances=np.where(unsampled, self.values, sampled.variances))
+        return sampled
 
-    def smearing(self, budget: Mapping[str, Uncertainty]) -> Callable[[], Smearing]:
-        return partial(self._find_smearing, budget)
+    def smearing(self, modelled: Mapping[str, Uncertainty]) -> Callable[[], Smearing]:
+        return partial(self._find_smearing, modelled)
 
-    def _find_smearing(self, budget: Mapping[str, Uncertainty]) -> Smearing:
+    def _find_smearing(self, modelled: Mapping[str, Uncertainty]) -> Smearing:
         covered = self.bins.covered
         step = self.toys_per_chunk
         pieces = (covered[start : start + step] for start in range(0, len(covered), step))
         resolution = np.hstack([self._resolution_of(piece)[covered] for piece in pieces])
         values = self.values[covered]
-        # Beside empty strings IBU is far from linear, so smearing takes away none of its bias.
-        bias = (
-            budget["nonclosure"] if self.problem.fits_nonclosure else self._nonclosure
-        ).covariance
-        total = sum((own.covariance for name, own in budget.items() if name != "nonclosure"), bias)
-        # What is tested is the resolution times the result's error, and sparsity can magnify that.
-        lacking = room_for(resolution @ total @ resolution.T - total, total)
-        return Smearing(resolution, values - resolution @ values, bias + lacking)
+        # The result less a smeared truth is the resolution times the result less that truth.
+        inverse, covariance = self.covered_inverse()
+        error = (
+            resolution @ (covariance + np.outer(values - inverse, values - inverse)) @ resolution.T
+        )
+        quoted = sum((own.covariance for own in modelled.values()), np.zeros(error.shape))
+        return Smearing(resolution, values - resolution @ values, excess_over(error, quoted))
 
     def _resolution_of(self, places: Indices) -> Array:
         """How the values move with one more true shot of some strings.
@@ -243,7 +234,7 @@ class SparseEstimator(Estimator):
         variances = sum((own.variances[negative] for own in budget.values()), depth)
         if "stat" not in budget:
             seen = self.problem.signal.at(self.bins.rows[negative]).clip(0)
-            weight = shot_weight(self.readout)
+            weight = 1 / self.readout.chance_of_no_flip
             variances = variances + weight**2 * seen + weight * depth
         return bool((depth > significance_among(len(self.values)) * np.sqrt(variances)).any())
 

@@ -15,7 +15,7 @@ from qunfold.qubits.sparse.all_states_inverse import AllStatesInverse
 from qunfold.qubits.sparse.estimator import LEADING, SparseEstimator, SparseProblem
 from qunfold.qubits.sparse.in_sector import InSector
 from qunfold.qubits.sparse.observed_strings import ObservedStrings
-from qunfold.qubits.sparse.schedule import schedule
+from qunfold.qubits.sparse.stopping_rule import schedule
 from qunfold.qubits.sparse.weighted_sum import WeightedSum
 from qunfold.readout import bits
 from qunfold.uncertainty.budget import make_budget
@@ -67,8 +67,8 @@ def scan_budgets(
     else:
         method = AllStatesIBU(problem, method).method
         candidates = [method.at(n) for n in whole_steps(1, MOST_ITERATIONS, _SCAN_RATIO)]
-    settings = replace(settings, uncertainties=SELECTABLE, toys=_SCAN_TOYS)
-    problem = replace(problem, propagation="bootstrap", fits_nonclosure=settings.fits_nonclosure)
+    settings = replace(settings, uncertainties=SELECTABLE, toys=_SCAN_TOYS, seed=0)
+    problem = replace(problem, propagation="bootstrap", seed=0)
 
     def point(candidate: IBU) -> Point:
         estimator = make_estimator(problem, candidate)
@@ -85,7 +85,8 @@ def scan_budgets(
 
         variances = {name: judged(own.variances) for name, own in budget.items()}
         variances["total"] = np.sum(list(variances.values()), axis=0)
-        curves = {name: target.reduce(root(own)) for name, own in variances.items()}
+        curves = {name: float(target.reduce(root(own))) for name, own in variances.items()}
+        curves["weighted_total"] = curves["total"]
         if criterion == "coverage":
             filled = is_well_filled(np.abs(judged(estimator.values)), 1.0)
             errors = root(variances["stat"] + variances["response"])[filled]

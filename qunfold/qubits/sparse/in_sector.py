@@ -49,10 +49,15 @@ class InSector(SparseEstimator):
         unfolded = self._given(true + self._whole.unfold_fold_of(truth))
         return unfolded - divide(true[self._inside], share)
 
-    def bias(self) -> Array:
-        """The distance from the exact inverse, given the sector too."""
-        exact = (self._whole.values - self._whole.bias())[self._inside]
-        return self.values - exact / (1 - self._sector.outside)
+    def inverse(self) -> tuple[Array, Array]:
+        share, (exact, variances) = 1 - self._sector.outside, self._whole.inverse()
+        return exact[self._inside] / share, variances[self._inside] / share**2
+
+    def covered_inverse(self) -> tuple[Array, Array]:
+        share, (exact, covariance) = 1 - self._sector.outside, super().covered_inverse()
+        # The share's own error scales all strings alike, and dividing by it takes that out.
+        scaling = exact * self._sector.error / share
+        return exact / share, (covariance - np.outer(scaling, scaling)) / share**2
 
     def notes(self) -> list[str]:
         return self._whole.notes()

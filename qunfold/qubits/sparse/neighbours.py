@@ -133,12 +133,3 @@ def folded_values(readout: Readout, truth: bits.BitCounts, read: bits.Bits) -> A
         piece = slice(start, start + step)
         folded += truth.counts[piece] @ response_rows(readout, truth.bits[piece], read)
     return folded
-
-
-def inverse_values(readout: Readout, true: bits.Bits, measured: bits.BitCounts) -> Array:
-    """What the exact inverse gives to some strings. Its rows are held 128 MB at a time."""
-    step = 1 + 2**24 // len(measured.counts)
-    pieces = (true[start : start + step] for start in range(0, len(true), step))
-    return np.concatenate(
-        [inverse_rows(readout, piece, measured.bits) @ measured.counts for piece in pieces]
-    )

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from qunfold.core.arrays import Array, falling
@@ -11,25 +9,13 @@ from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError
 from qunfold.core.seeds import Stream, generator
 from qunfold.methods import IBU
-from qunfold.methods.subtraction.dataset import Dataset, Varied
 from qunfold.qubits.sparse.estimator import NEGLIGIBLE, SparseEstimator, SparseProblem
-from qunfold.qubits.sparse.neighbours import inverse_diagonal, inverse_rows, inverse_values
 from qunfold.qubits.sparse.pairs import Pairs
-from qunfold.qubits.sparse.schedule import schedule
 from qunfold.qubits.sparse.sector_pairs import SectorPairs
-from qunfold.qubits.sparse.stopping_rule import StoppingRule
+from qunfold.qubits.sparse.stopping_rule import StoppingRule, schedule
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
-from qunfold.response.product import readout_of
-from qunfold.uncertainty.fold_errors import room_for
-from qunfold.uncertainty.reported_bins import Uncertainty
 
-# Pairs of strings for which the exact inverse is worked out; about a second.
-_INVERSE_PAIRS = 2e8
-# A string without its own inverse borrows from this many of its neighbours in the ranking.
-_NEIGHBOURS = 15
-# No string has less than this share of the variance of its exact inverse.
-_LEAST_SHARE = 0.5
 # Simulated experiments in a closure test. A tenth of one experiment's variance is left as noise.
 _CLOSURE_EXPERIMENTS = 10
 
@@ -49,7 +35,8 @@ class ObservedStrings(SparseEstimator):
         self.method, values = self._choose(schedule(method, problem))
         is_kept = (values > NEGLIGIBLE) | (self.method.support == "listed")
         if problem.sector is None:
-            is_kept[self._rule.hinted] = True
+            # A string that may be real stays listed, with its error, even if sparsity erased it.
+            is_kept[self._rule.significant] = True
         kept = falling(values)
         kept = kept[is_kept[kept]]
         strings, wanted = self._pairs.true, np.empty(0, dtype=np.intp)
@@ -73,7 +60,7 @@ class ObservedStrings(SparseEstimator):
         return np.concatenate([values, np.zeros((1, *values.shape[1:]))])[self._kept]
 
     def _choose(self, candidates: list[IBU]) -> tuple[IBU, Array]:
-        """The last setting before one that overshoots or erases a string, and its values."""
+        """The last setting before one that the stopping rule refuses, and its values."""
         counts = self._measured.counts
         best, *stronger = candidates
         values = self._pairs.run(best, counts)
@@ -112,59 +99,6 @@ class ObservedStrings(SparseEstimator):
             unfolded = bits.BitCounts(pairs.true, pairs.run(self.method, counts))
             shift += unfolded.at(rows) - sample.at(rows)
         return shift / _CLOSURE_EXPERIMENTS
-
-    def bias(self) -> Array:
-        """The distance from the exact inverse: what support, prior and stopping early all cost."""
-        measured, size = self.problem.signal, len(self.values)
-        affordable = int(_INVERSE_PAIRS / len(measured.counts)) + 1
-        sampled = np.arange(0, size, max(2 * size // affordable, 1))
-        first = np.arange(min(affordable // 2, size))
-        exact = np.union1d(np.union1d(self.bins.covered, sampled), first)
-        shift = self.values[exact] - inverse_values(self.readout, self.bins.rows[exact], measured)
-        # The others get the root mean square of their neighbours in the ranking.
-        window = np.ones(min(len(exact), _NEIGHBOURS))
-        squares = np.convolve(shift**2, window, "same")
-        nearby = squares / np.convolve(np.ones(len(exact)), window, "same")
-        shifts = np.sqrt(np.interp(np.arange(size), exact, nearby))
-        shifts[exact] = shift
-        return np.asarray(shifts)
-
-    def least_variances(self) -> Array:
-        # Sparsity can hand a string all shots of its neighbours in every toy, though the data allow
-        # those to hold some. Its distance from the inverse may then be small by chance.
-        if self.problem.sector is not None:
-            return super().least_variances()
-        counts, values, covered = self._measured.counts, self.values, self.bins.covered
-        signal, shots = self.problem.signal, counts.sum()
-        # A string's own shots give nearly all of the variance, and only the covered get the rest.
-        of_inverse = self._reported(counts) * inverse_diagonal(self.readout, self.bins.rows) ** 2
-        rows = inverse_rows(self.readout, self.bins.rows[covered], signal.bits)
-        of_inverse[covered] = rows**2 @ counts - (rows @ signal.counts) ** 2 / shots
-        return np.asarray(_LEAST_SHARE * of_inverse - values * (1 - values / shots))
-
-    def with_fold_errors(
-        self, budget: dict[str, Uncertainty], varied: Varied
-    ) -> dict[str, Uncertainty]:
-        # The bias is the distance from the inverse, so it is as uncertain as that is. A string
-        # that sparsity holds near zero follows a variation less than its inverse does.
-        if not varied or not self.problem.fits_nonclosure or self.problem.sector is not None:
-            return budget
-        covered, nominal = self.bins.covered, self._covered_inverse(self.dataset)
-        change = np.zeros((len(covered), len(covered)))
-        for name, sides in varied.items():
-            shifts = np.array([self._covered_inverse(side) - nominal for side in sides])
-            change += shifts.T @ shifts / len(sides) - budget[name].covariance
-        added = room_for(change, np.sum([own.covariance for own in budget.values()], axis=0))
-        own = budget["nonclosure"]
-        variances = own.variances.copy()
-        variances[covered] += np.diagonal(added)
-        widened = replace(own, variances=variances, covariance=own.covariance + added)
-        return budget | {"nonclosure": widened}
-
-    def _covered_inverse(self, dataset: Dataset) -> Array:
-        signal = bits.BitCounts(self.problem.strings, dataset.subtract(dataset.measured.values))
-        strings = self.bins.rows[self.bins.covered]
-        return inverse_values(readout_of(dataset.response), strings, signal)
 
     def notes(self) -> list[str]:
         shots, right = self._measured.counts.sum(), self.readout.chance_of_no_flip

@@ -43,7 +43,7 @@ class WeightedSum(SparseEstimator):
     def other_methods(self) -> list[Array]:
         return [self._row @ values for values in self._whole.other_methods()]
 
-    def fitted_nonclosure(self) -> Uncertainty:
+    def mean_square_error(self) -> Uncertainty:
         return self.bins.of_shifts([self.bias()])
 
     def bias(self) -> Array:

@@ -20,17 +20,15 @@ Point: TypeAlias = dict[str, float]
 # The same at all strengths.
 Curves: TypeAlias = dict[str, Array]
 
-# Among totals within 1 % of the least, the strongest regularisation is taken. The toys of a scan
-# cannot tell smaller differences apart.
-_TIE = 1.01
+# Among totals within 0.5 % of the least, the strongest regularisation is taken. IBU's total
+# often falls ever more slowly, and has no minimum.
+_TIE = 1.005
 # The coverage, out of 68 %, that choose="coverage" asks for on average and in the worst bin. They
 # allow biases of about 0.4 and of 0.8 standard deviations.
 _MEAN_COVERAGE = 0.65
 _WORST_COVERAGE = 0.55
-# The fold must pass its test with this much to spare, since a scan only estimates its chi2.
-FOLD_MARGIN = 0.9
-# A scan ends this many points after its least total, which for IBU is four times the iterations.
-_POINTS_PAST_BEST = 10
+# IBU's scan may end this many points after its least total, at about twice the iterations.
+_POINTS_PAST_BEST = 4
 
 
 def coverage_point(bias: Array, errors: Array) -> Point:
@@ -52,6 +50,10 @@ def _covers(curves: Curves, place: int) -> bool:
     return bool(mean >= _MEAN_COVERAGE and worst >= _WORST_COVERAGE)
 
 
+def _least(totals: Array) -> int:
+    return int(np.argmax(totals <= _TIE * totals.min()))
+
+
 def _curves_of(points: list[Point]) -> Curves:
     return {name: np.array([point[name] for point in points]) for name in points[0]}
 
@@ -63,36 +65,23 @@ class Choice:
     Attributes:
         strengths: those on offer, from the strongest regularisation.
         method_at: the method at one of their places.
-        allowed_excess: how far "excess_chi2" may lie above its least, if the fold is tested.
         is_restricted: the user narrowed the strengths, which otherwise span all that matter.
     """
 
     criterion: str
     strengths: Array
     method_at: Callable[[int], Method]
-    allowed_excess: float | None = None
     is_restricted: bool = False
-    tie: float = _TIE
-
-    def _least_total(self, curves: Curves) -> int:
-        """The place of the least total, among strengths whose fold describes the data."""
-        total = curves["total"].copy()
-        if self.allowed_excess is not None:
-            excess = curves["excess_chi2"]
-            # A misfit that no strength cures is the response's, and is not held against any.
-            total[excess > max(excess.min(), 0.0) + self.allowed_excess] = np.inf
-        return int(np.argmax(total <= self.tie * total.min()))
 
     def _is_finished(self, points: list[Point]) -> bool:
-        """Whether the bias is spent and the total has not fallen for a long stretch."""
-        last = points[-1]
-        is_past = len(points) > self._least_total(_curves_of(points)) + _POINTS_PAST_BEST
+        """Whether more iterations have long gained nothing, and have no bias left to remove."""
+        best, last = _least(np.array([own["weighted_total"] for own in points])), points[-1]
+        if len(points) <= best + _POINTS_PAST_BEST or self.method_at(0).parameter != "iterations":
+            return False
+        has_converged = last["stat"] <= _TIE * points[-_POINTS_PAST_BEST]["stat"]
         is_unbiased = last["nonclosure"] < 0.5 * last["total"]
-        return (
-            is_past
-            and is_unbiased
-            and (self.criterion != "coverage" or _covers(_curves_of([last]), 0))
-        )
+        covers = self.criterion != "coverage" or _covers(_curves_of([last]), 0)
+        return (has_converged or is_unbiased) and covers
 
     def _gather(self, offered: Iterable[Point]) -> list[Point]:
         points: list[Point] = []
@@ -109,11 +98,8 @@ class Choice:
 
     def make(self, offered: Iterable[Point]) -> Scan:
         """Take as many points as are needed, and choose."""
-        return self.of_curves(_curves_of(self._gather(offered)))
-
-    def of_curves(self, curves: Curves) -> Scan:
-        """Choose among the first strengths, for which there are these curves."""
-        best, count, notes = self._least_total(curves), len(curves["total"]), []
+        curves = _curves_of(self._gather(offered))
+        best, count, notes = _least(curves["weighted_total"]), len(curves["total"]), []
         parameter = self.method_at(best).parameter
         if self.criterion == "coverage":
             weaker = range(best, count)

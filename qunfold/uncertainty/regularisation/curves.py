@@ -1,41 +1,43 @@
-"""The uncertainties at every strength, on all bins."""
+"""The uncertainties at every strength, on all bins.
+
+This is a cheap form of the total. Each source shifts the data, a few fixed patterns of signs stand
+in for each one that is statistical, and a few truths for the whole ensemble.
+"""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from qunfold.checks.fold import chi2_allowance, whitener
-from qunfold.core.arrays import Array
-from qunfold.core.seeds import Stream, generator
+from qunfold.checks.fold import whitener
+from qunfold.core.arrays import Array, root
+from qunfold.core.linalg import principal_axes
 from qunfold.methods.base import Method, Path
-from qunfold.methods.subtraction.dataset import Dataset, Varied
-from qunfold.uncertainty.budget import data_shifts
-from qunfold.uncertainty.closure_tests import ClosureTest
-from qunfold.uncertainty.regularisation.bias import own_truth
-from qunfold.uncertainty.regularisation.choice import (
-    FOLD_MARGIN,
-    Choice,
-    Point,
-    coverage_point,
-    is_well_filled,
-)
-from qunfold.uncertainty.regularisation.reweighting import Reweighting
+from qunfold.methods.subtraction.dataset import Dataset
+from qunfold.uncertainty.closure_tests import ClosureTest, own_truth
+from qunfold.uncertainty.ensemble import Ensemble
+from qunfold.uncertainty.regularisation.choice import Choice, Point, coverage_point, is_well_filled
 from qunfold.uncertainty.regularisation.scan import Scan
 from qunfold.uncertainty.regularisation.target import Target
 from qunfold.uncertainty.reported_bins import ReportedBins
-from qunfold.uncertainty.source import ScanContext, variance_of_shifts
+
+# The patterns of signs number this over the bins, within these limits, since a mean over many bins
+# needs few. Any other target gets the last number.
+_PATTERN_CELLS, _PATTERN_LIMITS, _MANY_PATTERNS = 1024, (2, 16), 128
 
 
-def _scan_toys(bins: int) -> int:
-    """The scan averages over bins, so the more there are, the fewer toys give a smooth curve."""
-    return 200 if bins <= 128 else 100 if bins <= 512 else 24
-
-
-def _fold_toys(bins: int) -> int:
-    """The same for the toys that give the expected chi2 of the fold."""
-    return 16 if bins <= 512 else 4
+def _patterns(errors: Array, most: int) -> Array:
+    """Columns of ± errors, from a Hadamard matrix: with enough, their covariance is exact."""
+    filled = np.flatnonzero(errors)
+    count = min(most, 2 ** max(len(filled) - 1, 0).bit_length())
+    rank = np.arange(len(filled))
+    signs = 1.0 - 2 * (np.bitwise_count(rank[:, None] & np.arange(count)) % 2)
+    # Without a fixed sign for each bin, the first pattern would raise all bins together.
+    signs *= np.random.default_rng(0).choice([-1.0, 1.0], (len(filled), 1))
+    patterns = np.zeros((len(errors), count))
+    patterns[filled] = errors[filled, None] * signs
+    return patterns
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +48,16 @@ class PathScan:
         others: the values of the methods that the closure test compares with.
     """
 
-    dataset: Dataset
-    varied: Varied
-    reweighting: Reweighting
+    ensemble: Ensemble
     test: ClosureTest
     others: Sequence[Array]
     target: Target
     criterion: str
-    seed: int
+
+    @property
+    def dataset(self) -> Dataset:
+        """The nominal one."""
+        return self.ensemble.model.dataset
 
     def choose(self, method: Method, path: Path) -> Scan:
         """Scan, and choose by the method's own criterion or by ours."""
@@ -61,18 +65,17 @@ class PathScan:
         if own is not None:
             name = str(getattr(method, method.parameter))
             return Scan(method.at(own.strength), name, own.strengths, own.curves, tuple(own.notes))
-        allowed = None
-        if self.test.name != "published":
-            allowed = FOLD_MARGIN * chi2_allowance(self.dataset.response.shape[0])
         strengths = path.strengths
         choice = Choice(
-            self.criterion,
-            strengths,
-            lambda place: method.at(strengths[place]),
-            allowed,
-            path.is_restricted,
+            self.criterion, strengths, lambda place: method.at(strengths[place]), path.is_restricted
         )
-        return choice.make(self._points(path))
+        dataset, shifts, tested = self.dataset, self._shifts(), list[Array]()
+        data = dataset.measured.values[:, None]
+        moved = {name: dataset.subtract(data + own) for name, own in shifts.items()}
+        found = choice.make(self._points(path, moved, tested))
+        excess = self._excess_chi2(moved["stat"], np.array(tested))
+        order = np.argsort(strengths[: len(tested)])
+        return replace(found, curves=found.curves | {"excess_chi2": excess[order]})
 
     @cached_property
     def _weights(self) -> Array | None:
@@ -84,55 +87,90 @@ class PathScan:
         values = values[: self.dataset.binning.size]
         return values if self._weights is None else self._weights[None, :] @ values
 
-    def _test_truths(self, path: Path) -> Array:
-        """The truths for the closure test: one for all strengths, or one for each."""
-        problem = self.dataset.problem
-        if self.test.name == "published":
-            return np.hstack(list(path.apply(problem.data.values[:, None])))
-        truth = own_truth(self.test, problem) if self.test.name == "truth" else None
-        return (self.reweighting.truth if truth is None else truth)[:, None]
+    def _noise(self, errors: Array) -> Array:
+        if self.target.is_sum or self.target.largest:
+            return _patterns(errors, _MANY_PATTERNS)
+        wanted = np.clip(_PATTERN_CELLS / self.dataset.binning.size, *_PATTERN_LIMITS)
+        return _patterns(errors, 2 ** int(np.log2(wanted)))
 
-    def _points(self, path: Path) -> Iterator[Point]:
-        """The curves' values at each strength in turn."""
-        dataset, problem, reweighting = self.dataset, self.dataset.problem, self.reweighting
-        rng, toys = generator(self.seed, Stream.SCAN), _scan_toys(dataset.binning.size)
-        shifts = data_shifts(ScanContext(dataset, self.varied, reweighting.truth, rng, toys))
-        data, truths = problem.data.values[:, None], self._test_truths(path)
-        wants_coverage = self.criterion == "coverage"
-        sharper = (reweighting.sharper if wants_coverage else reweighting.truth)[:, None]
-        blocks = [data, *(data + columns for columns in shifts.values())]
-        blocks += [problem.response.fold(truths), problem.response.fold(sharper)]
-        columns, ends = np.hstack(blocks), np.cumsum([block.shape[1] for block in blocks])[:-1]
-        tested = 1 + _fold_toys(len(data))
+    def _shifts(self) -> dict[str, Array]:
+        """By source, columns of shifts of the data, whose mean square is its covariance."""
+        model, data = self.ensemble.model, self.dataset.measured
+        truth = model.rough_truth
+        if data.covariance is None:
+            noise = self._noise(root(data.variances))
+        else:
+            axes = principal_axes(data.covariance)[0]
+            noise = axes @ self._noise(np.ones(axes.shape[1]))
+        if data.fixed_total:
+            noise -= np.outer(data.values / data.values.sum(), noise.sum(axis=0))
+        variances = {name: own.variances for name, own in model.samples(truth).items()}
+        if not self.dataset.response.is_exact:
+            variances["response"] = model.response_variances(truth) * (data.values != 0)
+        shifts = {"stat": noise} | {name: self._noise(root(own)) for name, own in variances.items()}
+        return shifts | {
+            name: own * own.shape[1] ** 0.5 for name, own in model.shifts(truth).items()
+        }
+
+    def _closure(self, path: Path) -> tuple[Array, Array]:
+        """The truths of the closure test, one for all strengths or one for each, and their data."""
+        problem, ensemble = self.dataset.problem, self.ensemble
+        if self.test.name == "published":
+            truths = np.hstack(list(path.apply(problem.data.values[:, None])))
+        elif self.test.name == "truth":
+            truths = own_truth(self.test, problem)[:, None]
+        else:
+            truths, expected = ensemble.test_truths(self._noise)
+            return truths, self.dataset.subtract(expected)
+        return truths, problem.response.fold(truths)
+
+    def _points(self, path: Path, moved: dict[str, Array], tested: list[Array]) -> Iterator[Point]:
+        """The curves' values at each strength in turn.
+
+        Args:
+            moved: by source, the subtracted data under each of its shifts.
+            tested: gets the values for the data and for their statistical shifts.
+        """
+        truths, folded = self._closure(path)
+        columns = np.hstack([self.dataset.signal.values[:, None], *moved.values(), folded])
+        truths, counts = self._project(truths), [own.shape[1] for own in moved.values()]
+        others = self._project(np.column_stack(self.others)) if self.others else None
+        averaging, end = np.repeat(np.eye(len(counts)) / counts, counts, axis=0), 1 + sum(counts)
+        weight = self.ensemble.undersmoothing if self.test.name == "fitted" else 1.0
+        # From the sources and the non-closure to those, their total and the total that counts.
+        totals = np.ones((len(counts) + 1, 2))
+        totals[-1, 1] = weight**2
+        names = [*moved, "nonclosure", "total", "weighted_total"]
+        summing = np.hstack([np.eye(len(totals)), totals])
+        variances = np.empty((len(truths), len(totals)))
         for place, batch in enumerate(path.apply(columns)):
-            nominal, *moved, closed, sharp = np.split(self._project(batch), ends, axis=1)
-            variances = {
-                name: variance_of_shifts(part - nominal)
-                for name, part in zip(shifts, moved, strict=True)
-            }
-            own = [min(place, truths.shape[1] - 1)]
-            bias = closed[:, own] - self._project(truths[:, own])
-            if self.others:
-                bias = self._project(np.column_stack(self.others)) - nominal
-            variances["nonclosure"] = (bias**2).mean(axis=1)
-            variances["total"] = sum(variances.values(), np.zeros(len(nominal)))
-            point = {name: self.target.reduce(np.sqrt(v)) for name, v in variances.items()}
-            point["excess_chi2"] = self._excess_chi2(columns[:, :tested], batch[:, :tested])
-            if wants_coverage:
-                errors = np.sqrt(variances["stat"] + variances.get("response", 0.0))
-                point |= self._coverage((sharp - self._project(sharper))[:, 0], errors)
+            tested.append(batch[:, : 1 + counts[0]].copy())
+            values = self._project(batch)
+            bias = values[:, end:] - truths if others is None else others - values[:, :1]
+            bias = bias[:, [place]] if self.test.name == "published" else bias
+            variances[:, :-1] = (values[:, 1:end] - values[:, :1]) ** 2 @ averaging
+            variances[:, -1] = np.vecdot(bias, bias) / bias.shape[1]
+            errors = np.sqrt(variances @ summing)
+            point = dict(zip(names, self.target.reduce(errors).tolist(), strict=True))
+            if self.criterion == "coverage":
+                by_name = dict(zip(names, errors.T, strict=True))
+                statistical = np.hypot(by_name["stat"], by_name.get("response", 0.0))
+                point |= self._coverage(by_name["nonclosure"], statistical)
             yield point
 
-    def _excess_chi2(self, data: Array, values: Array) -> float:
-        """The chi2 of the first column, less what the fluctuations in the others bring."""
-        problem = self.dataset.problem
-        folded = problem.response.fold(values)
-        pulls = whitener(problem.data, folded[:, 0])(data - folded)
-        return float(pulls[:, 0] @ pulls[:, 0] - pulls[:, 1:].var(axis=1, ddof=1).sum())
+    def _excess_chi2(self, shifted: Array, values: Array) -> Array:
+        """For values [strength, bin, data and shifts]: the fold's chi2, less what noise brings."""
+        problem, (strengths, bins, count) = self.dataset.problem, values.shape
+        folded = problem.response.fold(values.transpose(1, 0, 2).reshape(bins, -1))
+        data = np.tile(np.column_stack([problem.data.values, shifted]), strengths)
+        pulls = whitener(problem.data, folded[:, -count])(data - folded).reshape(
+            -1, strengths, count
+        )
+        of_noise = ((pulls[:, :, 1:] - pulls[:, :, :1]) ** 2).mean(axis=2)
+        return np.asarray((pulls[:, :, 0] ** 2 - of_noise).sum(axis=0))
 
     def _coverage(self, bias: Array, errors: Array) -> Point:
         if self.target.is_sum:
             return coverage_point(bias, errors)
-        truth = self.reweighting.truth[: len(bias)]
-        filled = is_well_filled(truth, self.dataset.measured.mean_weight)
+        filled = is_well_filled(self.ensemble.truth, self.dataset.measured.mean_weight)
         return coverage_point(bias[filled], errors[filled])

@@ -8,7 +8,7 @@ from qunfold.core.arrays import Array
 from qunfold.methods.base import Method
 
 # The curves of a scan that are not uncertainties.
-NOT_SOURCES = ("excess_chi2", "coverage", "worst_coverage")
+NOT_SOURCES = ("weighted_total", "excess_chi2", "coverage", "worst_coverage")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,9 +19,9 @@ class Scan:
         method: the method at the chosen strength.
         criterion: "uncertainty", "coverage", "lcurve", "rho", or on many qubits "inverse".
         strengths: the scanned iterations, k or tau, rising.
-        curves: by name, a number for each strength: the sources, "total", "excess_chi2" (the fold's
-            chi2 less its expectation) and, if asked for, "coverage" and "worst_coverage"; or
-            "log_chi2", "log_penalty" and "curvature"; or "rho".
+        curves: by name, a number for each strength: the sources, "total", "weighted_total" (which
+            is minimised), "excess_chi2" (the fold's chi2 less its expectation) and, if asked for,
+            "coverage" and "worst_coverage"; or "log_chi2", "log_penalty" and "curvature"; or "rho".
     """
 
     method: Method

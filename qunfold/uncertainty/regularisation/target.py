@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
+import numpy as np
+
 from qunfold.core.arrays import Array
 from qunfold.core.errors import check_choice
 from qunfold.histograms.binning import Binning
@@ -40,9 +42,9 @@ class Target:
             return self.weights
         return self.weights[bits.to_indices(bins.strings)]
 
-    def reduce(self, errors: Array) -> float:
-        """One number from the errors that matter."""
-        return float(errors.max() if self.largest else errors.mean())
+    def reduce(self, errors: Array) -> Array:
+        """One number for each column of the errors that matter."""
+        return np.asarray(errors.max(axis=0) if self.largest else errors.sum(axis=0) / len(errors))
 
 
 def to_target(given: TargetLike, binning: Binning) -> Target:

@@ -10,7 +10,7 @@ from qunfold.core.tasks import Chunk
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.reported_bins import Uncertainty
-from qunfold.uncertainty.source import Context, ScanContext, Source
+from qunfold.uncertainty.source import Context, Source
 
 
 class BackgroundUncertainties(Source):
@@ -34,17 +34,6 @@ class BackgroundUncertainties(Source):
                 shifts = moved.T - estimator.values
                 entries[f"{background.name}_norm"] = estimator.bins.of_sides(shifts, 2)
         return entries
-
-    def data_shifts(self, context: ScanContext) -> dict[str, Array]:
-        shifts = {}
-        for background in context.dataset.backgrounds:
-            scaled = background.scaled
-            noise = scaled.draw(context.rng, context.toys)[0] - scaled.values[:, None]
-            shifts[f"{background.name}_stat"] = context.moved_by(-noise)
-            if background.scale_error:
-                shift = background.normalisation_shift[:, None]
-                shifts[f"{background.name}_norm"] = context.moved_by(-shift)
-        return shifts
 
 
 def subtracted_statistics(

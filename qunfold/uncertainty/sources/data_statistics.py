@@ -8,7 +8,7 @@ from qunfold.core.tasks import Chunk
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.reported_bins import Uncertainty
-from qunfold.uncertainty.source import Context, ScanContext, Source
+from qunfold.uncertainty.source import Context, Source
 
 
 class DataStatistics(Source):
@@ -24,11 +24,6 @@ class DataStatistics(Source):
         work = partial(_toys, estimator, estimator.data_to_redraw(), context.settings.seed)
         sampled = context.bootstrap(context.toy_batches(work, "stat"))
         return {"stat": estimator.completed(sampled, context.toys)}
-
-    def data_shifts(self, context: ScanContext) -> dict[str, Array]:
-        dataset = context.dataset
-        drawn = dataset.measured.draw(context.rng, context.toys)[0]
-        return {"stat": dataset.subtract(drawn) - dataset.signal.values[:, None]}
 
 
 def _toys(estimator: Estimator, parent: Spectrum, seed: int, chunk: Chunk) -> Array:

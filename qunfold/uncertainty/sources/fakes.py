@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from qunfold.truths.fakes_shape import shape_shifts
-from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.reported_bins import Uncertainty
 from qunfold.uncertainty.source import Context, Source
 from qunfold.uncertainty.sources.backgrounds import subtracted_statistics
@@ -24,15 +22,8 @@ class FakesUncertainty(Source):
         if subtracted is not None and "response" in settings.uncertainties:
             parts.append(subtracted_statistics(context, subtracted, "fakes", 0))
         if dataset.fakes.is_subtracted and settings.fits_nonclosure:
-            parts.append(_of_shape(estimator))
+            parts.append(estimator.bins.of_shifts(estimator.moved_by_fakes()))
         if not parts:
             return {}
         covariance = np.sum([part.covariance for part in parts], axis=0)
         return {"fakes": Uncertainty.of_covariance(covariance, parts[0].propagation)}
-
-
-def _of_shape(estimator: Estimator) -> Uncertainty:
-    dataset = estimator.dataset
-    data = dataset.measured.values - dataset.background
-    shifts = shape_shifts(dataset.response, dataset.measured.binning, data)
-    return estimator.bins.of_shifts(estimator.caution * estimator.moved_by(shifts).T)

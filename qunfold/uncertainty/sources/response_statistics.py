@@ -14,7 +14,7 @@ from qunfold.core.seeds import Stream, generator
 from qunfold.core.tasks import Chunk
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.reported_bins import Uncertainty
-from qunfold.uncertainty.source import Context, ScanContext, Source
+from qunfold.uncertainty.source import Context, Source
 
 
 class ResponseStatistics(Source):
@@ -31,13 +31,6 @@ class ResponseStatistics(Source):
             return {"response": estimator.propagate_response()}
         batches = context.toy_batches(partial(_toys, estimator, context.settings.seed), "response")
         return {"response": context.bootstrap(_counted(batches, context))}
-
-    def data_shifts(self, context: ScanContext) -> dict[str, Array]:
-        response = context.dataset.problem.response
-        if response.is_exact:
-            return {}
-        # To first order, a change dR acts as the change -dR @ truth of the data.
-        return {"response": -response.fold_noise(context.truth, context.rng, context.toys)}
 
 
 def _toys(estimator: Estimator, seed: int, chunk: Chunk) -> Array:

@@ -2,11 +2,9 @@
 
 from itertools import islice
 
-from qunfold.core.arrays import Array
 from qunfold.core.tasks import map_tasks
-from qunfold.uncertainty.fold_errors import variation_shifts
 from qunfold.uncertainty.reported_bins import Uncertainty
-from qunfold.uncertainty.source import Context, ScanContext, Source
+from qunfold.uncertainty.source import Context, Source
 
 
 class Systematics(Source):
@@ -29,10 +27,3 @@ class Systematics(Source):
             entries[name] = estimator.bins.of_sides(own, len(sides), is_ensemble)
         shifts.close()
         return entries
-
-    def data_shifts(self, context: ScanContext) -> dict[str, Array]:
-        truth = context.truth[: context.dataset.binning.size]
-        return {
-            name: variation_shifts(context.dataset, sides, truth)
-            for name, sides in context.varied.items()
-        }

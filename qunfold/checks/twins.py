@@ -1,10 +1,10 @@
 """True bins that the response cannot tell apart."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from qunfold.core.arrays import Array, Indices, divide
+from qunfold.core.arrays import Indices, divide
+from qunfold.core.doubts import Doubt
+from qunfold.histograms.binning import Binning
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Model
 
@@ -35,13 +35,23 @@ def twin_groups(response: Model) -> list[Indices]:
     return groups
 
 
-def split_covariance(groups: Sequence[Indices], truth: Array, efficiency: Array) -> Array:
-    """That of sharing each group's measured entries among its bins in any way at all."""
-    covariance = np.zeros((len(truth), len(truth)))
-    for group in groups:
-        size, seen = len(group), float(efficiency[group] @ truth[group])
-        # The covariance of a flat Dirichlet distribution.
-        shares = (np.eye(size) - 1 / size) / (size * (size + 1))
-        scale = seen / efficiency[group]
-        covariance[np.ix_(group, group)] = shares * np.outer(scale, scale)
-    return covariance
+def twin_notes(response: Model, binning: Binning) -> list[str]:
+    """Warnings about true bins between which the data cannot decide."""
+    groups = twin_groups(response)
+    if groups:
+        alike = np.isin(np.arange(binning.size), np.concatenate(groups))
+        text = (
+            f"The response cannot tell the true bins {binning.name_bins(alike)} apart. Only their "
+            "sum is measured, and the errors assume that the split is about the simulation's. "
+            "Merge them, or quote the bounds."
+        )
+        return [Doubt("unresolved_bins", text, alike)]
+    true = np.count_nonzero(response.efficiency)
+    measured = response.shape[0] - len(response.unreached)
+    if true <= measured:
+        return []
+    text = (
+        f"{measured} measured bins cannot fix {true} true bins, so part of the result is the "
+        "prior, and its errors assume a smooth reweighting of it. Merge true bins."
+    )
+    return [Doubt("underdetermined", text)]

@@ -1,0 +1,200 @@
+"""The truths that describe the data, and a method's mean square error over them.
+
+All their laws are normal, so that mean has a closed form and no toy is drawn. The symbols are those
+of docs/uncertainties.md.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from qunfold.checks.chi_square import Chi2
+from qunfold.core.arrays import Array, root
+from qunfold.core.linalg import principal_axes
+from qunfold.methods.forward_model import ForwardModel
+from qunfold.readout.pseudo_counts import pseudo_counts
+from qunfold.response.product import readout_of
+from qunfold.uncertainty.reweighting import Posterior, Reweighting
+
+
+class Ensemble(ABC):
+    """The law of the truth and of the fold's errors, given the data. It is worked out when asked.
+
+    Attributes:
+        undersmoothing: how many times a scan counts the non-closure.
+    """
+
+    undersmoothing: float
+
+    def __init__(self, model: ForwardModel) -> None:
+        self.model, self.data = model, model.dataset.measured
+
+    @property
+    @abstractmethod
+    def truth(self) -> Array:
+        """The mean, on the reported bins."""
+
+    @property
+    @abstractmethod
+    def noise(self) -> Array:
+        """V, the covariance of the data around their expectation."""
+
+    @property
+    @abstractmethod
+    def fold_covariance(self) -> Array:
+        """E, the covariance of that expectation."""
+
+    @property
+    def inside_bins(self) -> Array | float:
+        """What the shape inside bins adds to E for a truth on the reported bins."""
+        return 0.0
+
+    @abstractmethod
+    def test_truths(self, noise: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """A few truths that stand for all in a scan, and their expected data, as columns.
+
+        Args:
+            noise: gives columns of ± some independent errors.
+        """
+
+    @abstractmethod
+    def mean_square_error(
+        self, values: Array, jacobian: Callable[[], Array], resolution: Array | None = None
+    ) -> Array:
+        """M, for a result with this derivative by the data; against smeared truths if asked."""
+
+
+class AroundInverse(Ensemble):
+    """Bit strings have no order, so nothing is assumed: the truths scatter around the inverse."""
+
+    undersmoothing = 1.0
+
+    def inverted(self, vectors: Array) -> Array:
+        """The inverse of the response, times a vector or columns."""
+        return readout_of(self.model.dataset.response).inverse().fold(vectors)
+
+    @cached_property
+    def truth(self) -> Array:
+        return self.inverted(self.data.values - self.model.offset)
+
+    @cached_property
+    def noise(self) -> Array:
+        data = self.data
+        added = pseudo_counts(data.values / data.entry_weights) * data.entry_weights
+        return data.covariance_at(data.values.clip(0) + added)
+
+    @cached_property
+    def fold_covariance(self) -> Array:
+        return self.model.covariance(self.truth)
+
+    @cached_property
+    def covariance(self) -> Array:
+        """C, that of the inverse."""
+        return self.inverted(self.inverted(self.noise + self.fold_covariance).T)
+
+    def test_truths(self, noise: Callable[[Array], Array]) -> tuple[Array, Array]:
+        expected = self.data.values[:, None] + noise(root(self.data.variances))
+        return self.inverted(expected - self.model.offset[:, None]), expected
+
+    def mean_square_error(
+        self, values: Array, jacobian: Callable[[], Array], resolution: Array | None = None
+    ) -> Array:
+        truth, covariance = self.truth, self.covariance
+        if resolution is not None:
+            truth, covariance = resolution @ truth, resolution @ covariance @ resolution.T
+        return np.asarray(covariance + np.outer(values - truth, values - truth))
+
+
+class Reweighted(Ensemble):
+    """A spectrum's truths are reweightings of the simulated one, on its finest bins."""
+
+    # This non-closure rests on an assumption, so the choice leans towards less of it; see Kuusela,
+    # EPFL thesis 7118 (2016), on undersmoothing.
+    undersmoothing = 2.0
+
+    def __init__(self, model: ForwardModel) -> None:
+        super().__init__(model)
+        self._fine = model.dataset.fine
+
+    @cached_property
+    def _matrix(self) -> Array:
+        model, fine = self.model, self._fine
+        return model.matrix if fine is None else model.dataset.fakes.put_back(fine.model.matrix)
+
+    def _reported(self, rows: Array) -> Array:
+        return rows if self._fine is None else self._fine.summing() @ rows
+
+    def _noise_at(self, truth: Array) -> Array:
+        return self.data.covariance_at((self._matrix @ truth + self.model.offset).clip(0))
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        model, dataset = self.model, self.model.dataset
+        # An empty bin of the rough truth would be far from the mean, in the logarithm.
+        least = np.minimum(self.data.mean_weight, model.rough_truth.mean())
+        return Reweighting.of(dataset).given(
+            self._matrix,
+            self.data.values - model.offset,
+            lambda truth: self._noise_at(truth) + self.fold_covariance,
+            np.maximum(model.rough_truth, least),
+        )
+
+    @cached_property
+    def truth(self) -> Array:
+        return self._reported(self._posterior.mean)
+
+    @cached_property
+    def noise(self) -> Array:
+        return self._noise_at(self._posterior.around)
+
+    @cached_property
+    def fold_covariance(self) -> Array:
+        return self.model.covariance(self.model.rough_truth)
+
+    @property
+    def inside_bins(self) -> Array | float:
+        if self._fine is None:
+            return 0.0
+        by_shape = self._matrix - self.model.matrix @ self._fine.summing()
+        shift = by_shape @ self._posterior.mean
+        return np.asarray(
+            np.outer(shift, shift) + by_shape @ self._posterior.covariance @ by_shape.T
+        )
+
+    @property
+    def fit(self) -> Chi2:
+        """Whether any of the truths describes the data."""
+        residual = self._posterior.residual
+        return Chi2(float(self._posterior.weighted(residual) @ residual), len(residual))
+
+    def test_truths(self, noise: Callable[[Array], Array]) -> tuple[Array, Array]:
+        axes = principal_axes(self._posterior.covariance)[0]
+        truths = self._posterior.mean[:, None] + axes @ noise(np.ones(axes.shape[1]))
+        return self._reported(truths), self._matrix @ truths + self.model.offset[:, None]
+
+    def mean_square_error(
+        self, values: Array, jacobian: Callable[[], Array], resolution: Array | None = None
+    ) -> Array:
+        posterior, by_data, noise = self._posterior, jacobian(), self.noise
+        wanted = self._reported(np.eye(self._matrix.shape[1]))
+        wanted = wanted if resolution is None else resolution @ wanted
+        of_noise = by_data @ noise
+        by_noise = posterior.weighted(of_noise)
+        bias = values - by_noise @ posterior.residual - wanted @ posterior.mean
+        gain = wanted @ posterior.by_data + by_noise
+        # Joseph's form again: what the gain leaves of the prior, of the noise and of the fold.
+        unseen, left = wanted - gain @ self._matrix, by_data - gain
+        spread = unseen @ posterior.prior @ unseen.T + left @ noise @ left.T
+        spread += gain @ self.fold_covariance @ gain.T
+        return np.asarray(np.outer(bias, bias) + spread + of_noise @ by_data.T)
+
+
+def find_ensemble(model: ForwardModel) -> Ensemble:
+    """Bit strings whose response has no inverse are taken as the bins of a spectrum."""
+    if model.is_calibrated and readout_of(model.dataset.response).has_inverse:
+        return AroundInverse(model)
+    return Reweighted(model)
