@@ -151,6 +151,11 @@ def _of_results(findings: Findings, safe: dict[str, str]) -> Iterator[Sketch]:
             measured = _measured(findings, name) if key == name else None
             yield from _of_values(findings, key, safe[key], findings.curves(name, key), measured)
         yield from _of_covariance(findings, name, safe[name])
+        if to_unfolded(result).find_bounds:
+            draw_bounds = on_new_axes(plot.bounds, findings.shown(name))
+            yield Sketch(
+                "bounds", f"{safe[name]}_bounds", f"{name}: errors and bounds", draw_bounds
+            )
         if result.pulls and result.variances:
             draw_pulls = on_new_axes(plot.pulls, result, size=(11.0, 11.0))
             yield Sketch("budget", f"{safe[name]}_pulls", f"{name}: pulls and impacts", draw_pulls)

@@ -14,6 +14,7 @@ from qunfold.workflow.report import tables, verdict
 from qunfold.workflow.report.figure_files import write_figures
 from qunfold.workflow.report.figures import sketches
 from qunfold.workflow.report.findings import Findings
+from qunfold.workflow.report.paragraph import paragraphs
 from qunfold.workflow.report.processes import Drawers
 
 _REPORT_ROWS = 64
@@ -44,6 +45,13 @@ def _context(findings: Findings) -> dict[str, object]:
             not to_unfolded(own).bins.is_fully_covered for own in findings.unfoldings.values()
         ),
         "budget": tables.budget(findings),
+        "paragraphs": paragraphs(findings),
+        "bounds": {
+            part.prefix + name: tables.bounds(part, name)
+            for part in findings.spectra
+            for name, result in part.unfoldings.items()
+            if to_unfolded(result).find_bounds
+        },
         "pulls": tables.pulls(findings),
         "choices": tables.choices(findings),
         "fits": tables.fits(findings),

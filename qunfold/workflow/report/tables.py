@@ -10,8 +10,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from qunfold.core.arrays import Array, root
-from qunfold.core.rounding import rounded, with_error
+from qunfold.core.arrays import Array, divide, root
+from qunfold.core.rounding import rounded, with_error, with_errors
 from qunfold.io.inspection import describe
 from qunfold.measured import on_strings
 from qunfold.qubits.expectation_values import Expectation, table_of
@@ -26,6 +26,8 @@ Rows: TypeAlias = list[list[str]]
 _FILLED = 25
 # A result of up to this many bins is shown whole, and of a larger one so many.
 _WHOLE, _LEADING = 16, 8
+# A bin's error rests on smoothness if its bounds are this many times as wide.
+_WIDER = 2.0
 _THE_REST = "All are in unfolded.root."
 
 
@@ -90,6 +92,27 @@ def numbers(findings: Findings, name: str, most: int) -> Rows:
     """A result's bins, with the error from each source."""
     summary = summarise(to_unfolded(findings.shown(name)), most)
     return summary.rows() + [[f"{summary.cut} {_THE_REST}"]] * bool(summary.cut)
+
+
+def bounds(findings: Findings, name: str) -> Rows:
+    """A result's errors beside its bounds, bin by bin."""
+    result = findings.results[name]
+    (low, high), errors = result.bounds, result.errors
+    ratios = divide(high - low, 2 * errors)
+    columns = (
+        result.labels,
+        with_errors(result.values, errors),
+        [
+            f"{rounded(a, e)} to {rounded(b, e) if b < np.inf else '∞'}"
+            for a, b, e in zip(low, high, errors, strict=True)
+        ],
+        [f"{own:.1f}" if own < 100 else "over 100" for own in ratios],
+        ["yes" if own > _WIDER else "" for own in ratios],
+    )
+    header = ["bin", "value ± error", "bounds", "times as wide", "rests on smoothness"]
+    # Of bit strings no smoothness is assumed.
+    kept = slice(None if to_unfolded(result).binning.width is None else -1)
+    return [header[kept], *(list(row)[kept] for row in zip(*columns, strict=True))]
 
 
 @_of_all_spectra
