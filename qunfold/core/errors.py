@@ -16,6 +16,11 @@ class QunfoldError(ValueError):
 class QunfoldWarning(UserWarning):
     """A reason not to trust a result."""
 
+    @property
+    def code(self) -> str:
+        """Its kind, as in `Result.warnings`."""
+        return str(getattr(self.args[0], "code", "other"))
+
 
 def warn(messages: Iterable[str]) -> None:
     """Emit each message once as a warning, blaming the caller of the public function."""

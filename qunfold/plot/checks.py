@@ -54,7 +54,7 @@ def scan(found: Scan, *, ax: Axes | None = None) -> Axes:
         top = 1.3 * min(curves["total"].max(), 30 * curves["total"].min())
         curves, weighted = _largest(curves), found.curves.get("weighted_total", curves["total"])
         if not np.allclose(weighted, curves["total"]):
-            curves = {"total, non-closure doubled": weighted} | curves
+            curves |= {"total, non-closure doubled": weighted}
     else:
         key = "rho" if "rho" in curves else "curvature"
         curves, title = (
@@ -78,6 +78,9 @@ def scan(found: Scan, *, ax: Axes | None = None) -> Axes:
     )
     if parameter == "tau":
         ax.xaxis.set_minor_formatter(NullFormatter())
+    elif parameter == "iterations":
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter("{x:g}" if found.strengths.max() < 10 else NullFormatter())
     if "total" in curves:
         total = curves["total"]
         least = np.clip(

@@ -56,7 +56,7 @@ def _open_local(path: Path) -> Iterator[ReadOnlyDirectory]:
 
     with path.open("rb") as stream:
         if stream.read(4) != b"root":
-            raise QunfoldError("This is not a ROOT file.")
+            raise QunfoldError("This is not a ROOT file, and only those can be read here.")
         with unreadable_as_error():
             file = uproot.open(stream, array_cache=None)
         with file:

@@ -20,6 +20,18 @@ _AROUND_INVERSE = (
     "data, less the other uncertainties. Those truths scatter around the exact inverse with its "
     "covariance, in which each count has a pseudo-count of one."
 )
+_METHODS = {
+    "IBU": "iterative Bayesian unfolding",
+    "TUnfold": "least squares with Tikhonov regularisation",
+    "SVD": "a singular value decomposition",
+    "WienerSVD": "a singular value decomposition with a Wiener filter",
+    "IDS": "iterative dynamically stabilised unfolding",
+    "Likelihood": "a profile likelihood",
+    "GaussianProcess": "a Gaussian process",
+    "Invert": "the inverse of the response",
+    "Ignis": "non-negative least squares",
+    "BinByBin": "a correction factor in each bin",
+}
 _SINGLE_TRUTH = "The non-closure is the difference found when {} is folded and unfolded."
 
 
@@ -34,7 +46,9 @@ def paragraphs(findings: Findings) -> dict[str, str]:
 
 
 def _paragraph(findings: Findings, section: UnfoldingConfig, result: Result) -> str:
-    sentences = [f"The data were unfolded with qunfold {__version__}, using {result.method!r}."]
+    name = _METHODS.get(type(result.method).__name__)
+    method = f"{name}, as {result.method!r}" if name else repr(result.method)
+    sentences = [f"The data were unfolded with qunfold {__version__}, using {method}."]
     sentences += _of_strength(section, result) + _of_sources(result)
     if "nonclosure" in result.variances:
         sentences += _of_nonclosure(findings, section, result)
