@@ -46,24 +46,31 @@ def prediction_chi2(
         shots = divide(expected, whole.counts.sum()) * unfolded.values.sum() / unfolded.entry
         is_alone = shots >= LEAST_SHOTS * (1 - 1e-9)
         is_alone[list(bins.requested)] = True
-        test = _of_strings(unfolded, is_alone, residual, total)
+        # As in Pearson's test, a string that fluctuated down has its prediction's variance.
+        binomial = shots * (1 - shots / (unfolded.values.sum() / unfolded.entry + 1))
+        least = binomial * unfolded.entry**2 * (not smeared)
+        test = _of_strings(unfolded, is_alone, residual, total, least)
         if not test.p_value < REJECTED:
             warn(_pool_notes(unfolded, whole, expected, is_alone))
     warn(_variation_notes(unfolded, test))
     return test
 
 
-def _of_strings(unfolded: Unfolded, is_alone: Mask, residual: Array, total: Array) -> Chi2:
+def _of_strings(
+    unfolded: Unfolded, is_alone: Mask, residual: Array, total: Array, least: Array
+) -> Chi2:
     """The shots are fixed, so one bin follows from the others. The pool is the one left out."""
     covered = unfolded.bins.covered
     inside = is_alone[covered]
+    total = total + np.diag((least[covered] - np.diagonal(total)).clip(0))
     test = (
         chi2(residual[covered][inside], total[np.ix_(inside, inside)])
         if inside.any()
         else Chi2(0.0, 0)
     )
     # The strings outside the covariance have only their variances.
-    pulls = np.delete(divide(residual, unfolded.errors), covered)[np.delete(is_alone, covered)]
+    pulls = divide(residual, np.maximum(unfolded.errors, root(least)))
+    pulls = np.delete(pulls, covered)[np.delete(is_alone, covered)]
     return Chi2(test.chi2 + float(pulls @ pulls), test.ndf + len(pulls))
 
 
@@ -98,8 +105,7 @@ def _variation_notes(unfolded: Unfolded, test: Chi2) -> list[str]:
     noise = np.sum([budget[name].variances for name in budget.keys() & {"stat", "response"}], 0)
     varied = {name: own.variances for name, own in budget.items() if own.shifts is not None}
     # A value at a bound may have no statistical error at all.
-    others = np.sum([own.variances for name, own in budget.items() if name not in varied], axis=0)
-    is_free = (unfolded.values > 2 * root(others)) | (not unfolded.method.is_bounded)
+    is_free = (unfolded.values > 2 * root(noise)) | (not unfolded.method.is_bounded)
     return dominance_notes(test, {name: own * is_free for name, own in varied.items()}, noise)
 
 

@@ -167,9 +167,14 @@ class Reweighted(Ensemble):
 
     @property
     def fit(self) -> Chi2:
-        """Whether any of the truths describes the data."""
-        residual = self._posterior.residual
-        return Chi2(float(self._posterior.weighted(residual) @ residual), len(residual))
+        """Of the mean truth against the data, with the chi-square that noise alone would leave.
+
+        How far that truth lies from the simulation is no fault of the response, and does not count.
+        """
+        posterior = self._posterior
+        weighted = posterior.weighted(posterior.residual)
+        fitted = np.vdot(posterior.matrix.T, posterior.by_data)
+        return Chi2(float(weighted @ posterior.of_data @ weighted), float(len(weighted) - fitted))
 
     def test_truths(self, noise: Callable[[Array], Array]) -> tuple[Array, Array]:
         axes = principal_axes(self._posterior.covariance)[0]

@@ -61,6 +61,15 @@ def test_data_along_a_dominant_variation_are_not_rejected_without_a_warning(meth
     assert is_rejected == any("'scale' is up to" in str(own.message) for own in recwarn)
 
 
+def test_a_truth_far_from_the_simulation_is_no_misfit_of_the_response():
+    centres = (np.arange(18) + 0.5) / 18
+    chances = 0.8 * np.diff(norm.cdf(np.linspace(0, 1, 19)[:, None], centres, 0.06), axis=0)
+    simulated = 5e6 * np.exp(-3 * centres)
+    response = qu.Response(chances * simulated, truth=simulated)
+    data = np.random.default_rng(0).poisson(response.fold(0.1 * simulated * np.exp(2 * centres)))
+    assert "response_misfit" not in [own.code for own in qu.unfold(data, response).warnings]
+
+
 def test_a_misfit_that_a_variation_explains_is_no_warning():
     def is_warned(scale, **options):
         result = qu.unfold(scaled_by(scale).fold(10 * NATURE), scaled_by(0), qu.Invert(), **options)

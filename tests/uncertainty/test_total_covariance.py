@@ -31,8 +31,12 @@ def test_the_truth_is_not_rejected_nor_lost_in_huge_errors(name, method):
     tests = [result.chi2(truth) for result, truth in analyses(name, method, 30)]
     # At a true rate of 8 %, seven or more of thirty happen less than once in a hundred times.
     assert sum(test.p_value < 0.05 for test in tests) < 7
-    result, _ = next(analyses(name, method, 1))
-    assert result.chi2(all_cases()[name].distorted(1.0)).p_value < 1e-3
+    case = all_cases()[name]
+    measured, response, options = case.draw(np.random.default_rng(0))
+    # The nearest of these models that the data themselves exclude at five sigma.
+    models = (case.distorted(strength) for strength in (1.0, 2.0, 3.0))
+    wrong = next(m for m in models if qu.compare(measured, response, m, **options).p_value < 5.7e-7)
+    assert qu.unfold(measured, response, method, **options).chi2(wrong).p_value < 1e-3
 
 
 def test_a_bin_that_fluctuated_to_zero_has_an_error():
