@@ -178,5 +178,8 @@ def of_states(pool: Executor) -> None:
     widths = {"2 to 6": range(2, 7), "7 to 10": range(7, 11), "11 to 30": range(11, 31)}
     rows = [row(name, [own for n, own in done if n in span]) for name, span in widths.items()]
     print_table(["qubits", *HEADER], [*rows, row("all", [own for _, own in done])])
-    most = max(pool.map(change_by_idle_qubits, seeds(48)))
-    print(f"Idle qubits change an error by at most {most:.1%}, in 48 states.\n")
+    changes = np.array(list(pool.map(change_by_idle_qubits, seeds(48))))
+    print(
+        f"Idle qubits change no error by over 15 % in {(changes <= 0.15).sum()} of {len(changes)} "
+        f"states. The largest change is {changes.max():.0%}.\n"
+    )
