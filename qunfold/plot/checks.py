@@ -54,7 +54,7 @@ def scan(found: Scan, *, ax: Axes | None = None) -> Axes:
         top = 1.3 * min(curves["total"].max(), 30 * curves["total"].min())
         curves, weighted = _largest(curves), found.curves.get("weighted_total", curves["total"])
         if not np.allclose(weighted, curves["total"]):
-            curves |= {"total, non-closure doubled": weighted}
+            curves |= {"Total, non-closure doubled": weighted}
     else:
         key = "rho" if "rho" in curves else "curvature"
         curves, title = (

@@ -13,7 +13,7 @@ def measured(width):
     return qu.apply_readout({"0" * width: 3000, "1" * width: 2000}, response), response
 
 
-def test_listing_all_states_changes_no_number():
+def test_listing_all_states_changes_no_value_and_no_statistical_error():
     counts, response = measured(12)
     listed = qu.unfold(counts, response)
     observed = qu.unfold(counts, response, qu.IBU(support="observed"))
@@ -21,7 +21,10 @@ def test_listing_all_states_changes_no_number():
     places = [int(label, 2) for label in observed.labels]
     assert listed.values[places] == approx(observed.values)
     assert listed.values.sum() == approx(5000)
-    assert listed.errors[places[:2]] == approx(observed.errors[:2], rel=1e-6)
+    for source in ("stat", "response"):
+        assert listed.variances[source][places] == approx(observed.variances[source], rel=1e-6)
+    # The non-closure is a matrix over the leading strings, and here those are 64 against two.
+    assert listed.errors[places] == approx(observed.errors, rel=0.05)
     unseen = [state for state in range(2**12) if f"{state:012b}" not in counts]
     assert not listed.values[unseen].any() and listed.errors[unseen].all()
 

@@ -308,7 +308,7 @@ def test_a_run_rebins_and_shows_both_tests_of_each_prediction():
     page = html.unescape(page)
     assert str(result.chi2(wide)) in page
     assert "rests on smoothness" in page and "on bins finer than those reported" in page
-    assert f"using {result.method!r}. The strength of regularisation was chosen" in page
+    assert f"Bayesian unfolding, as {result.method!r}. The strength of regularisation was" in page
     assert str(qu.compare(data, merged, wide)) in page
 
 
