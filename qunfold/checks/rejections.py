@@ -8,6 +8,8 @@ from qunfold.core.doubts import Doubt
 
 # Three sigma: the p-value below which a test's doubts about a rejection are worth a warning.
 REJECTED = 0.0027
+# No fluctuation takes a string this many errors above its prediction.
+STANDS_OUT = 5.0
 # From this many statistical errors, a variation brings false rejections at five sigma in toys.
 _DOMINANT = 10.0
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qunfold.checks.rejections import STANDS_OUT
 from qunfold.core.arrays import Array, Indices, Mask, divide, root
 from qunfold.core.names import with_distinct_names
 from qunfold.histograms.binning import Binning
@@ -20,8 +21,6 @@ from qunfold.result.unfolded import Unfolded
 # Among more states than this a single one is too thin to see, which matters if the leading strings
 # hold this share of the result.
 _MOST_STATES, _PEAKED = 64, 0.75
-# No fluctuation takes a string this many errors above its reference.
-_STANDS_OUT = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +68,7 @@ def _ranking_by(unfolded: Unfolded, expected: Array) -> Indices:
     """
     values, ranking = unfolded.values, unfolded.ranking
     errors = unfolded.errors if unfolded.budget else root(np.abs(values))
-    sizes = np.where(values > expected + _STANDS_OUT * errors, values, expected)
+    sizes = np.where(values > expected + STANDS_OUT * errors, values, expected)
     # Equal ones go by their labels, and those that the reference lacks by the result.
     order = np.lexsort((*unfolded.bins.rows.T, -sizes))
     return np.concatenate([order[sizes[order] > 0], ranking[sizes[ranking] <= 0]])

@@ -4,7 +4,7 @@ import numpy as np
 
 from qunfold.checks.bins import flow_notes
 from qunfold.checks.chi_square import Chi2, chi2
-from qunfold.checks.rejections import REJECTED, dominance_notes
+from qunfold.checks.rejections import REJECTED, STANDS_OUT, dominance_notes
 from qunfold.core.arrays import Array, Mask, divide, root
 from qunfold.core.doubts import Doubt
 from qunfold.core.errors import listing, warn
@@ -18,8 +18,6 @@ from qunfold.result.unfolded import Unfolded
 # Strings that are predicted under this many shots are pooled. Cochran's five would do for variances
 # from the prediction, but a result's come from the data.
 LEAST_SHOTS = 10.0
-# No fluctuation takes a string this many errors above its prediction.
-_STANDS_OUT = 5.0
 
 
 def prediction_chi2(
@@ -79,7 +77,7 @@ def _pool_notes(
 ) -> list[str]:
     """Warnings about what the pool may hide, for a prediction that has passed."""
     notes, errors, rows = [], unfolded.errors, unfolded.bins.rows
-    stands_out = ~is_alone & (unfolded.values - expected > _STANDS_OUT * errors)
+    stands_out = ~is_alone & (unfolded.values - expected > STANDS_OUT * errors)
     is_unlisted = bits.BitCounts(rows, np.ones(len(rows))).at(whole.bits) == 0
     is_missing = is_unlisted & (whole.counts >= LEAST_SHOTS * unfolded.entry)
     if named := bits.to_strings(np.concatenate([rows[stands_out], whole.bits[is_missing]])):
