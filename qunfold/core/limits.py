@@ -7,6 +7,8 @@ MATRIX_BINS = 8192
 VECTOR_QUBITS = 26  # one vector is then 512 MiB
 LIKELIHOOD_BINS = 256  # each interval refits all bins, so their time grows as bins^4
 BOUNDS_BINS = 128  # each bound takes some non-negative fits, so their time grows as bins^4
+# Passes x bins^3, beyond which toys replace derivatives: the end of IBU's scan on ten qubits.
+DERIVED_CELLS = 300 * 1024**3
 TEMPLATE_CELLS = 2**25
 KEY_BITS = 4096
 TOY_CELLS = 2**28

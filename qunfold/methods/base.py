@@ -72,10 +72,10 @@ class Solution(ABC):
         """Whether they surely are, so that the data's fluctuations always take toys."""
         return False
 
-    def costs(self, response: Model) -> tuple[float, float, float]:
-        """Rough multiplications for the jacobian, the response's covariance, and solving again."""
-        cube = float(response.shape[0]) * response.shape[1] ** 2
-        return cube, response.covariance_cost(1), 5 * cube
+    @property
+    def passes(self) -> int:
+        """How many products of whole matrices the derivatives take, for `limits.DERIVED_CELLS`."""
+        return 0
 
     def notes(self) -> list[str]:
         """Reasons for doubt that only this method knows of."""

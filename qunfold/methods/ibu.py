@@ -20,7 +20,7 @@ from qunfold.core.errors import QunfoldError, check_choice
 from qunfold.measured import MeasuredLike, to_prior
 from qunfold.methods.base import Method, Path, Problem, Solution, whole_steps
 from qunfold.methods.ibu_small import SmallDerivatives, is_small
-from qunfold.methods.ibu_steps import SMALL, Step, by_data, by_response, is_alive, iterate, run
+from qunfold.methods.ibu_steps import Step, by_data, by_response, iterate, run
 from qunfold.response.model import Derivative, Model
 
 # Neighbouring points of a scan differ by 15 % in iterations. The total uncertainty is so flat
@@ -160,13 +160,9 @@ class _Iterated(Solution):
     def may_bend(self) -> bool:
         return self.iterations > _LINEAR_ITERATIONS
 
-    def costs(self, response: Model) -> tuple[float, float, float]:
-        size = response.shape[1]
-        alive = size if size <= SMALL else np.count_nonzero(is_alive(self.values))
-        passes = self.iterations * (2.0 * np.count_nonzero(self.data) + 200) * size * alive
-        terms = min(self.iterations, 8)
-        solving = 2 * self.iterations * response.fold_cost
-        return passes, 1.5 * passes + response.covariance_cost(terms), solving
+    @property
+    def passes(self) -> int:
+        return self.iterations
 
     @cached_property
     def jacobian(self) -> Array:

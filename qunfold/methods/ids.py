@@ -13,7 +13,7 @@ from qunfold.core import limits
 from qunfold.core.arrays import Array, divide, root, whole_number
 from qunfold.core.errors import located
 from qunfold.methods.base import Method, Problem, Solution
-from qunfold.response.model import Derivative, Model
+from qunfold.response.model import Derivative
 
 # A difference counts as real from about this many standard deviations on, as in RooUnfold.
 _THRESHOLD = 0.5
@@ -100,11 +100,9 @@ class _Stabilised(Solution):
     def bends(self) -> bool:
         return True
 
-    def costs(self, response: Model) -> tuple[float, float, float]:
-        products, size = 2 * self.iterations + 3, float(response.shape[0])
-        solving = products * response.fold_cost
-        by_response = products**2 * size**3 + response.covariance_cost(products)
-        return 2 * products * size**3, by_response, solving
+    @property
+    def passes(self) -> int:
+        return (2 * self.iterations + 3) ** 2
 
     @cached_property
     def jacobian(self) -> Array:

@@ -186,14 +186,6 @@ class MatrixModel(Model):
         table[self.columns, slots] = self._probabilities
         return slots, table
 
-    @property
-    def fold_cost(self) -> float:
-        # Rough: a pass over the filled cells, and the overhead of the calls.
-        return 60.0 * len(self.rows) + 3e5
-
-    def covariance_cost(self, terms: int) -> float:
-        return float(terms + 3) ** 2 * self.shape[0] * self.shape[1] ** 2
-
     def covariance(self, derivative: Derivative) -> Array:
         total, by_truth = (self._by_cells if self.is_small else self._by_terms)(derivative)
         total += (by_truth * self.misses.variances) @ by_truth.T

@@ -112,15 +112,6 @@ class Model(ABC):
     def covariance(self, derivative: Derivative) -> Array:
         """The covariance of a result from the finite statistics of this response."""
 
-    @property
-    @abstractmethod
-    def fold_cost(self) -> float:
-        """Roughly the time of one fold, in multiplications of a large matrix product."""
-
-    @abstractmethod
-    def covariance_cost(self, terms: int) -> float:
-        """Roughly the multiplications of `covariance`, for so many terms of each kind."""
-
     @abstractmethod
     def fold_covariance(self, truth: Array) -> Array:
         """The covariance of R @ truth over replicas."""

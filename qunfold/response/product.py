@@ -69,14 +69,6 @@ class ProductModel(Model):
     def efficiency(self) -> Array:
         return self._constant(1.0)
 
-    @property
-    def fold_cost(self) -> float:
-        # Rough: a pass over the vector for each qubit, and the overhead of the calls.
-        return 60.0 * self.width * self.shape[0] + 1e6
-
-    def covariance_cost(self, terms: int) -> float:
-        return 2.0 * terms * self.readout.mode_count * (self.shape[0] ** 2 + 1e5)
-
     @cached_property
     def _mode_matrices(self) -> Array:
         """[mode, measured, true], for a small response."""

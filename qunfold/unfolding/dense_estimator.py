@@ -31,8 +31,6 @@ from qunfold.uncertainty.smearing import Smearing
 from qunfold.uncertainty.source import Settings
 from qunfold.unfolding.assumptions import assumption_notes, misfit_notes
 
-# About three seconds of multiplications: below this, exact is taken whatever toys would cost.
-_AFFORDABLE = 2e11
 # Up to here checks that cost a decomposition take under a millisecond, and are always made.
 _CHEAP_BINS = 64
 
@@ -81,16 +79,9 @@ class DenseEstimator(Estimator):
     def with_replica(self, rng: Rng) -> Array:
         return self.dataset.replica(rng).unfold(self.method)
 
-    def _prefers_exact(self, exact_cost: float, toy_cost: float) -> bool:
-        if self._settings.propagation != "auto":
-            return self._settings.propagation == "exact"
-        toys = self._settings.toys or self.default_toys
-        return self._solution.is_smooth and exact_cost <= max(_AFFORDABLE, toy_cost * toys)
-
     @cached_property
     def propagates_data(self) -> bool:
-        jacobian_cost, _, solving_cost = self._solution.costs(self.dataset.response)
-        if not self._prefers_exact(jacobian_cost, solving_cost):
+        if not self.propagates_response:
             return False
         return self._settings.propagation == "exact" or self._is_linear()
 
@@ -108,10 +99,11 @@ class DenseEstimator(Estimator):
 
     @property
     def propagates_response(self) -> bool:
-        response = self.dataset.problem.response
-        _, exact_cost, solving_cost = self._solution.costs(response)
-        # Drawing a replica costs about as much as a hundred folds.
-        return self._prefers_exact(exact_cost, solving_cost + 100 * response.fold_cost)
+        if self._settings.propagation != "auto":
+            return self._settings.propagation == "exact"
+        measured, true = self.dataset.response.shape
+        is_in_reach = self._solution.passes * measured * true**2 <= limits.DERIVED_CELLS
+        return self._solution.is_smooth and is_in_reach
 
     @cached_property
     def _jacobian(self) -> Array:

@@ -73,7 +73,7 @@ def unfold(
             the sum with given weights.
         nonclosure: "fitted"; the paper's "published" recipe; an alternative truth; a function of
             the bin centres that reweights the simulated truth; or methods, for their spread.
-        propagation: of statistics: "exact", "bootstrap", or "auto" for what is valid and cheaper.
+        propagation: of statistics: "exact", "bootstrap", or "auto" for exact where it is valid.
         toys: how many, where there is a bootstrap.
         strings: of many qubits, strings to report with covariance besides the leading ones.
         executor: runs toys and variations; see `cluster`.

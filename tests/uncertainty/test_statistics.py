@@ -6,6 +6,7 @@ from pytest import approx
 
 import qunfold as qu
 from analysis.inputs import readout, w_state
+from qunfold.core import limits
 from tests.helpers import A, as_counts, case_inputs, close, flip
 from tests.inputs.simulation import COUNTS, DATA, simulated, values
 
@@ -111,3 +112,11 @@ def test_fit_weights_that_fluctuate():
     assert any(
         "weights fixed" in warning for warning in qu.unfold(typical, response, method).warnings
     )
+
+
+def test_toys_replace_derivatives_only_beyond_the_stated_size(monkeypatch):
+    monkeypatch.setattr(limits, "DERIVED_CELLS", 5 * 2**3)
+    response = qu.Response([[900, 200], [100, 800]])
+    within, beyond = (qu.unfold([620, 380], response, qu.IBU(n)).propagation for n in (5, 6))
+    assert set(within.values()) == {"exact"}
+    assert set(beyond.values()) == {"bootstrap (1000 toys)"}
