@@ -21,6 +21,11 @@ class QunfoldWarning(UserWarning):
         """Its kind, as in `Result.warnings`."""
         return str(getattr(self.args[0], "code", "other"))
 
+    @property
+    def bins(self) -> tuple[int, ...]:
+        """The flat bins that it is about; empty if it is about the whole."""
+        return tuple(getattr(self.args[0], "bins", ()))
+
 
 def warn(messages: Iterable[str]) -> None:
     """Emit each message once as a warning, blaming the caller of the public function."""

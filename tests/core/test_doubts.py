@@ -22,6 +22,8 @@ def test_a_warning_is_a_string_with_a_code_and_bins(result):
     warning = result.warnings[-1]
     assert isinstance(warning, str) and "never measured" in warning
     assert (warning.code, warning.bins) == ("unmeasured_bins", (1,))
+    caught = qu.QunfoldWarning(warning)
+    assert (caught.code, caught.bins) == (warning.code, warning.bins)
 
 
 def test_codes_and_bins_survive_files_and_workers(result, tmp_path):
