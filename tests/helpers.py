@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import qunfold as qu
-from qunfold.result.result import to_unfolded
 
 PROJECT = Path(__file__).parent.parent
 REFERENCE = PROJECT / "tests" / "data" / "reference"
@@ -74,25 +73,24 @@ def case_inputs(name):
 def assert_same_result(read, made):
     """Everything that a result offers, to the last bit."""
     assert repr(read) == repr(made)
-    ours, theirs = to_unfolded(read), to_unfolded(made)
     for name in ("method", "labels", "warnings", "propagation"):
         assert getattr(read, name) == getattr(made, name)
-    assert ours.checks.fit == theirs.checks.fit
-    assert ours.checks.condition_number == theirs.checks.condition_number
-    assert ours.binning == theirs.binning
-    assert np.array_equal(ours.checks.folded, theirs.checks.folded)
+    assert read._checks.fit == made._checks.fit
+    assert read._checks.condition_number == made._checks.condition_number
+    assert read._binning == made._binning
+    assert np.array_equal(read._checks.folded, made._checks.folded)
     for name in ("values", "covariance_bins", "resolution"):
         assert np.array_equal(getattr(read, name), getattr(made, name))
-    assert np.array_equal(ours.smearing.remainder, theirs.smearing.remainder)
-    assert np.array_equal(ours.smearing.jacobian, theirs.smearing.jacobian)
-    for name, own in theirs.budget.items():
-        assert np.array_equal(ours.budget[name].shifts, own.shifts)
-        assert ours.budget[name].is_ensemble == own.is_ensemble
+    assert np.array_equal(read._smearing.remainder, made._smearing.remainder)
+    assert np.array_equal(read._smearing.jacobian, made._smearing.jacobian)
+    for name, own in made._budget.items():
+        assert np.array_equal(read._budget[name].shifts, own.shifts)
+        assert read._budget[name].is_ensemble == own.is_ensemble
     pairs = [
         (getattr(read, name), getattr(made, name))
         for name in ("covariances", "variances", "diagnostics")
     ]
-    if theirs.scan:
+    if made._scan:
         pairs.append((read.scan.curves, made.scan.curves))
     for ours, theirs in pairs:
         assert list(ours) == list(theirs)

@@ -10,7 +10,7 @@ import pytest
 import qunfold as qu
 from analysis.manual import PAGES, figures, with_outputs
 from qunfold import device, plot
-from qunfold.io.events.expressions import FUNCTIONS
+from qunfold.io.events.operations import FUNCTIONS
 from qunfold.workflow.config.loading import load_config
 from tests.helpers import PROJECT
 from tests.test_promises import public_api

@@ -9,7 +9,7 @@ from qunfold.readout.counts import Counts, are_probabilities
 from qunfold.readout.keys import may_be_decimal
 from qunfold.readout.shot_arrays import looks_like_numbered_shots
 from qunfold.readout.twirling import few_masks_notes
-from qunfold.response.binned import BinnedResponse
+from qunfold.response.response import Response
 
 
 def is_without_shots(measured: Measured) -> bool:
@@ -17,9 +17,7 @@ def is_without_shots(measured: Measured) -> bool:
     return measured.total < 2 and are_probabilities(measured.values) and _is_unweighted(measured)
 
 
-def doubts_about(
-    measured: Measured, response: BinnedResponse, *, has_errors: bool = False
-) -> list[str]:
+def doubts_about(measured: Measured, response: Response, *, has_errors: bool = False) -> list[str]:
     """Warnings about data that may be something other than they are taken for."""
     notes, values = list(getattr(measured, "notes", ())), measured.values
     if is_without_shots(measured) and not has_errors:
@@ -49,7 +47,7 @@ def doubts_about(
                     "way, or give Response.from_qubits the mean rates.",
                 )
             )
-        if measured.is_unflipped and (response.is_flipped or response.twirl is not None):
+        if measured.is_unflipped and (response._is_flipped or response._twirl is not None):
             notes.append(
                 Doubt(
                     "twirl_mismatch",
@@ -67,7 +65,9 @@ def doubts_about(
                     "as '0xa'.",
                 )
             )
-    elif response.measured.width and measured.is_bare and looks_like_numbered_shots(values.ravel()):
+    elif (
+        response._measured.width and measured.is_bare and looks_like_numbered_shots(values.ravel())
+    ):
         notes.append(
             Doubt(
                 "ambiguous_input",
@@ -97,9 +97,9 @@ def variance_notes(spectrum: Spectrum, what: str, consequence: str) -> list[str]
     ]
 
 
-def _is_asymmetric(response: BinnedResponse) -> bool:
-    if response.flip_rates is None:
+def _is_asymmetric(response: Response) -> bool:
+    if response._flip_rates is None:
         return False
-    up, down, noise = response.flip_rates.T
+    up, down, noise = response._flip_rates.T
     # `noise` is one over the root of all shots, and half of them give each rate.
     return bool((abs(up - down) > 1e-4 + 4 * noise * np.sqrt(2 * (up + down))).any())

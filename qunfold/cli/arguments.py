@@ -17,7 +17,6 @@ from qunfold.core.collection import collect_less_often
 from qunfold.core.errors import QunfoldError
 from qunfold.core.version import __version__
 from qunfold.methods import METHODS
-from qunfold.result.result import to_unfolded
 from qunfold.result.table import summarise
 
 
@@ -177,9 +176,7 @@ def unfold(
         **options,
     )
     click.echo(
-        json.dumps(to_json(result))
-        if as_json
-        else summarise(to_unfolded(result)).text(with_warnings=False)
+        json.dumps(to_json(result)) if as_json else summarise(result).text(with_warnings=False)
     )
 
 

@@ -13,7 +13,7 @@ from qunfold.io.responses import read_response
 from qunfold.io.saving import format_of, save
 from qunfold.io.stored.meta import read_metas
 from qunfold.methods import Method
-from qunfold.result.result import Result, to_unfolded
+from qunfold.result.result import Result
 from qunfold.unfolding.one_measurement import unfold
 
 
@@ -80,6 +80,4 @@ def to_json(result: Result) -> dict[str, object]:
         "errors_by_source": {name: root(v).tolist() for name, v in result.variances.items()},
         "warnings": result.warnings,
     }
-    return printed | (
-        {} if to_unfolded(result).binning.width is None else {"counts": result.counts}
-    )
+    return printed | ({} if result._binning.width is None else {"counts": result.counts})

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
@@ -32,7 +32,6 @@ from qunfold.readout.bases import ALL_LETTERS, Setting, settings_for
 from qunfold.readout.calibration import Calibration, to_calibration
 from qunfold.readout.designs import DESIGNS
 from qunfold.readout.observables import Term, to_terms
-from qunfold.response.binned import BinnedResponse
 from qunfold.response.response import Response, to_response
 
 # Values get one covariance up to this many, which takes 32 MB a source.
@@ -130,7 +129,7 @@ class Estimator(BaseEstimatorV2):  # type: ignore[misc]
         """The one that the latest run used."""
         if self._response is None:
             raise QunfoldError("There is no response yet. It is calibrated in the first run.")
-        return Response(self._response)
+        return self._response
 
     def run(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
@@ -199,10 +198,10 @@ class Estimator(BaseEstimatorV2):  # type: ignore[misc]
         known = () if self._latest is None else self._latest.qubits or ()
         if self._response is not None and self._is_given:
             whole = self._response
-            replace(whole, named_qubits=whole.taken_on or whole.named_qubits).select(sorted(qubits))
+            whole._with(named_qubits=whole._taken_on or whole._named_qubits).select(sorted(qubits))
         elif not qubits.issubset(known):
             self._latest = self._calibration(sorted(qubits.union(known)))
-            self._response = BinnedResponse.of_calibration(self._latest, "auto")
+            self._response = Response._of_calibration(self._latest, "auto")
 
     def _readings(self, points: Sequence[_Point]) -> list[list[Reading]]:
         """Run all circuits: for each point, those of its settings."""
@@ -217,8 +216,8 @@ class Estimator(BaseEstimatorV2):  # type: ignore[misc]
         taken = iter(measure_placed(self._machine, circuits))
         if self._follows_drift and self._latest is not None:
             before, self._latest = self._latest, self._calibration(self._latest.qubits or ())
-            self._response = BinnedResponse.of_calibration(before, "auto", self._latest)
-        whole = to_response(self.response)
+            self._response = Response._of_calibration(before, "auto", self._latest)
+        whole = self.response
         return [
             [
                 Reading.of_measured(to_measured(next(taken), "The counts"), whole)
@@ -235,13 +234,13 @@ class Estimator(BaseEstimatorV2):  # type: ignore[misc]
         asked: list[Reading] = []
         for point, own in zip(points, readings, strict=True):
             if places and len(places) + len(point.places) > _MOST_JOINT:
-                yield places, joint_means(asked, to_response(self.response))
+                yield places, joint_means(asked, self.response)
                 places, asked = [], []
             for setting, reading in zip(point.settings, own, strict=True):
                 asked.append(reading.of_setting(setting, len(places)))
             places += point.places
         if places:
-            yield places, joint_means(asked, to_response(self.response))
+            yield places, joint_means(asked, self.response)
 
 
 def _shots(pub: EstimatorPub) -> int:

@@ -12,7 +12,6 @@ from qiskit_aer.noise import NoiseModel, thermal_relaxation_error
 from qunfold.core.arrays import Array, real_number, whole_number
 from qunfold.core.errors import QunfoldError
 from qunfold.readout.model import Readout
-from qunfold.response.binned import BinnedResponse
 from qunfold.response.product import simplest_model
 from qunfold.response.response import Response, to_response
 from qunfold.uncertainty.variations import Variation
@@ -53,8 +52,8 @@ def noise_model(relaxation: Relaxation) -> NoiseModel:
 
 
 def _like(response: Response, readout: Readout) -> Response:
-    qubits = to_response(response).named_qubits
-    return Response(BinnedResponse.of_qubits(simplest_model(readout), qubits))
+    qubits = to_response(response)._named_qubits
+    return Response._of_qubits(simplest_model(readout), qubits)
 
 
 def relaxation_variation(
@@ -70,7 +69,7 @@ def relaxation_variation(
     aer = AerSimulator(method="density_matrix", noise_model=noise_model(relaxation or Relaxation()))
     prepared_one = aer.run(circuit, shots=1).result().data()["probabilities"]
     preparation = np.column_stack([[1.0, 0.0], prepared_one])
-    readout = to_response(response).readout
+    readout = to_response(response)._readout
     impure = [f.matrix @ reduce(np.kron, [preparation] * len(f.bits)) for f in readout.factors]
     return Variation(name, _like(response, readout.mapped(impure)))
 
@@ -78,7 +77,7 @@ def relaxation_variation(
 def zero_noise_variation(responses: Mapping[int, Response], name: str = "gate_noise") -> Variation:
     """The response extrapolated linearly to no gates, from {X gates a qubit: response}."""
     repeats = np.array([whole_number(count, "A number of gates") for count in responses])
-    readouts = [to_response(response).readout for response in responses.values()]
+    readouts = [to_response(response)._readout for response in responses.values()]
     layouts = {(r.qubits, r.clusters) for r in responses.values()}
     if len(repeats) < 2 or len(layouts) > 1:
         raise QunfoldError(

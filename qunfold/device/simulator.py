@@ -46,7 +46,7 @@ class Simulator(Device):
         seed: int = 0,
         store: MutableMapping[str, RawCounts] | None = None,
     ) -> None:
-        self._readout, self._relaxation = Response(to_response(readout)), relaxation
+        self._readout, self._relaxation = to_response(readout), relaxation
         noise = None if relaxation is None else noise_model(relaxation)
         self._aer = AerSimulator(noise_model=noise)
         super().__init__(
@@ -54,7 +54,7 @@ class Simulator(Device):
         )
 
     def _described(self) -> object:
-        factors = to_response(self._readout).readout.factors
+        factors = self._readout._readout.factors
         matrices = [(factor.bits, digest(factor.matrix.tobytes())) for factor in factors]
         return self._readout.qubits, matrices, self._relaxation
 

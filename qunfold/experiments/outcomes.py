@@ -81,4 +81,4 @@ class Experiments:
 
 def binning_of(experiments: Experiments) -> Binning:
     """The bins that the columns stand for."""
-    return experiments._binning  # noqa: SLF001 (the class is this module's own)
+    return experiments._binning

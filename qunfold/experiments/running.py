@@ -23,7 +23,6 @@ from qunfold.methods.subtraction.backgrounds import to_backgrounds
 from qunfold.methods.subtraction.fakes import check_fakes
 from qunfold.readout import bits
 from qunfold.readout.sectors import to_allowed
-from qunfold.response.binned import BinnedResponse
 from qunfold.response.product import ProductModel, is_readout
 from qunfold.response.response import Response, to_response
 from qunfold.uncertainty.reported_bins import LISTED_QUBITS
@@ -105,22 +104,22 @@ def _listed(methods: object) -> list[Method]:
     ]
 
 
-def _columns(expected: Spectrum, response: BinnedResponse, strings: bits.Bits | None) -> int:
-    return max(response.model.shape) if strings is None else len(expected.values)
+def _columns(expected: Spectrum, response: Response, strings: bits.Bits | None) -> int:
+    return max(response._model.shape) if strings is None else len(expected.values)
 
 
 def _expected(
-    truth: MeasuredLike, response: BinnedResponse, total: float | None
+    truth: MeasuredLike, response: Response, total: float | None
 ) -> tuple[Spectrum, bits.Bits | None]:
     """The law of the true sample and, for many qubits, the strings that are its bins."""
-    model, strings = response.model, None
+    model, strings = response._model, None
     width = model.width if isinstance(model, ProductModel) else 0
     if width > LISTED_QUBITS:
         filled = on_strings(truth, width, "The truth")
         strings, values = filled.bits, filled.counts
         binning = Binning(len(values), width=width, categories=tuple(bits.to_strings(strings)))
     else:
-        given = on_bins(truth, response.true, "The truth")
+        given = on_bins(truth, response._true, "The truth")
         values, binning = given.values, given.binning
         strings = bits.all_states(width) if width > FULL_COVARIANCE_QUBITS else None
     if (values < 0).any() or not values.any():

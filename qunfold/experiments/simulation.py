@@ -22,10 +22,8 @@ from qunfold.methods.subtraction.dataset import Dataset
 from qunfold.methods.subtraction.fakes import resolve_fakes
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts
-from qunfold.response.binned import BinnedResponse
 from qunfold.response.response import Response
-from qunfold.result.result import to_unfolded
-from qunfold.result.unfolded import Unfolded
+from qunfold.result.result import Result
 from qunfold.unfolding.many_measurements import unfold_quietly
 from qunfold.unfolding.request import Options
 
@@ -48,7 +46,7 @@ class Simulation(ABC):
     """What a worker needs to run a chunk of experiments."""
 
     expected: Spectrum
-    response: BinnedResponse
+    response: Response
     backgrounds: Sequence[Background]
     methods: Sequence[Method]
     vary_response: bool
@@ -64,13 +62,12 @@ class Simulation(ABC):
     def run(self, chunk: Chunk) -> list[Batch]:
         """One chunk, for each method."""
 
-    def _analyse(self, method: Method, measured: MeasuredLike, seed: int) -> Unfolded:
-        response = Response(self.response)
-        response = response.replica(seed) if self.vary_response else response
+    def _analyse(self, method: Method, measured: MeasuredLike, seed: int) -> Result:
+        response = self.response.replica(seed) if self.vary_response else self.response
         rng = generator(seed, Stream.PSEUDO_EXPERIMENTS)
         estimates = [estimated_anew(background, rng) for background in self.backgrounds]
         options = self.options | Options(seed=seed, backgrounds=estimates)
-        return to_unfolded(unfold_quietly(measured, response, method, options))
+        return unfold_quietly(measured, response, method, options)
 
 
 class OnAllBins(Simulation):
@@ -89,25 +86,25 @@ class OnAllBins(Simulation):
         return 500 if self._is_batched else super().chunk_size
 
     def _dataset(self, data: Array) -> Dataset:
-        measured = Spectrum(data, data, self.response.measured)
+        measured = Spectrum(data, data, self.response._measured)
         fakes = self.options.get("fakes", "scaled")
-        fakes = resolve_fakes(fakes, has_purity=self.response.has_purity)
-        return Dataset(measured, self.response.model, self.expected.binning, fakes)
+        fakes = resolve_fakes(fakes, has_purity=self.response._has_purity)
+        return Dataset(measured, self.response._model, self.expected.binning, fakes)
 
     @cached_property
     def _parent(self) -> Spectrum:
         """The law of the measured counts, fakes and backgrounds included."""
-        empty = self._dataset(np.zeros(self.response.measured.size))
+        empty = self._dataset(np.zeros(self.response._measured.size))
         mean = empty.expected(self.expected.values)
         for item in self.backgrounds:
             what = f"The background {item.name!r}"
-            mean = mean + item.scale * on_bins(item.histogram, self.response.measured, what).values
+            mean = mean + item.scale * on_bins(item.histogram, self.response._measured, what).values
         mean = mean.clip(0)
-        return Spectrum(mean, mean, self.response.measured, self.expected.fixed_total)
+        return Spectrum(mean, mean, self.response._measured, self.expected.fixed_total)
 
     def samples(self, measured: Array) -> Array:
         """True samples to go with the measured counts; their joint law is that of folding."""
-        model, truth = self.response.model, self.expected.values
+        model, truth = self.response._model, self.expected.values
         fakes = (self._parent.values - model.fold(truth)).clip(0)
         return model.origins(measured.T, truth, fakes, generator(self.seed, Stream.TRUE_SAMPLES)).T
 
@@ -128,11 +125,11 @@ class OnAllBins(Simulation):
                 if self.expected.fixed_total
                 else None
             )
-            unfolded = self._analyse(method, data if counts is None else counts, seed)
-            values.append(unfolded.values)
-            errors += [unfolded.errors] if unfolded.budget else []
-            ends += [unfolded.intervals] if unfolded.find_asymmetry else []
-            notes.append(unfolded.warnings)
+            result = self._analyse(method, data if counts is None else counts, seed)
+            values.append(result.values)
+            errors += [result.errors] if result._budget else []
+            ends += [result.intervals] if result._find_asymmetry else []
+            notes.append(result.warnings)
         spread, intervals = (np.array(own) if own else None for own in (errors, ends))
         return Batch(measured, np.array(values), spread, notes, intervals=intervals)
 
@@ -162,7 +159,7 @@ class OnStrings(Simulation):
         shots = np.append(self.expected.values, self._background.counts)
         law = Spectrum(shots, shots, Binning(len(shots)), fixed_total=True)
         samples, strays = np.split(np.rint(law.draw(rng, chunk.size)[0].T), [len(self.strings)], 1)
-        readout = self.response.readout
+        readout = self.response._readout
         read = [readout.read_counts(bits.BitCounts(self.strings, true), rng) for true in samples]
         if self.backgrounds:
             read = [self._with_background(*parts) for parts in zip(read, strays, strict=True)]
@@ -172,12 +169,12 @@ class OnStrings(Simulation):
         for method in self.methods:
             values, errors, notes = [], [], []
             for counts, seed in zip(read, seeds, strict=True):
-                unfolded = self._analyse(method, Counts.of_bits(counts), seed)
-                rows = unfolded.bins.rows
-                values.append(bits.BitCounts(rows, unfolded.values).at(self.strings))
-                if unfolded.budget:
-                    errors.append(bits.BitCounts(rows, unfolded.errors).at(self.strings))
-                notes.append(unfolded.warnings)
+                result = self._analyse(method, Counts.of_bits(counts), seed)
+                rows = result._bins.rows
+                values.append(bits.BitCounts(rows, result.values).at(self.strings))
+                if result._budget:
+                    errors.append(bits.BitCounts(rows, result.errors).at(self.strings))
+                notes.append(result.warnings)
             spread = np.array(errors) if errors else None
             batches.append(Batch(measured, np.array(values), spread, notes, samples))
         return batches

@@ -21,10 +21,10 @@ from qunfold.io.parsers.json_tree import Node, child, inner, json_in, lowered, p
 from qunfold.measured import to_measured
 from qunfold.readout.calibration import Calibration, to_calibration
 from qunfold.readout.counts import Counts
-from qunfold.response.binned import BinnedResponse
 from qunfold.response.flow import Flow
+from qunfold.response.response import Response
 
-Content: TypeAlias = Counts | Histogram | Calibration | BinnedResponse
+Content: TypeAlias = Counts | Histogram | Calibration | Response
 
 _NPY = b"\x93NUMPY"
 _FIRST_BYTES = {b"root\x00": "root", _NPY: "npy", b"PK\x03\x04": "npz"}

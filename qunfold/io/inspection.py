@@ -21,7 +21,7 @@ from qunfold.io.stored.inputs import read_input
 from qunfold.io.stored.meta import read_metas
 from qunfold.readout.calibration import Calibration
 from qunfold.readout.counts import Counts
-from qunfold.response.binned import BinnedResponse
+from qunfold.response.response import Response
 
 if TYPE_CHECKING:
     from uproot import ReadOnlyDirectory
@@ -33,8 +33,8 @@ Row = tuple[str, str, str]
 def describe(content: Content) -> str:
     """What qunfold takes an input for, in one line."""
     match content:
-        case BinnedResponse():
-            return f"a response: {content}"
+        case Response():
+            return f"a response: {content._described}"
         case Calibration():
             size = f"{len(content.prepared)} prepared states, {content.shots.sum():.0f} shots"
             return f"a calibration of {content.width} qubits: {size}"

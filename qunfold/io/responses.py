@@ -26,13 +26,12 @@ from qunfold.readout.calibration import Calibration, calibration_of_matrix
 from qunfold.readout.counts import Counts
 from qunfold.readout.fitting import ModelChoice
 from qunfold.readout.keys import qubit_list
-from qunfold.response.binned import BinnedResponse
 from qunfold.response.flow import Flow, flow_by_side
 from qunfold.response.fractions import from_fractions
 from qunfold.response.migration import (
+    TRANSPOSED,
     from_migration,
     from_probabilities,
-    on_binnings,
     to_matrix,
     to_total,
 )
@@ -122,7 +121,7 @@ def read_response(
     )
     with located(location):
         match content:
-            case BinnedResponse() as finished:
+            case Response() as finished:
                 stated.check_whole()
                 response = _finished(finished, stated)
             case Calibration() as calibration:
@@ -136,7 +135,7 @@ def read_response(
                     "These are the counts of one circuit, where {prepared: {measured: count}} "
                     "was expected."
                 )
-        return Response(_on_qubits(on_binnings(response, *binnings), qubits))
+        return _on_qubits(_on_binnings(response, *binnings), qubits)
 
 
 def _fraction(location: Location | None) -> Histogram | None:
@@ -171,9 +170,7 @@ def _oriented(histogram: Histogram, truth_axis: str) -> Histogram:
     return to_matrix(histogram.transposed() if truth_axis == "x" else histogram, "The response")
 
 
-def _reading_of(
-    matrix: Histogram, stated: _Stated
-) -> Callable[[Histogram, _Stated], BinnedResponse]:
+def _reading_of(matrix: Histogram, stated: _Stated) -> Callable[[Histogram, _Stated], Response]:
     """A matrix is the one thing that does not say what it is, and this is where that is decided."""
     if stated.has_totals or not matrix.is_unweighted or len(matrix.sides) > 2:
         return _as_migration
@@ -185,16 +182,16 @@ def _reading_of(
     return _as_probabilities if can_be_probabilities(matrix.in_range) else _as_migration
 
 
-def _as_probabilities(matrix: Histogram, stated: _Stated) -> BinnedResponse:
-    return from_probabilities(matrix, stated.wanted.shots)
+def _as_probabilities(matrix: Histogram, stated: _Stated) -> Response:
+    return Response._of(*from_probabilities(matrix, stated.wanted.shots))
 
 
-def _as_calibration(matrix: Histogram, stated: _Stated) -> BinnedResponse:
+def _as_calibration(matrix: Histogram, stated: _Stated) -> Response:
     calibration = calibration_of_matrix(matrix.in_range, stated.wanted.qubits)
     return _calibrated(calibration, replace(stated, model=stated.model or "full"))
 
 
-def _as_migration(matrix: Histogram, stated: _Stated) -> BinnedResponse:
+def _as_migration(matrix: Histogram, stated: _Stated) -> Response:
     shots = stated.wanted.shots
     takes_shots = stated.truth is not None and can_be_probabilities(matrix.in_range)
     if stated.model or stated.bit_order == "left" or (shots is not None and not takes_shots):
@@ -204,23 +201,23 @@ def _as_migration(matrix: Histogram, stated: _Stated) -> BinnedResponse:
     truth, reco = to_total(stated.truth, "truth"), to_total(stated.reco, "reco")
     flow = stated.wanted.flow or False
     if not any(stated.fractions):
-        response = from_migration(matrix, truth, reco, flow, shots)
+        response = Response._of(*from_migration(matrix, truth, reco, flow, shots))
     elif shots is None:
-        response = from_fractions(matrix, (truth, reco), stated.fractions, flow)
+        response = Response._of(*from_fractions(matrix, (truth, reco), stated.fractions, flow))
     else:
         raise QunfoldError("shots does not apply with an efficiency or a purity.")
     warn(response.warnings)
     return response
 
 
-def _finished(response: BinnedResponse, stated: _Stated) -> BinnedResponse:
+def _finished(response: Response, stated: _Stated) -> Response:
     # The order of a file's keys means nothing for rates of named qubits.
-    if stated.model is not None or (stated.bit_order != "right" and not response.named_qubits):
+    if stated.model is not None or (stated.bit_order != "right" and not response._named_qubits):
         raise QunfoldError(
             "This is a finished response, to which model and bit_order do not apply."
         )
     flow = stated.wanted.flow
-    if flow is not None and flow_by_side(flow) != (response.measured.flow, response.true.flow):
+    if flow is not None and flow_by_side(flow) != (response._measured.flow, response._true.flow):
         raise QunfoldError(
             f"This response was not saved with flow={flow!r}. Fill it again to change that."
         )
@@ -228,7 +225,7 @@ def _finished(response: BinnedResponse, stated: _Stated) -> BinnedResponse:
     return response
 
 
-def _calibrated(calibration: Calibration, stated: _Stated) -> BinnedResponse:
+def _calibrated(calibration: Calibration, stated: _Stated) -> Response:
     if stated.bit_order == "left":
         calibration = calibration.mirrored()
     if not calibration.holds_probabilities:
@@ -236,7 +233,7 @@ def _calibrated(calibration: Calibration, stated: _Stated) -> BinnedResponse:
             raise QunfoldError(
                 "The file holds counts, which give their own shots. Leave out shots."
             )
-        return BinnedResponse.of_calibration(calibration, stated.model or "auto")
+        return Response._of_calibration(calibration, stated.model or "auto")
     limits.check_matrix_qubits(calibration.width, "A table of probabilities")
     if stated.model not in (None, "full") or not calibration.is_complete:
         raise QunfoldError(
@@ -245,14 +242,14 @@ def _calibrated(calibration: Calibration, stated: _Stated) -> BinnedResponse:
         )
     table = Histogram.of_array(calibration.table(range(calibration.width)))
     model = from_probabilities(table, stated.wanted.shots).model
-    return BinnedResponse.of_qubits(model, calibration.qubits)
+    return Response._of_qubits(model, calibration.qubits)
 
 
-def _on_qubits(response: BinnedResponse, qubits: Sequence[int] | None) -> BinnedResponse:
+def _on_qubits(response: Response, qubits: Sequence[int] | None) -> Response:
     """Qubits that the file names are picked from it. Only those that it does not are renamed."""
     if qubits is None:
         return response
-    wanted, named = qubit_list(qubits, may_repeat=True), response.named_qubits
+    wanted, named = qubit_list(qubits, may_repeat=True), response._named_qubits
     is_as_wide = len(wanted) == len(response.qubits)
     if named and (set(wanted) & set(named) or not is_as_wide):
         return response.select(wanted)
@@ -264,10 +261,10 @@ def _on_qubits(response: BinnedResponse, qubits: Sequence[int] | None) -> Binned
     return _named(response, qubit_list(wanted))
 
 
-def _named(response: BinnedResponse, qubits: tuple[int, ...]) -> BinnedResponse:
-    named = BinnedResponse.of_qubits(response.model, qubits, response.notes)
-    drift = tuple(_named(side, qubits) for side in response.drift)
-    return replace(named, twirl=response.twirl, drift=drift)
+def _named(response: Response, qubits: tuple[int, ...]) -> Response:
+    named = Response._of_qubits(response._model, qubits, response._notes)
+    drift = tuple(_named(side, qubits) for side in response._drift)
+    return named._with(twirl=response._twirl, drift=drift)
 
 
 def load_calibration(location: Location, bit_order: str = "right") -> Calibration:
@@ -307,3 +304,18 @@ def read_exact_readout(location: Location) -> Response:
         content = read_content(*locate_input(location), Wanted("response"))
     is_complete = isinstance(content, Calibration) and content.is_complete
     return read_response(location, model="full" if is_complete else None)
+
+
+def _on_binnings(response: Response, measured: Binning | None, true: Binning | None) -> Response:
+    """A response whose matrix only counts its bins, with what they are."""
+    for name, new, own in (
+        ("measured", measured, response._measured),
+        ("truth", true, response._true),
+    ):
+        if new is not None and not new.matches(own):
+            other = response._true if name == "measured" else response._measured
+            raise QunfoldError(
+                f"{name}_binning has {new}, but that axis of the migration matrix has {own}. "
+                + (TRANSPOSED if new.size == other.size else "Give the bins that it was filled on.")
+            )
+    return response._with(measured=measured or response._measured, true=true or response._true)

@@ -12,7 +12,7 @@ from qunfold.io.stored.inputs import write_input
 from qunfold.io.stored.meta import creating
 from qunfold.io.stored.results import write_results
 from qunfold.qubits.expectation_values import Expectations
-from qunfold.response.response import Response, to_response
+from qunfold.response.response import Response
 from qunfold.result.result import Result
 
 
@@ -60,7 +60,7 @@ def save(
     results, own = {what.method.name: what} if isinstance(what, Result) else what, dict(meta or {})
     if isinstance(results, Response) and format_of(path) == ".root":
         with replacing(path) as scratch, creating(scratch, own) as file:
-            own["inputs"] = {"response": write_input(file, "response", to_response(results))}
+            own["inputs"] = {"response": write_input(file, "response", results)}
         return
     if not isinstance(results, Mapping) or {type(item) for item in results.values()} != {Result}:
         raise QunfoldError(

@@ -15,8 +15,7 @@ from qunfold.measured import MeasuredLike, on_bins, on_strings, to_measured
 from qunfold.plot.bins import LEADING_STRINGS
 from qunfold.readout.counts import Counts
 from qunfold.readout.keys import parse_keys
-from qunfold.result.result import Result, to_unfolded
-from qunfold.result.unfolded import Unfolded
+from qunfold.result.result import Result, to_result
 
 # Among more states than this a single one is too thin to see, which matters if the leading strings
 # hold this share of the result.
@@ -50,27 +49,27 @@ def points_of(result: Result) -> Points:
 
 def shown_bins(result: Result, reference: MeasuredLike | None = None) -> tuple[Indices, Binning]:
     """All bins; or the leading strings, if there are too many or the others are nearly empty."""
-    unfolded = to_unfolded(result)
-    bins, leading, sizes = unfolded.bins, unfolded.ranking[:LEADING_STRINGS], np.abs(result.values)
+    result = to_result(result)
+    bins, leading, sizes = result._bins, result._ranking[:LEADING_STRINGS], np.abs(result.values)
     is_crowded = bins.binning.width is not None and bins.size > _MOST_STATES
     is_peaked = sizes[leading].sum() > _PEAKED * sizes.sum()
     if bins.is_fully_covered and not (is_crowded and is_peaked):
         return bins.covered, bins.binning
     if reference is not None:
-        leading = _ranking_by(unfolded, bins.contents(reference, "The reference"))[:LEADING_STRINGS]
+        leading = _ranking_by(result, bins.contents(reference, "The reference"))[:LEADING_STRINGS]
     return leading, replace(bins.labelled(leading), width=bins.width)
 
 
-def _ranking_by(unfolded: Unfolded, expected: Array) -> Indices:
+def _ranking_by(result: Result, expected: Array) -> Indices:
     """Picked by their own values, the strings of a flat state would all lie above the reference.
 
     So they go by the reference, except for those that clearly stand out of it.
     """
-    values, ranking = unfolded.values, unfolded.ranking
-    errors = unfolded.errors if unfolded.budget else root(np.abs(values))
+    values, ranking = result.values, result._ranking
+    errors = result.errors if result._budget else root(np.abs(values))
     sizes = np.where(values > expected + STANDS_OUT * errors, values, expected)
     # Equal ones go by their labels, and those that the reference lacks by the result.
-    order = np.lexsort((*unfolded.bins.rows.T, -sizes))
+    order = np.lexsort((*result._bins.rows.T, -sizes))
     return np.concatenate([order[sizes[order] > 0], ranking[sizes[ranking] <= 0]])
 
 
@@ -89,7 +88,7 @@ def lookup(source: MeasuredLike, binning: Binning, what: str) -> Array:
 def aligned(result: Result, binning: Binning) -> Points:
     """A result on the bins that are drawn."""
     if not (binning.width and binning.categories):
-        to_unfolded(result).binning.check_same(binning, "one result", "another")
+        to_result(result)._binning.check_same(binning, "one result", "another")
         return points_of(result)
     place = {name: index for index, name in enumerate(result.labels)}
     places = np.array([place.get(name, -1) for name in binning.categories])
@@ -105,7 +104,7 @@ def comparisons(
 ) -> dict[str, Array]:
     """The curves on the bins that are drawn, under names that the legend does not have yet."""
     ours = dict.fromkeys(taken) | ({} if truth is None else {"Truth": truth})
-    bins = to_unfolded(result).bins
+    bins = to_result(result)._bins
     given = with_distinct_names(ours, predictions or {})
     return {
         name: lookup(bins.aligned(source, f"The curve {name!r}"), binning, f"The curve {name!r}")

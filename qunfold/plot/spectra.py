@@ -21,8 +21,7 @@ from qunfold.plot.panels import Range
 from qunfold.plot.points import aligned, comparisons, lookup, points_of, shown_bins
 from qunfold.plot.text import as_text, shown, spelt_out
 from qunfold.result.names import QUANTITIES
-from qunfold.result.result import Result, to_unfolded
-from qunfold.result.unfolded import Unfolded
+from qunfold.result.result import Result, to_result
 
 
 def spectrum(
@@ -59,11 +58,11 @@ def spectrum(
     named = (
         {spelt_out(results.method.name): results} if isinstance(results, Result) else dict(results)
     )
-    first = next(iter(named.values()))
+    first = to_result(next(iter(named.values())))
     first_curve = next(iter((predictions or {}).values()), None) if truth is None else truth
     binning = shown_bins(first, first_curve)[1]
-    edges, unfolded = edges_of(binning), to_unfolded(first)
-    per_width = _is_per_width(unfolded, edges, binning)
+    edges = edges_of(binning)
+    per_width = _is_per_width(first, edges, binning)
     scale = 1 / np.diff(edges) if per_width else np.ones(binning.size)
     series = {
         name: aligned(result, binning).mapped(slice(None), scale) for name, result in named.items()
@@ -73,9 +72,9 @@ def spectrum(
     drawn: dict[str, styling.Handle] = {}
     heights, seen = list(lines.values()), None
     if measured is not None:
-        measured = to_unfolded(first).bins.aligned(measured, "The measurement")
+        measured = first._bins.aligned(measured, "The measurement")
         measured, own = to_measured(measured, "The measurement"), None
-        unit = 1 / (measured.total or 1.0) if unfolded.quantity == "normalised shape" else 1.0
+        unit = 1 / (measured.total or 1.0) if first._quantity == "normalised shape" else 1.0
         if isinstance(measured, Histogram):
             own = measured.flattened("The measurement", binning.flow)
         if (
@@ -93,7 +92,7 @@ def spectrum(
         heights.append(values)
     drawn |= panels.draw(ax, edges, series, lines)
     panels.set_y(ax, series, heights, log, y_range)
-    ax.set_ylabel(_y_title(unfolded, y_title, per_width))
+    ax.set_ylabel(_y_title(first, y_title, per_width))
     styling.legend(ax, list(drawn.values()), list(drawn), may_zoom=not y_range)
     if ratio_ax is not None:
         reference = lines or {"result": next(iter(series.values())).values}
@@ -145,11 +144,11 @@ def slices(
             there is a truth or a prediction.
         which: picks some of the slices, counted from 0.
     """
-    unfolded = to_unfolded(result)
-    if not has_slices(unfolded.binning):
+    result = to_result(result)
+    if not has_slices(result._binning):
         raise QunfoldError("Slices need a result with two or three axes.")
-    rows = slices_in(unfolded.binning)
-    lines = comparisons(truth, predictions, result, unfolded.binning, ["Unfolded"])
+    rows = slices_in(result._binning)
+    lines = comparisons(truth, predictions, result, result._binning, ["Unfolded"])
     rows = rows if which is None else [rows[number] for number in which]
     if axes is None:
         axes, ratio_axes = _panels(len(rows), bool(lines))
@@ -158,7 +157,7 @@ def slices(
     if lines and not ratio_range:
         ratio_range = panels.ratio_range({"Unfolded": points_of(result)}, lines)
     for place, (row, ax) in enumerate(zip(rows, axes, strict=False)):
-        per_width = _is_per_width(unfolded, row.edges, row.along)
+        per_width = _is_per_width(result, row.edges, row.along)
         scale = 1 / np.diff(row.edges) if per_width else np.ones(len(row.edges) - 1)
         series = {"Unfolded": points_of(result).mapped(row.places, scale)}
         own: dict[str, Array] = {name: values[row.places] * scale for name, values in lines.items()}
@@ -175,7 +174,7 @@ def slices(
             va="top",
             size="small",
         )
-        ax.set_ylabel(_y_title(unfolded, y_title, per_width), size="small")
+        ax.set_ylabel(_y_title(result, y_title, per_width), size="small")
         if ratio_axes:
             reference = own or {"result": series["Unfolded"].values}
             panels.ratio(ratio_axes[place], row.edges, series, reference, None, ratio_range)
@@ -183,7 +182,7 @@ def slices(
         mark_bins((ratio_axes[place] if ratio_axes else ax).xaxis, row.along)
     if log:
         ends = np.array([ax.get_ylim() for ax in axes[: len(rows)] if ax.get_yscale() == "log"])
-        for ax in axes[: len(rows)] if len(ends) == len(rows) and unfolded.binning.titles else ():
+        for ax in axes[: len(rows)] if len(ends) == len(rows) and result._binning.titles else ():
             ax.set_ylim(ends.min(), ends.max())
     axes[0].figure.align_ylabels()
     # matplotlib takes containers as handles too, though its stubs do not say so.
@@ -194,14 +193,14 @@ def slices(
     return axes
 
 
-def _is_per_width(unfolded: Unfolded, edges: Array, along: Binning) -> bool:
+def _is_per_width(result: Result, edges: Array, along: Binning) -> bool:
     """Entries in bins of unequal width are drawn over that width, and so are all slices."""
-    if unfolded.is_density or unfolded.quantity == "ratio" or len(along.axes) != 1:
+    if result._is_density or result._quantity == "ratio" or len(along.axes) != 1:
         return False
-    return along != unfolded.binning or bool(np.ptp(np.diff(edges)) > 1e-6 * np.ptp(edges))
+    return along != result._binning or bool(np.ptp(np.diff(edges)) > 1e-6 * np.ptp(edges))
 
 
-def _y_title(unfolded: Unfolded, given: str, per_width: bool) -> str:
-    if unfolded.binning.width and unfolded.quantity == "entries":
+def _y_title(result: Result, given: str, per_width: bool) -> str:
+    if result._binning.width and result._quantity == "entries":
         return as_text(given) or "Counts"
-    return as_text(given) or QUANTITIES[unfolded.quantity] + " / bin width" * per_width
+    return as_text(given) or QUANTITIES[result._quantity] + " / bin width" * per_width

@@ -12,7 +12,7 @@ from qunfold.qubits.means.joint import joint_means
 from qunfold.qubits.means.readings import Reading
 from qunfold.readout.observables import Term
 from qunfold.readout.sectors import Allowed
-from qunfold.response.binned import BinnedResponse
+from qunfold.response.response import Response
 from qunfold.uncertainty.variations import VariationsLike
 
 # No string gets a prior of zero, so that a shot which nothing inside explains has a place to go.
@@ -32,7 +32,7 @@ class SectorShare:
     def of_measured(
         cls,
         measured: Measured,
-        response: BinnedResponse,
+        response: Response,
         allowed: Allowed,
         variations: VariationsLike,
     ) -> SectorShare:

@@ -22,8 +22,8 @@ def apply_readout(counts: MeasuredLike, response: Response, seed: int = 0) -> di
         {bit string: count} as read.
     """
     given = to_measured(counts, "The measured histogram")
-    binned = to_response(response).matched_to(given)
-    readout, true = binned.readout, binned.bit_counts(given)[0]
+    binned = to_response(response)._matched_to(given)
+    readout, true = binned._readout, binned._bit_counts(given)[0]
     most = 8 * limits.TOY_CELLS
     if (true.counts % 1).any() or true.counts.sum() * readout.width > most:
         raise QunfoldError(f"Counts must be whole, and shots x qubits at most {most}.")

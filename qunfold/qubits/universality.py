@@ -11,8 +11,7 @@ from qunfold.core.arrays import Array, divide, root
 from qunfold.core.errors import QunfoldError
 from qunfold.readout import bits
 from qunfold.readout.calibration import CalibrationLike, to_calibration
-from qunfold.response.binned import BinnedResponse
-from qunfold.response.response import Response, to_response
+from qunfold.response.response import Response
 
 # Cells that expect fewer counts are pooled within their column, so that chi2 follows its law.
 _LEAST_EXPECTED = 5.0
@@ -107,10 +106,10 @@ def universality(calibration: CalibrationLike | Response) -> Universality:
         The fitted rates and their tests, which print as a table. `plot.universality` draws them.
     """
     if isinstance(calibration, Response):
-        response = to_response(calibration)
+        response = calibration
     else:
-        response = BinnedResponse.of_calibration(to_calibration(calibration), "full")
-    factor, *others = response.readout.factors
+        response = Response._of_calibration(to_calibration(calibration), "full")
+    factor, *others = response._readout.factors
     width = len(factor.bits)
     if others or factor.shots is None or width < 2:
         raise QunfoldError(

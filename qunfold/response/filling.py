@@ -13,9 +13,8 @@ from qunfold.core.errors import QunfoldError
 from qunfold.histograms.axes import Axis, to_axis
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.ragged import flat_index
-from qunfold.response.binned import BinnedResponse
 from qunfold.response.matrix import MatrixModel, Tally
-from qunfold.response.rebinning import edges_of, rebin
+from qunfold.response.migration import Migration
 
 # True bins are divided into as many parts, up to four an axis, as keep their number below this.
 # The non-closure then takes under a second.
@@ -152,8 +151,8 @@ class ResponseFiller(SpectrumFiller):
             self.fill_columns(sides, scaled, status + _STATES)
             self.fill_columns(sides, own - scaled, status + 2 * _STATES)
 
-    def build(self) -> BinnedResponse:
-        """The response. Without flow bins, a value out of range counts as absent."""
+    def build(self) -> Migration:
+        """On the divided true bins. Without flow bins, a value out of range counts as absent."""
         rows, columns = _kept_bins(self.reco), _kept_bins(self.truth)
         contents = self.contents().reshape((len(rows), len(columns), -1, 2), order="F")
         plain, *weighted = (
@@ -168,7 +167,7 @@ class ResponseFiller(SpectrumFiller):
         model = MatrixModel.of_arrays(
             cells[..., 0], cells[..., 1], Tally(*misses.T), Tally(*fakes.T)
         )
-        return rebin(BinnedResponse(model, self.reco, self.truth), edges_of(self.reported), None)
+        return Migration(model, self.reco, self.truth)
 
 
 def _sorted(contents: Array, rows: Mask, columns: Mask) -> tuple[Array, Array, Array]:

@@ -1,7 +1,6 @@
 """A response from a matrix, with its efficiency and its purity as histograms of their own."""
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
@@ -12,10 +11,9 @@ from qunfold.histograms.binning import Binning
 from qunfold.histograms.histogram import Histogram
 from qunfold.histograms.probabilities import ROUNDING
 from qunfold.histograms.spectrum import Spectrum
-from qunfold.response.binned import BinnedResponse
 from qunfold.response.flow import Flow
 from qunfold.response.matrix import MatrixModel, Tally
-from qunfold.response.migration import from_migration
+from qunfold.response.migration import Migration, from_migration
 from qunfold.response.normalised import (
     BY_ROWS,
     can_be_probabilities,
@@ -33,7 +31,7 @@ def from_fractions(
     totals: tuple[Histogram | None, Histogram | None],
     fractions: tuple[Histogram | None, Histogram | None],
     flow: Flow,
-) -> BinnedResponse:
+) -> Migration:
     """The cells, misses and fakes that give these fractions and their errors.
 
     Args:
@@ -42,7 +40,7 @@ def from_fractions(
     """
     (truth, reco), (given_efficiency, given_purity) = totals, fractions
     alone = from_migration(migration, None, None, flow)
-    model = cast(MatrixModel, alone.model)
+    model = alone.model
     cells, variances = model.spread(model.cells.values), model.spread(model.cells.variances)
     efficiency = _fraction(given_efficiency, alone.true, cells.sum(axis=0), "efficiency")
     purity = _fraction(given_purity, alone.measured, cells.sum(axis=1), "purity")
@@ -62,7 +60,7 @@ def from_fractions(
         fakes, true = Tally.empty(len(cells)), shape.binning if shape else alone.true
     else:
         whole = from_migration(migration, truth, reco, flow)
-        model, true, notes = cast(MatrixModel, whole.model), whole.true, list(whole.notes)
+        model, true, notes = whole.model, whole.true, list(whole.notes)
         misses, fakes, alone = model.misses, model.unmatched, whole
     if efficiency:
         lost = _rest(Tally(cells.sum(axis=0), variances.sum(axis=0)), efficiency)
@@ -70,7 +68,7 @@ def from_fractions(
         true = true if true.has_edges and len(true.axes) > 1 else efficiency.binning
     if purity:
         fakes = _rest(Tally(cells.sum(axis=1), variances.sum(axis=1)), purity)
-    return BinnedResponse(
+    return Migration(
         MatrixModel.of_arrays(cells, variances, misses, fakes),
         purity.binning if purity else alone.measured,
         true,

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,11 +19,10 @@ from qunfold.histograms.probabilities import ROUNDING, check_probabilities, shot
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.readout.labels import in_state_order
 from qunfold.response import normalised
-from qunfold.response.binned import BinnedResponse
 from qunfold.response.flow import Flow, flow_by_side
 from qunfold.response.matrix import MatrixModel, Tally
 
-_TRANSPOSED = (
+TRANSPOSED = (
     "It would fit if transposed: the matrix must be [measured, true], with measured on x. "
     "Transpose it, or for a file state that truth is on x."
 )
@@ -30,6 +30,16 @@ _TRANSPOSED = (
 _TOTALS = ("reco", "truth")
 # No simulation reconstructs this many times the entries that it can match.
 _MOST_FAKES = 20
+
+
+class Migration(NamedTuple):
+    """What a builder found: the first fields of a `Response`."""
+
+    model: MatrixModel
+    measured: Binning
+    true: Binning
+    notes: tuple[str, ...] = ()
+    has_purity: bool = False
 
 
 def to_matrix(source: object, what: str) -> Histogram:
@@ -159,13 +169,13 @@ def _check_total(
     try:
         total.binning.check_same(binning, f"the {name} histogram", "the migration matrix")
     except QunfoldError as error:
-        hint = _TRANSPOSED if _fits_transposed(counts, totals) else ""
+        hint = TRANSPOSED if _fits_transposed(counts, totals) else ""
         raise QunfoldError(f"{error} {hint}".strip()) from None
     excess = _excess(counts.sum(axis=1 - place), total.values)
     if not excess.any():
         return []
     cause = "Unless negative weights explain it, they are not from the same events."
-    cause = _TRANSPOSED if _fits_transposed(counts, totals) else cause
+    cause = TRANSPOSED if _fits_transposed(counts, totals) else cause
     return [
         Doubt(
             "inconsistent_response",
@@ -220,7 +230,7 @@ def from_migration(
     reco: Histogram | None,
     flow: Flow,
     shots: ArrayLike | None = None,
-) -> BinnedResponse:
+) -> Migration:
     """Cells, misses and fakes. Entries in unused flow bins count as misses and fakes.
 
     `shots` says that the matrix holds probabilities, and from how many entries a column.
@@ -251,10 +261,10 @@ def from_migration(
             has_variances = not (given.is_bare or migration.is_bare) and migration is given_matrix
         remainders.append(_remainder(total, matched, has_variances))
     model = MatrixModel.of_arrays(counts, variances, misses=remainders[1], fakes=remainders[0])
-    return BinnedResponse(model, sides[0][0], sides[1][0], notes=tuple(notes))
+    return Migration(model, sides[0][0], sides[1][0], notes=tuple(notes))
 
 
-def from_probabilities(given: Histogram, shots: ArrayLike | None) -> BinnedResponse:
+def from_probabilities(given: Histogram, shots: ArrayLike | None) -> Migration:
     """Columns that sum to less than 1 have misses."""
     matrix = given.in_range
     if matrix.ndim > 2:
@@ -270,25 +280,4 @@ def from_probabilities(given: Histogram, shots: ArrayLike | None) -> BinnedRespo
     model = MatrixModel.of_arrays(
         counts, counts * noisy, Tally(misses, np.abs(misses) * noisy), fixed_shots=lossless
     )
-    return BinnedResponse(model, given.sides[0], given.sides[1])
-
-
-def on_binnings(
-    response: BinnedResponse, measured: Binning | None, true: Binning | None
-) -> BinnedResponse:
-    """A response whose matrix only counts its bins, with what they are."""
-    for name, new, own in (
-        ("measured", measured, response.measured),
-        ("truth", true, response.true),
-    ):
-        if new is not None and not new.matches(own):
-            other = response.true if name == "measured" else response.measured
-            raise QunfoldError(
-                f"{name}_binning has {new}, but that axis of the migration matrix has {own}. "
-                + (
-                    _TRANSPOSED
-                    if new.size == other.size
-                    else "Give the bins that it was filled on."
-                )
-            )
-    return replace(response, measured=measured or response.measured, true=true or response.true)
+    return Migration(model, given.sides[0], given.sides[1])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,9 +16,11 @@ from qunfold.histograms.axes import Axis, to_axis
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.histogram import Histogram
 from qunfold.histograms.ragged import containing, is_nested, slices_of, to_binning
-from qunfold.response.binned import BinnedResponse
 from qunfold.response.fine_truth import FineTruth, flat_parents
 from qunfold.response.matrix import MatrixModel
+
+if TYPE_CHECKING:
+    from qunfold.response.response import Response
 
 # The new edges of each axis, or of the only one. An axis with None stays as it is. For
 # ragged bins, the first of two axes has a list for each bin of the second.
@@ -33,39 +35,37 @@ _TAKEN_AS_FLAT = Doubt(
 )
 
 
-def rebin(
-    response: BinnedResponse, truth: EdgesLike | None, measured: EdgesLike | None
-) -> BinnedResponse:
+def rebin(response: Response, truth: EdgesLike | None, measured: EdgesLike | None) -> Response:
     """Merged bins. What the new edges cut off becomes fakes or misses, or goes to flow bins."""
-    if not isinstance(response.model, MatrixModel) or response.true.width is not None:
+    if not isinstance(response._model, MatrixModel) or response._true.width is not None:
         raise QunfoldError("Bit strings have no edges to rebin. Use select() for fewer qubits.")
     with located("measured"):
-        rows = _new_bins(response.measured, measured)
+        rows = _new_bins(response._measured, measured)
     with located("truth"):
-        columns = _new_bins(response.true, truth)
+        columns = _new_bins(response._true, truth)
     return _merged(response, rows, columns)
 
 
-def response_onto(response: BinnedResponse, measured: Binning, true: Binning) -> BinnedResponse:
+def response_onto(response: Response, measured: Binning, true: Binning) -> Response:
     """The same, onto the bins of another response."""
     edges = [
         None if own.matches(wanted) else edges_of(wanted)
-        for own, wanted in ((response.true, true), (response.measured, measured))
+        for own, wanted in ((response._true, true), (response._measured, measured))
     ]
     return rebin(response, *edges) if any(edges) else response
 
 
 def _merged(
-    response: BinnedResponse,
+    response: Response,
     measured: tuple[list[Indices], Binning],
     true: tuple[list[Indices], Binning],
-) -> BinnedResponse:
-    model, (parents, new_true), size = cast(MatrixModel, response.model), true, measured[1].size
+) -> Response:
+    model, (parents, new_true), size = cast(MatrixModel, response._model), true, measured[1].size
     rows, columns = flat_parents(measured[0]), flat_parents(parents)
     merged = model.merged(rows, columns, (size, new_true.size))
     if not merged.cells.values.any():
         raise QunfoldError("No simulated entry is left within the new edges. Check their range.")
-    old, fine = response.true, response.fine
+    old, fine = response._true, response._fine
     if new_true is old:
         fine = fine and fine.within([np.arange(p.max() + 1) for p in fine.parents], rows, size)
     elif old.blocks or len(parents) != len(old.shape) or (fine and fine.rows):
@@ -75,9 +75,9 @@ def _merged(
         fine = finest.within(parents, rows, size)
     if fine and not new_true.size < fine.model.shape[1] <= _MOST_FINE_BINS:
         fine = None
-    if response.lacks_spectrum and not np.array_equal(columns, np.arange(len(columns))):
-        response = replace(response, notes=(*response.notes, _TAKEN_AS_FLAT))
-    return replace(response, model=merged, measured=measured[1], true=new_true, fine=fine)
+    if response._lacks_spectrum and not np.array_equal(columns, np.arange(len(columns))):
+        response = response._with(notes=(*response._notes, _TAKEN_AS_FLAT))
+    return response._with(model=merged, measured=measured[1], true=new_true, fine=fine)
 
 
 def _along_slices(

@@ -1,33 +1,38 @@
 """The responses of several simulated samples, scaled and added."""
 
+from __future__ import annotations
+
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qunfold.core.arrays import Array, divide
 from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError
-from qunfold.response.binned import BinnedResponse
 from qunfold.response.matrix import MatrixModel, Tally
 
+if TYPE_CHECKING:
+    from qunfold.response.response import Response
 
-def _simulation(response: BinnedResponse) -> MatrixModel:
-    if not isinstance(response.model, MatrixModel) or response.true.width is not None:
+
+def _simulation(response: Response) -> MatrixModel:
+    if not isinstance(response._model, MatrixModel) or response._true.width is not None:
         raise QunfoldError(
             "Only the responses of spectra are scaled and added. For qubits, add the counts of the "
             "calibrations."
         )
-    return response.model
+    return response._model
 
 
-def _doubts(*responses: BinnedResponse) -> tuple[str, ...]:
+def _doubts(*responses: Response) -> tuple[str, ...]:
     return (
         Doubt(
             "no_simulated_truth",
             "A response that was scaled or added is normalised, and has no truth histogram. It "
             "counts as a flat sample of one entry a bin. Give each sample its `truth`.",
         ),
-    ) * any(own.lacks_spectrum for own in responses)
+    ) * any(own._lacks_spectrum for own in responses)
 
 
 def with_truth(model: MatrixModel, truth: Array) -> MatrixModel:
@@ -50,11 +55,11 @@ def _scaled(model: MatrixModel, factor: float) -> MatrixModel:
     return MatrixModel(model.rows, model.columns, cells, misses, fakes)
 
 
-def scaled(response: BinnedResponse, factor: float) -> BinnedResponse:
+def scaled(response: Response, factor: float) -> Response:
     """The same with the weight of every simulated entry multiplied."""
-    fine = response.fine and replace(response.fine, model=_scaled(response.fine.model, factor))
-    model, notes = _scaled(_simulation(response), factor), response.notes + _doubts(response)
-    return replace(response, model=model, notes=notes, fine=fine)
+    fine = response._fine and replace(response._fine, model=_scaled(response._fine.model, factor))
+    model, notes = _scaled(_simulation(response), factor), response._notes + _doubts(response)
+    return response._with(model=model, notes=notes, fine=fine)
 
 
 def _added(first: MatrixModel, second: MatrixModel) -> MatrixModel:
@@ -70,17 +75,17 @@ def _added(first: MatrixModel, second: MatrixModel) -> MatrixModel:
     )
 
 
-def added(first: BinnedResponse, second: BinnedResponse) -> BinnedResponse:
+def added(first: Response, second: Response) -> Response:
     """The response of two independent samples together."""
     models = _simulation(first), _simulation(second)
-    second.true.check_same(first.true, "the second truth", "the first")
-    second.measured.check_same(first.measured, "the second measured side", "the first")
-    fine, other = first.fine, second.fine
+    second._true.check_same(first._true, "the second truth", "the first")
+    second._measured.check_same(first._measured, "the second measured side", "the first")
+    fine, other = first._fine, second._fine
     if fine and other and np.array_equal(fine.flat_parents, other.flat_parents):
         fine = replace(fine, model=_added(fine.model, other.model))
     else:
         fine = None
-    notes = tuple(dict.fromkeys(first.notes + second.notes + _doubts(first, second)))
-    total = first if first.true.has_edges else second
-    has_purity = first.has_purity or second.has_purity
-    return replace(total, model=_added(*models), notes=notes, fine=fine, has_purity=has_purity)
+    notes = tuple(dict.fromkeys(first._notes + second._notes + _doubts(first, second)))
+    total = first if first._true.has_edges else second
+    has_purity = first._has_purity or second._has_purity
+    return total._with(model=_added(*models), notes=notes, fine=fine, has_purity=has_purity)

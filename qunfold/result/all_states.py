@@ -1,17 +1,22 @@
 """A result on the observed strings, listed over all states in numerical order."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qunfold.core.arrays import Array, Indices
 from qunfold.readout import bits
 from qunfold.readout.pseudo_counts import pseudo_counts
-from qunfold.result.unfolded import Unfolded
 from qunfold.uncertainty.reported_bins import LISTED_QUBITS
 from qunfold.uncertainty.smearing import Smearing
+
+if TYPE_CHECKING:
+    from qunfold.result.result import Result
 
 
 def _reordered(find: Callable[[], Smearing], order: Indices) -> Smearing:
@@ -19,11 +24,11 @@ def _reordered(find: Callable[[], Smearing], order: Indices) -> Smearing:
     return Smearing(own.resolution[both], own.offset[order], own.remainder[both])
 
 
-def over_all_states(unfolded: Unfolded) -> Unfolded:
+def over_all_states(result: Result) -> Result:
     """The states that were never read are zero, within the non-closure that they are given."""
-    bins = unfolded.bins
+    bins = result._bins
     if bins.strings is None or bins.width > LISTED_QUBITS:
-        return unfolded
+        return result
     states, size = bits.to_indices(bins.strings), bins.binning.size
     order = np.argsort(states[bins.covered])
 
@@ -32,8 +37,8 @@ def over_all_states(unfolded: Unfolded) -> Unfolded:
         whole[..., states] = numbers
         return whole
 
-    counts = np.maximum(unfolded.values.round(), 1.0)
-    unseen = pseudo_counts(spread(counts)) if unfolded.budget else 0.0
+    counts = np.maximum(result.values.round(), 1.0)
+    unseen = pseudo_counts(spread(counts)) if result._budget else 0.0
     budget = {
         name: replace(
             own,
@@ -42,14 +47,14 @@ def over_all_states(unfolded: Unfolded) -> Unfolded:
             with_total=None if own.with_total is None else spread(own.with_total),
             shifts=None if own.shifts is None else spread(own.shifts),
         )
-        for name, own in unfolded.budget.items()
+        for name, own in result._budget.items()
     }
-    find = unfolded.find_smearing
+    find = result._find_smearing
     requested = tuple(states[list(bins.requested)].tolist())
     return replace(
-        unfolded,
-        values=spread(unfolded.values),
-        bins=replace(bins, strings=None, leading=states[bins.covered][order], requested=requested),
-        budget=budget,
-        find_smearing=find and partial(_reordered, find, order),
+        result,
+        values=spread(result.values),
+        _bins=replace(bins, strings=None, leading=states[bins.covered][order], requested=requested),
+        _budget=budget,
+        _find_smearing=find and partial(_reordered, find, order),
     )

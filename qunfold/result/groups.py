@@ -1,15 +1,19 @@
 """Sources of uncertainty, added up in groups for tables and figures."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qunfold.core.errors import QunfoldError, check_name, suggest
-from qunfold.result.unfolded import Unfolded
 from qunfold.uncertainty.reported_bins import Uncertainty
 
+if TYPE_CHECKING:
+    from qunfold.result.result import Result
 Groups = Mapping[str, str | Sequence[str]]
 
 
@@ -38,16 +42,16 @@ def group_of_each(
     return {source: found.get(source, source) for source in sources}
 
 
-def grouped(unfolded: Unfolded, group_of: Mapping[str, str]) -> Unfolded:
+def grouped(result: Result, group_of: Mapping[str, str]) -> Result:
     """The same result, with each group as one source."""
     members: dict[str, list[Uncertainty]] = {}
-    for source, own in unfolded.budget.items():
+    for source, own in result._budget.items():
         members.setdefault(group_of[source], []).append(own)
     budget = {name: own[0] if len(own) == 1 else _added(own) for name, own in members.items()}
     # Smearing a prediction takes the non-closure out of the total, and needs it on its own.
-    is_apart = budget.get("nonclosure") is unfolded.budget.get("nonclosure")
+    is_apart = budget.get("nonclosure") is result._budget.get("nonclosure")
     return replace(
-        unfolded, budget=budget, find_smearing=unfolded.find_smearing if is_apart else None
+        result, _budget=budget, _find_smearing=result._find_smearing if is_apart else None
     )
 
 

@@ -1,8 +1,11 @@
 """Several results as one, with the covariance between them; and its parts and their ratios."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,10 +18,11 @@ from qunfold.histograms.binning import Binning
 from qunfold.histograms.covariance import matrix_of, to_covariance
 from qunfold.histograms.histogram import HistogramLike
 from qunfold.result.derived import mapped
-from qunfold.result.unfolded import Unfolded
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.smearing import Smearing
 
+if TYPE_CHECKING:
+    from qunfold.result.result import Result
 # Between the name of a result and those of the blocks within it.
 _WITHIN = "/"
 
@@ -30,33 +34,33 @@ def _diagonal(blocks: list[Array]) -> Array:
 
 
 def joined(
-    results: Mapping[str, Unfolded], of_data: HistogramLike | None, data: Array | None
-) -> Unfolded:
+    results: Mapping[str, Result], of_data: HistogramLike | None, data: Array | None
+) -> Result:
     """Sources with signed shifts are correlated by name, and all others are independent.
 
     Args:
         of_data, data: the covariance of all measured bins, and their contents if it came with them.
     """
     for name, own in results.items():
-        if not own.bins.is_fully_covered or not own.budget:
+        if not own._bins.is_fully_covered or not own._budget:
             raise QunfoldError(f"The result {name!r} has no covariance of all its bins to join.")
-        if any(source.is_group for source in own.budget.values()):
+        if any(source.is_group for source in own._budget.values()):
             raise QunfoldError(
                 f"The result {name!r} has groups, whose members can no longer be paired with those "
                 "of another. Join first, and group then."
             )
     parts, notes = list(results.values()), []
-    if len({own.quantity for own in parts}) > 1:
+    if len({own._quantity for own in parts}) > 1:
         raise QunfoldError(
-            f"The results hold {listing(own.quantity for own in parts)}. Join those of one kind."
+            f"The results hold {listing(own._quantity for own in parts)}. Join those of one kind."
         )
-    blocks = (block for name, own in results.items() for block in _blocks(name, own.binning))
+    blocks = (block for name, own in results.items() for block in _blocks(name, own._binning))
     bins = ReportedBins(Binning.of_blocks(blocks))
-    sources = dict.fromkeys(source for own in parts for source in own.budget)
+    sources = dict.fromkeys(source for own in parts for source in own._budget)
     budget = {source: _of_source(source, parts, bins) for source in sources}
     if of_data is not None:
         budget["stat"] = _of_shared_events(results, of_data, data)
-    has_smearing = all(own.find_smearing for own in parts)
+    has_smearing = all(own._find_smearing for own in parts)
     if of_data is None and has_smearing and _share_their_data(parts):
         notes.append(
             Doubt(
@@ -74,23 +78,25 @@ def joined(
     return replace(
         parts[0],
         values=np.concatenate([own.values for own in parts]),
-        bins=bins,
-        budget=budget,
-        checks=Checks(),
-        scan=None,
-        warnings=tuple(notes),
-        find_smearing=partial(_smearing, parts) if has_smearing else None,
-        find_asymmetry=partial(_asymmetry, parts) if any(p.find_asymmetry for p in parts) else None,
-        find_bounds=partial(_bounds, parts) if all(own.find_bounds for own in parts) else None,
+        _bins=bins,
+        _budget=budget,
+        _checks=Checks(),
+        _scan=None,
+        warnings=to_doubts(notes),
+        _find_smearing=partial(_smearing, parts) if has_smearing else None,
+        _find_asymmetry=partial(_asymmetry, parts)
+        if any(p._find_asymmetry for p in parts)
+        else None,
+        _find_bounds=partial(_bounds, parts) if all(own._find_bounds for own in parts) else None,
     )
 
 
-def _asymmetry(parts: list[Unfolded]) -> Array:
-    return np.hstack([own.asymmetry for own in parts])
+def _asymmetry(parts: list[Result]) -> Array:
+    return np.hstack([own._asymmetry for own in parts])
 
 
-def _bounds(parts: list[Unfolded]) -> Array:
-    return np.hstack([own.bounds for own in parts])
+def _bounds(parts: list[Result]) -> Array:
+    return np.hstack([own._bounds for own in parts])
 
 
 def _blocks(name: str, binning: Binning) -> list[Grid]:
@@ -100,13 +106,15 @@ def _blocks(name: str, binning: Binning) -> list[Grid]:
     return [replace(grid, name=own) for grid, own in zip(binning.grids, names, strict=True)]
 
 
-def _of_source(source: str, parts: list[Unfolded], bins: ReportedBins) -> Uncertainty:
-    given = [own.budget[source] for own in parts if source in own.budget]
+def _of_source(source: str, parts: list[Result], bins: ReportedBins) -> Uncertainty:
+    given = [own._budget[source] for own in parts if source in own._budget]
     signed = [own.shifts for own in given if own.shifts is not None]
     if not signed:
         empty = [np.zeros((len(own.values),) * 2) for own in parts]
         pairs = zip(parts, empty, strict=True)
-        blocks = [own.budget[source].covariance if source in own.budget else e for own, e in pairs]
+        blocks = [
+            own._budget[source].covariance if source in own._budget else e for own, e in pairs
+        ]
         return Uncertainty.of_covariance(_diagonal(blocks), given[0].propagation)
     kinds = {(own.is_ensemble, None if own.shifts is None else len(own.shifts)) for own in given}
     if len(kinds) > 1:
@@ -115,28 +123,32 @@ def _of_source(source: str, parts: list[Unfolded], bins: ReportedBins) -> Uncert
             "they cannot be paired. Vary both alike, or name them apart."
         )
     count, found = len(signed[0]), iter(signed)
-    rows = [next(found) if source in p.budget else np.zeros((count, len(p.values))) for p in parts]
+    rows = [next(found) if source in p._budget else np.zeros((count, len(p.values))) for p in parts]
     return bins.of_sides(np.hstack(rows), count, given[0].is_ensemble)
 
 
-def _share_their_data(parts: list[Unfolded]) -> bool:
+def _share_their_data(parts: list[Result]) -> bool:
     """As two methods on one measurement do, and the parts of a joint result."""
-    first, *others = (own.smearing.measured for own in parts)
+    first, *others = (own._smearing.measured for own in parts)
     return bool(others and len(first)) and all(np.array_equal(first, own) for own in others)
 
 
 def _of_shared_events(
-    results: Mapping[str, Unfolded], of_data: HistogramLike, data: Array | None
+    results: Mapping[str, Result], of_data: HistogramLike, data: Array | None
 ) -> Uncertainty:
     jacobians, parts = [], list(results.values())
     for name, own in results.items():
-        if own.find_smearing is None or own.smearing.jacobian is None or "stat" not in own.budget:
+        if (
+            own._find_smearing is None
+            or own._smearing.jacobian is None
+            or "stat" not in own._budget
+        ):
             raise QunfoldError(f"The result {name!r} does not know how it moves with its data.")
-        jacobians.append(own.smearing.jacobian)
+        jacobians.append(own._smearing.jacobian)
     what, jacobian = "The covariance of all measured bins", _diagonal(jacobians)
-    measured = np.concatenate([own.smearing.measured for own in parts])
+    measured = np.concatenate([own._smearing.measured for own in parts])
     if _share_their_data(parts) and len(matrix_of(of_data, Binning(0), what)) < len(measured):
-        jacobian, measured = np.vstack(jacobians), parts[0].smearing.measured
+        jacobian, measured = np.vstack(jacobians), parts[0]._smearing.measured
     if data is not None and (
         data.shape != measured.shape or not np.allclose(data, measured, atol=0)
     ):
@@ -150,15 +162,15 @@ def _of_shared_events(
         # A result that is larger in every direction, as by the variance of empty bins, stays so.
         block, stated = (
             slice(start, start := start + len(own.values)),
-            own.budget["stat"].covariance,
+            own._budget["stat"].covariance,
         )
         if np.linalg.eigvalsh(stated - covariance[block, block])[0] > -1e-9 * np.trace(stated):
             covariance[block, block] = stated
     return Uncertainty.of_covariance((covariance + covariance.T) / 2, "exact")
 
 
-def _smearing(parts: list[Unfolded]) -> Smearing:
-    each = [own.smearing for own in parts]
+def _smearing(parts: list[Result]) -> Smearing:
+    each = [own._smearing for own in parts]
     jacobians = [own.jacobian for own in each if own.jacobian is not None]
     return Smearing(
         _diagonal([own.resolution for own in each]),
@@ -188,23 +200,21 @@ def _find(binning: Binning, name: str) -> tuple[Indices, Binning]:
     return places[0], Binning(first.size, categories=first.labels)
 
 
-def part(unfolded: Unfolded, name: str) -> Unfolded:
+def part(result: Result, name: str) -> Result:
     """The bins of one spectrum or node."""
-    places, binning = _find(unfolded.binning, name)
-    matrix = np.eye(len(unfolded.values))[places]
-    kept = mapped(unfolded, matrix, unfolded.values[places], matrix.T)
-    return replace(kept, bins=ReportedBins(binning))
+    places, binning = _find(result._binning, name)
+    matrix = np.eye(len(result.values))[places]
+    kept = mapped(result, matrix, result.values[places], matrix.T)
+    return replace(kept, _bins=ReportedBins(binning))
 
 
-def ratio(unfolded: Unfolded, numerator: str, denominator: str) -> Unfolded:
+def ratio(result: Result, numerator: str, denominator: str) -> Result:
     """One part over another, bin by bin."""
-    (above, binning), (below, other) = (
-        _find(unfolded.binning, n) for n in (numerator, denominator)
-    )
+    (above, binning), (below, other) = (_find(result._binning, n) for n in (numerator, denominator))
     binning.check_same(
         other, repr(numerator), repr(denominator), ", or merge() them before joining"
     )
-    values, unit = unfolded.values, np.eye(len(unfolded.values))
+    values, unit = result.values, np.eye(len(result.values))
     if (values[below] <= 0).any():
         raise QunfoldError(
             f"The denominator {denominator!r} is not above zero in bins "
@@ -212,5 +222,5 @@ def ratio(unfolded: Unfolded, numerator: str, denominator: str) -> Unfolded:
         )
     quotient = values[above] / values[below]
     matrix = (unit[above] - quotient[:, None] * unit[below]) / values[below, None]
-    divided = mapped(replace(unfolded, find_smearing=None), matrix, quotient, matrix.T)
-    return replace(divided, bins=ReportedBins(binning), quantity="ratio")
+    divided = mapped(replace(result, _find_smearing=None), matrix, quotient, matrix.T)
+    return replace(divided, _bins=ReportedBins(binning), _quantity="ratio")

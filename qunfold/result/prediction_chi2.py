@@ -1,5 +1,9 @@
 """The chi-square of a result against a prediction."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from qunfold.checks.bins import flow_notes
@@ -13,52 +17,53 @@ from qunfold.histograms.covariance import to_covariance
 from qunfold.histograms.histogram import HistogramLike
 from qunfold.measured import MeasuredLike, on_strings
 from qunfold.readout import bits
-from qunfold.result.unfolded import Unfolded
 
+if TYPE_CHECKING:
+    from qunfold.result.result import Result
 # Strings that are predicted under this many shots are pooled. Cochran's five would do for variances
 # from the prediction, but a result's come from the data.
 LEAST_SHOTS = 10.0
 
 
 def prediction_chi2(
-    unfolded: Unfolded, prediction: MeasuredLike, covariance: HistogramLike | None, smeared: bool
+    result: Result, prediction: MeasuredLike, covariance: HistogramLike | None, smeared: bool
 ) -> Chi2:
     """What `Result.chi2` does."""
-    bins, total = unfolded.bins, unfolded.smeared_covariance if smeared else unfolded.covariance
+    bins, total = result._bins, result.smeared_covariance if smeared else result.covariance
     expected, covered = bins.contents(prediction, "The prediction"), bins.covered
-    residual = unfolded.values - expected
+    residual = result.values - expected
     gain: Array = np.eye(len(covered))
     if smeared:
-        gain, offset = unfolded.smearing.resolution, unfolded.smearing.offset
-        residual[covered] = unfolded.values[covered] - gain @ expected[covered] - offset
+        gain, offset = result._smearing.resolution, result._smearing.offset
+        residual[covered] = result.values[covered] - gain @ expected[covered] - offset
     if covariance is not None:
         binning = bins.binning if bins.is_fully_covered else Binning(len(covered))
         total = total + gain @ to_covariance(covariance, binning, "Its covariance") @ gain.T
     if bins.binning.width is None:
-        warn(flow_notes(bins.binning, expected, unfolded.values))
+        warn(flow_notes(bins.binning, expected, result.values))
         test = chi2(residual, total)
     else:
         whole = on_strings(bins.aligned(prediction, "The prediction"), bins.width, "The prediction")
-        warn(_scale_notes(unfolded, whole.counts.sum()))
+        warn(_scale_notes(result, whole.counts.sum()))
         # A prediction on another scale is still tested where it would be on the right one.
-        shots = divide(expected, whole.counts.sum()) * unfolded.values.sum() / unfolded.entry
+        shots = divide(expected, whole.counts.sum()) * result.values.sum() / result._entry
         is_alone = shots >= LEAST_SHOTS * (1 - 1e-9)
         is_alone[list(bins.requested)] = True
         # As in Pearson's test, a string that fluctuated down has its prediction's variance.
-        binomial = shots * (1 - shots / (unfolded.values.sum() / unfolded.entry + 1))
-        least = binomial * unfolded.entry**2 * (not smeared)
-        test = _of_strings(unfolded, is_alone, residual, total, least)
+        binomial = shots * (1 - shots / (result.values.sum() / result._entry + 1))
+        least = binomial * result._entry**2 * (not smeared)
+        test = _of_strings(result, is_alone, residual, total, least)
         if not test.p_value < REJECTED:
-            warn(_pool_notes(unfolded, whole, expected, is_alone))
-    warn(_variation_notes(unfolded, test))
+            warn(_pool_notes(result, whole, expected, is_alone))
+    warn(_variation_notes(result, test))
     return test
 
 
 def _of_strings(
-    unfolded: Unfolded, is_alone: Mask, residual: Array, total: Array, least: Array
+    result: Result, is_alone: Mask, residual: Array, total: Array, least: Array
 ) -> Chi2:
     """The shots are fixed, so one bin follows from the others. The pool is the one left out."""
-    covered = unfolded.bins.covered
+    covered = result._bins.covered
     inside = is_alone[covered]
     total = total + np.diag((least[covered] - np.diagonal(total)).clip(0))
     test = (
@@ -67,19 +72,19 @@ def _of_strings(
         else Chi2(0.0, 0)
     )
     # The strings outside the covariance have only their variances.
-    pulls = divide(residual, np.maximum(unfolded.errors, root(least)))
+    pulls = divide(residual, np.maximum(result.errors, root(least)))
     pulls = np.delete(pulls, covered)[np.delete(is_alone, covered)]
     return Chi2(test.chi2 + float(pulls @ pulls), test.ndf + len(pulls))
 
 
 def _pool_notes(
-    unfolded: Unfolded, whole: bits.BitCounts, expected: Array, is_alone: Mask
+    result: Result, whole: bits.BitCounts, expected: Array, is_alone: Mask
 ) -> list[str]:
     """Warnings about what the pool may hide, for a prediction that has passed."""
-    notes, errors, rows = [], unfolded.errors, unfolded.bins.rows
-    stands_out = ~is_alone & (unfolded.values - expected > STANDS_OUT * errors)
+    notes, errors, rows = [], result.errors, result._bins.rows
+    stands_out = ~is_alone & (result.values - expected > STANDS_OUT * errors)
     is_unlisted = bits.BitCounts(rows, np.ones(len(rows))).at(whole.bits) == 0
-    is_missing = is_unlisted & (whole.counts >= LEAST_SHOTS * unfolded.entry)
+    is_missing = is_unlisted & (whole.counts >= LEAST_SHOTS * result._entry)
     if named := bits.to_strings(np.concatenate([rows[stands_out], whole.bits[is_missing]])):
         text = (
             f"The result and the prediction disagree in the strings {listing(named, 4)}, which "
@@ -96,19 +101,19 @@ def _pool_notes(
     return list(notes)
 
 
-def _variation_notes(unfolded: Unfolded, test: Chi2) -> list[str]:
-    budget = unfolded.budget
+def _variation_notes(result: Result, test: Chi2) -> list[str]:
+    budget = result._budget
     if "stat" not in budget:
         return []
     noise = np.sum([budget[name].variances for name in budget.keys() & {"stat", "response"}], 0)
     varied = {name: own.variances for name, own in budget.items() if own.shifts is not None}
     # A value at a bound may have no statistical error at all.
-    is_free = (unfolded.values > 2 * root(noise)) | (not unfolded.method.is_bounded)
+    is_free = (result.values > 2 * root(noise)) | (not result.method.is_bounded)
     return dominance_notes(test, {name: own * is_free for name, own in varied.items()}, noise)
 
 
-def _scale_notes(unfolded: Unfolded, predicted: float) -> list[str]:
-    total = unfolded.values.sum()
+def _scale_notes(result: Result, predicted: float) -> list[str]:
+    total = result.values.sum()
     if total >= 2 and abs(predicted - 1) < 1e-3:
         text = (
             "The prediction looks like probabilities, and the result is in shots. Multiply it by "

@@ -1,8 +1,8 @@
-"""The public `Result`, and the one way in from it to the typed value that it holds."""
+"""`Result`: an unfolded histogram with its uncertainties. It has the same parts at every width."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar, runtime_checkable
@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qunfold.checks.chi_square import Chi2
+from qunfold.checks.summary import Checks
+from qunfold.core import limits
 from qunfold.core.arrays import Array, Indices, divide, read_only, root
-from qunfold.core.doubts import Doubt, to_doubts
+from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError, check_name, suggest, warn
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.histogram import HistogramLike
@@ -26,8 +28,9 @@ from qunfold.result import derived, joint
 from qunfold.result.groups import Groups, group_of_each, grouped
 from qunfold.result.prediction_chi2 import prediction_chi2
 from qunfold.result.table import summarise
-from qunfold.result.unfolded import Unfolded
 from qunfold.uncertainty.regularisation.scan import Scan
+from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
+from qunfold.uncertainty.smearing import Smearing
 
 if TYPE_CHECKING:
     import hist
@@ -70,38 +73,45 @@ def _computed(value: T | None, what: str, mend: str) -> T:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """An unfolded histogram. Made by `unfold` and `read_result`; its constructor is not public."""
+    """An unfolded histogram. Made by `unfold` and `read_result`; its constructor is not public.
 
-    _unfolded: Unfolded
+    Attributes:
+        values: the flat bin contents, with the first axis fastest.
+        method: the method, with "auto" resolved.
+        warnings: why not to trust the result. Each is a string with a `code` and its `bins`.
+    """
 
-    @property
-    def values(self) -> Array:
-        """The flat bin contents, with the first axis fastest."""
-        return self._unfolded.values
+    values: Array
+    method: Method
+    warnings: tuple[Doubt, ...]
+    # The names with an underscore are for the rest of the package, and not for users.
+    _bins: ReportedBins
+    # Empty if only values were asked for.
+    _budget: Mapping[str, Uncertainty]
+    _checks: Checks
+    _scan: Scan | None
+    _seed: int
+    # "entries", or what was derived from them.
+    _quantity: str = "entries"
+    # These work out what takes long, when it is first asked for. None if the result has none.
+    _find_smearing: Callable[[], Smearing] | None = None
+    _find_asymmetry: Callable[[], Array] | None = None
+    _find_bounds: Callable[[], Array] | None = None
+    # The value that one shot or event has, which normalising changes.
+    _entry: float = 1.0
 
-    @property
-    def method(self) -> Method:
-        """The method, with "auto" resolved."""
-        return self._unfolded.method
-
-    @property
-    def warnings(self) -> tuple[Doubt, ...]:
-        """Why not to trust the result. Each is a string with a `code` and the `bins` it names."""
-        return to_doubts(self._unfolded.warnings)
+    def __post_init__(self) -> None:
+        read_only(self.values)
 
     @cached_property
     def variances(self) -> Mapping[str, Array]:
         """For each source, the variance of every value."""
-        return Sources(
-            {name: read_only(own.variances) for name, own in self._unfolded.budget.items()}
-        )
+        return Sources({name: read_only(own.variances) for name, own in self._budget.items()})
 
     @cached_property
     def covariances(self) -> Mapping[str, Array]:
         """For each source, the covariance over `covariance_bins`."""
-        return Sources(
-            {name: read_only(own.covariance) for name, own in self._unfolded.budget.items()}
-        )
+        return Sources({name: read_only(own.covariance) for name, own in self._budget.items()})
 
     @cached_property
     def shifts(self) -> Mapping[str, tuple[Array, Array | None]]:
@@ -115,7 +125,7 @@ class Result:
                     read_only(own.shifts[0]),
                     read_only(own.shifts[1]) if len(own.shifts) > 1 else None,
                 )
-                for name, own in self._unfolded.budget.items()
+                for name, own in self._budget.items()
                 if own.shifts is not None and not own.is_ensemble
             }
         )
@@ -123,21 +133,27 @@ class Result:
     @property
     def propagation(self) -> Mapping[str, str]:
         """How each statistical source was found: exactly, or by bootstrap."""
-        budget = self._unfolded.budget
+        budget = self._budget
         return {name: own.propagation for name, own in budget.items() if own.propagation}
 
-    @property
+    @cached_property
     def errors(self) -> Array:
         """The total uncertainty of every value."""
-        return self._unfolded.errors
+        return read_only(root(self._total([own.variances for own in self._budget.values()])))
 
-    @property
+    @cached_property
     def intervals(self) -> tuple[Array, Array]:
         """The (low, high) ends at 68 %: the profile's for `Likelihood`, else values ± errors.
 
         A profile is worked out when first asked for. Sums, ratios and shapes are symmetric.
         """
-        return self._unfolded.intervals
+        below, above = (
+            root(self.errors**2 + self._asymmetry) if self._find_asymmetry else [self.errors] * 2
+        )
+        low = self.values - below
+        if self._find_asymmetry:
+            low = np.where(self._asymmetry.any(axis=0) & (low < 1e-7 * self.errors), 0.0, low)
+        return read_only(low), read_only(self.values + above)
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -146,7 +162,7 @@ class Result:
         They do not depend on the method. Where they are far wider than values ± errors, those
         errors rest on the truth being a smooth reweighting of the simulation.
         """
-        low, high = self._unfolded.bounds
+        low, high = self._bounds
         return low, high
 
     @property
@@ -155,12 +171,12 @@ class Result:
 
         Both are in units of the uncertainty that was given, so the data add nothing at (0, 1).
         """
-        return Sources(self._unfolded.checks.pulls)
+        return Sources(self._checks.pulls)
 
-    @property
+    @cached_property
     def covariance(self) -> Array:
         """The total covariance, over `covariance_bins`."""
-        return self._unfolded.covariance
+        return read_only(self._total([own.covariance for own in self._budget.values()]))
 
     @property
     def correlation(self) -> Array:
@@ -171,64 +187,62 @@ class Result:
     @property
     def covariance_bins(self) -> Indices:
         """The bins that covariances cover: all, or the leading and requested strings."""
-        return self._unfolded.bins.covered
+        return self._bins.covered
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
         """A name for every value: its bit string or its range."""
-        return tuple(self._unfolded.bins.labels(np.arange(len(self.values))))
+        return tuple(self._bins.labels(np.arange(len(self.values))))
 
     @property
     def counts(self) -> dict[str, float]:
         """{bit string: value}."""
-        return bits.BitCounts(self._unfolded.bins.rows, self.values).to_dict()
+        return bits.BitCounts(self._bins.rows, self.values).to_dict()
 
     @property
     def hist(self) -> hist.Hist[Any]:
         """A hist.Hist with Weight storage. Variances that were not computed are NaN."""
         variances = self.errors**2 if self.variances else np.full(len(self.values), np.nan)
-        bins = self._unfolded.bins
+        bins = self._bins
         binning = bins.binning if bins.strings is None else bins.labelled(np.arange(bins.size))
         return binning.to_hist(self.values, variances)
 
     @property
     def scan(self) -> Scan:
         """How the strength of regularisation was chosen."""
-        return _computed(
-            self._unfolded.scan, "scan", "There is one for 'auto' on all bins; see scan()."
-        )
+        return _computed(self._scan, "scan", "There is one for 'auto' on all bins; see scan().")
 
     @property
     def fit(self) -> Chi2:
         """The folded result against the data."""
-        fit = self._unfolded.checks.fit
+        fit = self._checks.fit
         return _computed(fit, "fit test", "It needs uncertainties, and ten qubits at most.")
 
     @property
     def folded(self) -> Array:
         """The measurement that the result predicts, with fakes and backgrounds."""
-        folded = self._unfolded.checks.folded
+        folded = self._checks.folded
         return _computed(folded, "fold", "It needs a result as unfolded, of ten qubits at most.")
 
     @property
     def outside(self) -> tuple[float, float]:
         """The share of the true shots that lie outside the sector, and its error."""
-        return _computed(self._unfolded.checks.outside, "share outside", "It needs a sector.")
+        return _computed(self._checks.outside, "share outside", "It needs a sector.")
 
     @property
     def condition_number(self) -> float:
         """That of the response."""
-        condition = self._unfolded.checks.condition_number
+        condition = self._checks.condition_number
         return _computed(condition, "condition", "See Response.condition_number.")
 
     @property
     def diagnostics(self) -> Mapping[str, Array]:
         """The method's own checks, such as SVD's "d"."""
-        return self._unfolded.checks.diagnostics
+        return self._checks.diagnostics
 
     def project(self, *axes: int | str) -> Result:
         """The sum over all axes but these, which are given by place or by name."""
-        return Result(derived.summed(self._unfolded, *projection(self._unfolded.binning, axes)))
+        return derived.summed(self, *projection(self._binning, axes))
 
     def merge(self, edges: ArrayLike, axis: int | str = 0, *, keep_flow: bool = True) -> Result:
         """Wider or fewer bins along one axis; `edges` must be among the present ones.
@@ -237,41 +251,41 @@ class Result:
         Without `keep_flow`, those of all axes are dropped.
         The first of two axes may get a list of edges for each bin of the second.
         """
-        merged = derived.summed(self._unfolded, *merging(self._unfolded.binning, edges, axis))
-        if merged.binning.flow and not keep_flow:
-            inside = Binning.of_axes(merged.binning.axes)
-            merged = derived.summed(merged, containing(merged.binning, inside), inside)
-        return Result(merged)
+        merged = derived.summed(self, *merging(self._binning, edges, axis))
+        if merged._binning.flow and not keep_flow:
+            inside = Binning.of_axes(merged._binning.axes)
+            merged = derived.summed(merged, containing(merged._binning, inside), inside)
+        return merged
 
     def marginal(self, positions: Sequence[int]) -> Result:
         """The distribution of some bits: bit i of the new result is bit `positions[i]` of this."""
-        return Result(derived.marginal(self._unfolded, positions))
+        return derived.marginal(self, positions)
 
     def cross_section(self, luminosity: float = 1.0, luminosity_error: float = 0.0) -> Result:
         """Contents over bin width and luminosity. `luminosity_error` is absolute.
 
         A flow bin has no width of its own, and is given that of its neighbour.
         """
-        return Result(derived.cross_section(self._unfolded, luminosity, luminosity_error))
+        return derived.cross_section(self, luminosity, luminosity_error)
 
     def normalized(self, density: bool = False) -> Result:
         """The shape: contents over their sum, and with `density` also over bin width."""
-        return Result(derived.normalised(self._unfolded, density))
+        return derived.normalised(self, density)
 
     def grouped(self, groups: Groups) -> Result:
         """The same with some sources added up, from {group: names, or patterns such as "jes_*"}."""
-        return Result(grouped(self._unfolded, group_of_each(list(self.variances), groups)))
+        return grouped(self, group_of_each(list(self.variances), groups))
 
     def part(self, name: str) -> Result:
         """One spectrum of a joint result, or one node of a tree of bins."""
-        return Result(joint.part(self._unfolded, name))
+        return joint.part(self, name)
 
     def ratio(self, numerator: str, denominator: str) -> Result:
         """One part of a joint result over another, by name, with the covariance between them.
 
         For the ratio to a prediction, divide `values` and `errors` by it.
         """
-        return Result(joint.ratio(self._unfolded, numerator, denominator))
+        return joint.ratio(self, numerator, denominator)
 
     def nearest_distribution(self) -> dict[str, float]:
         """The probabilities nearest, in Euclidean distance, to the values over their sum."""
@@ -285,7 +299,7 @@ class Result:
         It is the unit matrix for an unbiased method. Neutrino papers call it A_C. Fakes that are
         subtracted are taken to be subtracted rightly, whatever the truth.
         """
-        return read_only(self._unfolded.smearing.resolution)
+        return read_only(self._smearing.resolution)
 
     def smear(self, prediction: MeasuredLike) -> Array:
         """What this unfolding would give if a prediction, in the same units, were the truth.
@@ -294,7 +308,7 @@ class Result:
         It is exact for the linear methods, and to first order around the data for the others.
         Strings outside `covariance_bins` are given as the prediction has them.
         """
-        bins, smearing = self._unfolded.bins, self._unfolded.smearing
+        bins, smearing = self._bins, self._smearing
         smeared = bins.contents(prediction, "The prediction").copy()
         smeared[bins.covered] = smearing.resolution @ smeared[bins.covered] + smearing.offset
         return smeared
@@ -302,7 +316,8 @@ class Result:
     @property
     def smeared_covariance(self) -> Array:
         """The covariance of the values less a smeared prediction: the total without the bias."""
-        return read_only(self._unfolded.smeared_covariance)
+        parts = (own.covariance * (name != "nonclosure") for name, own in self._budget.items())
+        return read_only(self._total(list(parts)) + self._smearing.remainder)
 
     def chi2(
         self,
@@ -317,20 +332,72 @@ class Result:
         `covariance_bins`. Bit strings that are predicted under ten shots are pooled. With
         `smeared`, what `smear` makes of the prediction is tested, with `smeared_covariance`.
         """
-        return prediction_chi2(self._unfolded, prediction, covariance, smeared)
+        return prediction_chi2(self, prediction, covariance, smeared)
+
+    @property
+    def _binning(self) -> Binning:
+        """All bins that there are, reported or not."""
+        return self._bins.binning
+
+    @property
+    def _is_density(self) -> bool:
+        """Whether the values are divided by their bins' widths."""
+        return self._quantity.endswith("density")
+
+    @cached_property
+    def _smearing(self) -> Smearing:
+        """The resolution, which is worked out only when it is first asked for."""
+        if self._find_smearing is None:
+            raise QunfoldError(
+                "The resolution was not computed. A ratio has none, nor has a result whose "
+                "non-closure is in a group, or one that was saved by a release without it."
+            )
+        return self._find_smearing()
+
+    @cached_property
+    def _bounds(self) -> Array:
+        """[2, value]: the ends that assume only a non-negative truth, worked out when asked for."""
+        if self._find_bounds is None:
+            raise QunfoldError(
+                "The bounds were not computed. They need a result with uncertainties and at most "
+                f"{limits.BOUNDS_BINS} bins or 7 qubits, whose bins were not added, divided or "
+                "normalised. Unfold a rebinned response, or a marginal()."
+            )
+        return read_only(self._find_bounds())
+
+    def _total(self, parts: list[Array]) -> Array:
+        if not parts:
+            raise QunfoldError(
+                "The uncertainty was not computed. Call unfold() with its default uncertainties."
+            )
+        return sum(parts[1:], parts[0])
+
+    @cached_property
+    def _ranking(self) -> Indices:
+        """From the largest value down. Of those that are all but zero, the least certain lead."""
+        errors = self.errors if self._budget else np.zeros(len(self.values))
+        return np.lexsort((-errors, -self.values * (np.abs(self.values) > 0.01 * errors)))
+
+    @cached_property
+    def _asymmetry(self) -> Array:
+        """[2, value]: the squared reach of each interval below and above, less the variance.
+
+        In this form a source that is added later widens the intervals too.
+        """
+        return self._find_asymmetry() if self._find_asymmetry else np.zeros((2, len(self.values)))
 
     def __repr__(self) -> str:
-        return summarise(self._unfolded).text()
+        return summarise(self).text()
 
     def _repr_html_(self) -> str:
-        return summarise(self._unfolded).html()
+        return summarise(self).html()
 
 
-def to_unfolded(result: Result) -> Unfolded:
-    """The typed value in a result."""
-    if not isinstance(result, Result):
-        raise QunfoldError(f"Expected a Result, as unfold() gives; got {type(result).__name__}.")
-    return result._unfolded  # noqa: SLF001 (the class is this module's own)
+def to_result(given: object) -> Result:
+    """The argument itself, if it is a result."""
+    if not isinstance(given, Result):
+        raise QunfoldError(f"Expected a Result, as unfold() gives; got {type(given).__name__}.")
+    return given
 
 
 @runtime_checkable
@@ -363,7 +430,7 @@ def join(
     if isinstance(measured_covariance, HasCovariance):
         data = measured_covariance.contents(*results)
         measured_covariance = measured_covariance.covariance(*results)
-    typed = {name: to_unfolded(own) for name, own in results.items()}
+    typed = {name: to_result(own) for name, own in results.items()}
     whole = joint.joined(typed, measured_covariance, data)
     warn(note for note in whole.warnings if note.partition(": ")[0] not in results)
-    return Result(whole)
+    return whole

@@ -1,14 +1,18 @@
 """A result as a short table, for a terminal or a notebook."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from html import escape
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qunfold.core.arrays import Array, Indices, root
 from qunfold.core.rounding import rounded, with_error, with_errors
-from qunfold.result.unfolded import Unfolded
 
+if TYPE_CHECKING:
+    from qunfold.result.result import Result
 # What fits on a small terminal.
 _ROWS = 16
 _TEXT_SOURCES = 4
@@ -60,36 +64,36 @@ class Summary:
         return f"<p><b>{escape('; '.join(self.lines))}</b></p><table>{body}</table>{notes}"
 
 
-def listed_bins(unfolded: Unfolded, most: int) -> tuple[Indices, str]:
+def listed_bins(result: Result, most: int) -> tuple[Indices, str]:
     """The first bins or, of many bit strings, the largest; and a sentence if some are left out."""
-    size = len(unfolded.values)
+    size = len(result.values)
     if size <= most:
         return np.arange(size), ""
-    if unfolded.bins.binning.width is None:
+    if result._bins.binning.width is None:
         return np.arange(most), f"These are the first {most} of {size:,} bins."
-    return unfolded.ranking[:most], f"These are the {most} largest of {size:,} bins."
+    return result._ranking[:most], f"These are the {most} largest of {size:,} bins."
 
 
-def summarise(unfolded: Unfolded, rows: int = _ROWS) -> Summary:
+def summarise(result: Result, rows: int = _ROWS) -> Summary:
     """Each number is rounded to the total error of its bin."""
-    values, fit = unfolded.values, unfolded.checks.fit
-    lines = [repr(unfolded.method), f"{len(values)} bins, {unfolded.quantity}"]
-    if unfolded.checks.outside is not None:
-        lines.append(f"share outside the sector: {with_error(*unfolded.checks.outside)}")
+    values, fit = result.values, result._checks.fit
+    lines = [repr(result.method), f"{len(values)} bins, {result._quantity}"]
+    if result._checks.outside is not None:
+        lines.append(f"share outside the sector: {with_error(*result._checks.outside)}")
     if fit is not None:
         lines.append(f"fold against data: {fit}")
-    shown, cut = listed_bins(unfolded, rows)
-    errors = unfolded.errors[shown] if unfolded.budget else np.zeros(len(shown))
+    shown, cut = listed_bins(result, rows)
+    errors = result.errors[shown] if result._budget else np.zeros(len(shown))
 
     def cells(numbers: Array) -> list[str]:
         return list(map(rounded, numbers[shown], errors))
 
-    columns = {"bin": unfolded.bins.labels(shown)}
-    if not unfolded.budget:
+    columns = {"bin": result._bins.labels(shown)}
+    if not result._budget:
         columns["value"] = cells(values)
     else:
         columns["value ± error"] = with_errors(values[shown], errors)
-        if unfolded.find_asymmetry and len(values) <= _MOST_PROFILED:
-            columns["low"], columns["high"] = map(cells, unfolded.intervals)
-    sources = {name: cells(root(own.variances)) for name, own in unfolded.budget.items()}
-    return Summary(lines, columns, sources, cut, unfolded.warnings)
+        if result._find_asymmetry and len(values) <= _MOST_PROFILED:
+            columns["low"], columns["high"] = map(cells, result.intervals)
+    sources = {name: cells(root(own.variances)) for name, own in result._budget.items()}
+    return Summary(lines, columns, sources, cut, result.warnings)

@@ -75,7 +75,7 @@ class Estimator(ABC):
         return None
 
     def asymmetry(self, budget: Mapping[str, Uncertainty]) -> Callable[[], Array] | None:
-        """A function for `Unfolded.asymmetry`, if the method has intervals of its own."""
+        """A function for `Result.asymmetry`, if the method has intervals of its own."""
         return None
 
     def data_to_propagate(self) -> Spectrum:
@@ -99,7 +99,7 @@ class Estimator(ABC):
         """
 
     def bounds(self) -> Callable[[], Array] | None:
-        """The same for `Unfolded.bounds`, where there are few enough bins."""
+        """The same for `Result.bounds`, where there are few enough bins."""
         return None
 
     @abstractmethod

@@ -9,7 +9,6 @@ from typing import TypeAlias
 
 from qunfold.core.errors import QunfoldError, check_name, located
 from qunfold.measured import Measured, MeasuredLike, to_measured
-from qunfold.response.binned import BinnedResponse
 from qunfold.response.response import Response, to_response
 
 
@@ -69,20 +68,20 @@ VariationsLike: TypeAlias = (
 class Side:
     """What one side of a variation replaces. `place` names it in messages."""
 
-    response: BinnedResponse | None
+    response: Response | None
     backgrounds: Mapping[str, Measured]
     place: str
     is_member: bool
 
-    def on_qubits_of(self, nominal: BinnedResponse) -> Side:
+    def on_qubits_of(self, nominal: Response) -> Side:
         """The same, with what covers other qubits, or more, cut down to those measured."""
         backgrounds = {
-            name: nominal.aligned(histogram, f"{self.place}: The background {name!r}")
+            name: nominal._aligned(histogram, f"{self.place}: The background {name!r}")
             for name, histogram in self.backgrounds.items()
         }
         own = self.response
-        if own is not None and nominal.true.width is not None and own.true.width is not None:
-            is_unnamed = own.named_qubits is None and own.model.shape == nominal.model.shape
+        if own is not None and nominal._true.width is not None and own._true.width is not None:
+            is_unnamed = own._named_qubits is None and own._model.shape == nominal._model.shape
             if not is_unnamed and own.qubits != nominal.qubits:
                 with located(self.place):
                     own = own.select(nominal.qubits)
@@ -106,7 +105,7 @@ def _sides(variation: Variation) -> list[Side]:
     return sides
 
 
-def to_variations(given: object, nominal: BinnedResponse) -> list[tuple[str, list[Side]]]:
+def to_variations(given: object, nominal: Response) -> list[tuple[str, list[Side]]]:
     """The one way in for variations: each one's name, and its sides or members."""
     if isinstance(given, Mapping):
         given = [
@@ -114,8 +113,8 @@ def to_variations(given: object, nominal: BinnedResponse) -> list[tuple[str, lis
             for name, sides in given.items()
         ]
     variations = []
-    if nominal.drift:
-        sides = [Side(own, {}, "The drift", is_member=False) for own in nominal.drift]
+    if nominal._drift:
+        sides = [Side(own, {}, "The drift", is_member=False) for own in nominal._drift]
         variations.append(("drift", sides))
     for item in given if isinstance(given, list | tuple) else [given]:
         if not isinstance(item, Variation):

@@ -56,11 +56,11 @@ def compare(
             "result of unfold, or of expectations."
         )
     request = to_request(measured, response, None, with_defaults(options))
-    truth = request.response.aligned(to_measured(prediction, "The prediction"), "The prediction")
+    truth = request.response._aligned(to_measured(prediction, "The prediction"), "The prediction")
     if options.get("rebin") and isinstance(truth, Histogram):
         with located("The prediction"):
-            truth = histogram_onto(truth, request.response.true)
-    model, settings = request.response.model, request.settings
+            truth = histogram_onto(truth, request.response._true)
+    model, settings = request.response._model, request.settings
     if isinstance(model, ProductModel) and model.width > FULL_COVARIANCE_QUBITS:
         if covariance is not None:
             raise QunfoldError("Above ten qubits compare takes no covariance. Use Result.chi2.")

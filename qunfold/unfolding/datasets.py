@@ -46,7 +46,7 @@ class Datasets:
 
 def on_all_bins(request: Request, *, needs_signal: bool = True) -> Datasets:
     """For the dense estimator; or, without the need of any signal, for a test of a fold."""
-    response, true = request.response, request.response.true
+    response, true = request.response, request.response._true
     data, notes = _all_bins(request)
     if request.measured_covariance is None:
         notes += variance_notes(data, "The measured histogram", "which are taken as Poisson")
@@ -57,11 +57,11 @@ def on_all_bins(request: Request, *, needs_signal: bool = True) -> Datasets:
         matrix = to_covariance(request.measured_covariance, data.binning, "measured_covariance")
         data = data.with_covariance(matrix)
     # The data can tell what bins are that the response only counts.
-    is_untold = true.is_plain and response.measured.is_plain
+    is_untold = true.is_plain and response._measured.is_plain
     if true.size == data.binning.size and (is_untold or data.binning.width):
         true = data.binning
     if true.width is not None:
-        notes += response.check_qubits()
+        notes += response._check_qubits()
 
     def place(histogram: MeasuredLike, what: str) -> Spectrum:
         return on_bins(histogram, data.binning, what)
@@ -84,9 +84,9 @@ def on_all_bins(request: Request, *, needs_signal: bool = True) -> Datasets:
 def _all_bins(request: Request) -> tuple[Spectrum, list[str]]:
     measured = request.measured
     if isinstance(measured, Counts):
-        counts, notes = request.response.bit_counts(measured)
+        counts, notes = request.response._bit_counts(measured)
         return at_fixed_shots(counts), notes
-    data = on_bins(measured, request.response.measured, "The measured histogram")
+    data = on_bins(measured, request.response._measured, "The measured histogram")
     if measured.is_bare and request.measured_covariance is None and data.values.min() < 0:
         raise QunfoldError(
             f"The measured counts are negative in bins {data.binning.name_bins(data.values < 0)}, "
@@ -99,9 +99,9 @@ def _all_bins(request: Request) -> tuple[Spectrum, list[str]]:
 def on_listed_strings(request: Request) -> tuple[Datasets, bits.Bits]:
     """For a sparse estimator, with the strings that are its measured bins."""
     response = request.response
-    states = Binning.of_bits(response.readout.width)
-    counts, notes = response.bit_counts(request.measured)
-    notes += response.check_qubits()
+    states = Binning.of_bits(response._readout.width)
+    counts, notes = response._bit_counts(request.measured)
+    notes += response._check_qubits()
     covariance = _covariance_of_strings(request, counts)
     strings, values = _listed_strings(request, counts, covariance)
     listed = Binning(len(strings))
@@ -120,7 +120,7 @@ def on_listed_strings(request: Request) -> tuple[Datasets, bits.Bits]:
 
 def requested_strings(request: Request) -> bits.Bits:
     """Those that the user listed in `strings`."""
-    width = request.response.readout.width
+    width = request.response._readout.width
     if not request.strings:
         return bits.from_indices(np.arange(0), width)
     with located("strings"):
@@ -187,7 +187,7 @@ def _with_variations(
         for item in request.backgrounds
     )
     nominal = Dataset(
-        data, request.response.model, true, request.fakes, backgrounds, fine=request.response.fine
+        data, request.response._model, true, request.fakes, backgrounds, fine=request.response._fine
     )
     varied: dict[str, list[Dataset]] = {name: [] for name in request.variations}
     for name, sides in request.variations.items():
@@ -206,11 +206,11 @@ def _changed(nominal: Dataset, side: Side, measured: Binning, place: Placing) ->
     changed = replace(nominal, backgrounds=tuple(known.values()))
     if side.response is None:
         return changed
-    side.response.true.check_same(nominal.binning, "its truth", "the nominal truth")
-    side.response.measured.check_same(measured, "its measured side", "the data")
-    model = side.response.model
+    side.response._true.check_same(nominal.binning, "its truth", "the nominal truth")
+    side.response._measured.check_same(measured, "its measured side", "the data")
+    model = side.response._model
     if (
-        side.response.lacks_spectrum
+        side.response._lacks_spectrum
         and nominal.binning.width is None
         and nominal.response.has_spectrum
     ):

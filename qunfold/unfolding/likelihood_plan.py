@@ -26,7 +26,7 @@ class LikelihoodPlan(DensePlan):
     """Its scan is that of the other methods, on the fit's normal approximation."""
 
     def __init__(self, request: Request, others: list[Array]) -> None:
-        limits.check_likelihood(request.response.true.size)
+        limits.check_likelihood(request.response._true.size)
         if request.settings.propagation == "bootstrap":
             raise QunfoldError(
                 "Likelihood takes its errors from the fit, and has no bootstrap. To check them "

@@ -22,7 +22,7 @@ def unfold_quietly(
 ) -> Result:
     """`unfold` without progress bars, and with its warnings only kept in the result."""
     with silenced():
-        return Result(carry_out(to_request(measured, response, method, with_defaults(options))))
+        return carry_out(to_request(measured, response, method, with_defaults(options)))
 
 
 def unfold_many(

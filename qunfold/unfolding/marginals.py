@@ -8,6 +8,7 @@ from typing import Unpack
 
 from qunfold.checks.data import doubts_about
 from qunfold.checks.summary import Checks
+from qunfold.core.doubts import to_doubts
 from qunfold.core.errors import QunfoldError, warn
 from qunfold.histograms.binning import Binning
 from qunfold.measured import Measured, MeasuredLike, to_measured
@@ -19,10 +20,8 @@ from qunfold.readout import bits
 from qunfold.readout.counts import Counts
 from qunfold.readout.keys import places_of, qubit_list
 from qunfold.readout.observables import Term
-from qunfold.response.binned import BinnedResponse
 from qunfold.response.response import Response, to_response
 from qunfold.result.result import Result
-from qunfold.result.unfolded import Unfolded
 from qunfold.uncertainty.names import SELECTABLE
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.unfolding.one_measurement import unfold, with_defaults
@@ -89,7 +88,7 @@ def _in_sector(
     checks, values = Checks(outside=(sector.outside, sector.error)), shots * means.values[:-1]
     warn(means.notes)
     seed = request.settings.seed
-    return Result(Unfolded(values, bins, Invert(), budget, checks, None, tuple(means.notes), seed))
+    return Result(values, Invert(), to_doubts(means.notes), bins, budget, checks, None, seed)
 
 
 def whole_clusters(
@@ -97,17 +96,17 @@ def whole_clusters(
 ) -> tuple[Counts, Response]:
     """Counts and response of some qubits, followed by their partners in clusters."""
     measured = to_measured(counts, "The measured histogram")
-    binned = to_response(response).matched_to(measured)
+    binned = to_response(response)._matched_to(measured)
     # Under a twirl, no qubit's errors depend on another's state.
-    clusters = binned.clusters if binned.twirl is None else ()
+    clusters = binned.clusters if binned._twirl is None else ()
     partners = [q for cluster in clusters if set(cluster) & set(qubits) for q in cluster]
     selected = binned.select([*qubits, *(qubit for qubit in partners if qubit not in qubits)])
-    return counts_of_qubits(measured, binned, selected.qubits), Response(selected)
+    return counts_of_qubits(measured, binned, selected.qubits), selected
 
 
-def counts_of_qubits(measured: Measured, response: BinnedResponse, qubits: Sequence[int]) -> Counts:
+def counts_of_qubits(measured: Measured, response: Response, qubits: Sequence[int]) -> Counts:
     """Counts of all of a response's qubits, summed over all but some."""
-    counts, notes = response.bit_counts(measured)
+    counts, notes = response._bit_counts(measured)
     warn(notes)
     source = measured if isinstance(measured, Counts) else Counts.of_bits(counts)
     kept = source.of_positions(counts, places_of(qubits, response.qubits), None)

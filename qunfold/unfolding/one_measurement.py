@@ -18,7 +18,6 @@ from qunfold.readout.sectors import Sector
 from qunfold.response.response import Response
 from qunfold.result.all_states import over_all_states
 from qunfold.result.result import Result
-from qunfold.result.unfolded import Unfolded
 from qunfold.uncertainty.budget import make_budget
 from qunfold.uncertainty.closure_tests import NonclosureLike
 from qunfold.uncertainty.names import SELECTABLE
@@ -100,7 +99,7 @@ def unfold(
     )
     unfolded = carry_out(to_request(measured, response, method, options))
     warn(unfolded.warnings)
-    return Result(unfolded)
+    return unfolded
 
 
 def _chosen_without_shots(request: Request) -> Request:
@@ -114,7 +113,7 @@ def _chosen_without_shots(request: Request) -> Request:
             "their shots. Multiply by the shots, or give `shots` to read_measured."
         )
     # Sparsity is a number of shots, so it too has no meaning here.
-    plain = replace(method, sparsity=0) if request.response.true.width else method
+    plain = replace(method, sparsity=0) if request.response._true.width else method
     backgrounds = tuple(replace(b, scale=b.scale * _MANY_SHOTS) for b in request.backgrounds)
     precise = replace(
         request,
@@ -125,7 +124,7 @@ def _chosen_without_shots(request: Request) -> Request:
     return replace(request, method=make_plan(precise).estimate()[0].method)
 
 
-def carry_out(request: Request) -> Unfolded:
+def carry_out(request: Request) -> Result:
     """The one path at every width: an estimator, its budget, and its checks."""
     with warning_on_error(request.doubts):
         plan = make_plan(_chosen_without_shots(request) if request.lacks_shots else request)
@@ -135,20 +134,20 @@ def carry_out(request: Request) -> Unfolded:
         budget = make_budget(context)
         checks, notes = estimator.check(budget)
     scan_notes = () if found is None else found.warnings
-    qubits = request.response.taken_on or request.response.named_qubits
-    unfolded = Unfolded(
+    qubits = request.response._taken_on or request.response._named_qubits
+    unfolded = Result(
         values=estimator.values,
-        bins=replace(estimator.bins, qubits=qubits) if qubits else estimator.bins,
+        _bins=replace(estimator.bins, qubits=qubits) if qubits else estimator.bins,
         method=_as_stated(estimator.method, request),
-        budget=budget,
-        checks=checks,
-        scan=found and replace(found, method=_as_stated(found.method, request)),
+        _budget=budget,
+        _checks=checks,
+        _scan=found and replace(found, method=_as_stated(found.method, request)),
         warnings=to_doubts([*plan.datasets.notes, *scan_notes, *context.notes, *notes]),
-        seed=request.settings.seed,
-        find_smearing=estimator.smearing(context.modelled),
-        find_bounds=estimator.bounds() if budget else None,
-        entry=plan.datasets.nominal.measured.mean_weight,
-        find_asymmetry=estimator.asymmetry(budget),
+        _seed=request.settings.seed,
+        _find_smearing=estimator.smearing(context.modelled),
+        _find_bounds=estimator.bounds() if budget else None,
+        _entry=plan.datasets.nominal.measured.mean_weight,
+        _find_asymmetry=estimator.asymmetry(budget),
     )
     if isinstance(estimator.method, IBU) and estimator.method.support == "listed":
         unfolded = over_all_states(unfolded)

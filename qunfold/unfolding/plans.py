@@ -28,7 +28,7 @@ FULL_COVARIANCE_QUBITS = 10
 
 def make_plan(request: Request) -> Plan:
     """The plan that the width and the method call for."""
-    model, method = request.response.model, request.method
+    model, method = request.response._model, request.method
     if isinstance(method, IBU) and method.support in ("observed", "listed"):
         return _SparsePlan(request)
     # The likelihood's plan has a lower limit of its own.

@@ -37,4 +37,4 @@ def to_pyhf(
     plan = LikelihoodPlan(request, [])
     templates = plan.templates
     warn(plan.datasets.notes)
-    return workspace(templates, np.array(request.response.model.truth))
+    return workspace(templates, np.array(request.response._model.truth))

@@ -22,7 +22,6 @@ from qunfold.methods.subtraction.fakes import check_fakes, resolve_fakes
 from qunfold.qubits.sector_share import SectorShare
 from qunfold.readout.sectors import Sector, to_allowed
 from qunfold.readout.twirling import dispersion_notes
-from qunfold.response.binned import BinnedResponse
 from qunfold.response.rebinning import covariance_onto, histogram_onto, response_onto
 from qunfold.response.response import Response, to_response
 from qunfold.uncertainty.closure_tests import NonclosureLike, to_closure_test
@@ -58,7 +57,7 @@ class Request:
     """One call, checked as far as it can be before the data are put on the response's bins."""
 
     measured: Measured
-    response: BinnedResponse
+    response: Response
     method: Method
     settings: Settings
     criterion: str
@@ -81,7 +80,7 @@ class Request:
         has_errors = self.measured_covariance is not None
         own = doubts_about(self.measured, self.response, has_errors=has_errors)
         own += dispersion_notes(getattr(self.measured, "by_mask", None))
-        return [*self.response.warnings, *own, *dispersion_notes(self.response.twirl)]
+        return [*self.response.warnings, *own, *dispersion_notes(self.response._twirl)]
 
 
 def to_method(given: object) -> Method:
@@ -120,16 +119,16 @@ def to_request(
     check_choice("value of choose", options["choose"], CRITERIA)
     binned = to_response(response)
     data = to_measured(measured, "The measured histogram")
-    binned = binned.matched_to(data)
+    binned = binned._matched_to(data)
     covariance = options["measured_covariance"]
     covariance = None if covariance is None else in_order_of_data(covariance, data)
-    data = in_terms_of(data, binned.measured, "The measured histogram")
+    data = in_terms_of(data, binned._measured, "The measured histogram")
     if others := settings.closure_test.methods:
-        others = tuple(other.on_bins(binned.true) for other in others)
+        others = tuple(other.on_bins(binned._true) for other in others)
         settings = replace(settings, closure_test=replace(settings.closure_test, methods=others))
     truth = settings.closure_test.truth
     if truth is not None:
-        test = replace(settings.closure_test, truth=binned.aligned(truth, "The alternative truth"))
+        test = replace(settings.closure_test, truth=binned._aligned(truth, "The alternative truth"))
         settings = replace(settings, closure_test=test)
     backgrounds = to_backgrounds(options["backgrounds"], binned)
     variations = to_variations(options["variations"], binned)
@@ -138,11 +137,11 @@ def to_request(
     ensembles = tuple(name for name, sides in variations if sides[0].is_member)
     strings = options["strings"]
     fakes = check_fakes(options["fakes"], method)
-    has_purity = binned.has_purity or method.scales_by_purity
+    has_purity = binned._has_purity or method.scales_by_purity
     request = Request(
         measured=data,
         response=binned,
-        method=method.on_bins(binned.true),
+        method=method.on_bins(binned._true),
         settings=replace(settings, ensembles=ensembles) if ensembles else settings,
         criterion=options["choose"],
         fakes=resolve_fakes(fakes, has_purity=has_purity),
@@ -164,13 +163,13 @@ def _to_sector(request: Request, options: Options) -> SectorShare:
             "backgrounds or a measured_covariance."
         )
     measured, response = request.measured, request.response
-    allowed = to_allowed(options["sector"], response.readout.width)
+    allowed = to_allowed(options["sector"], response._readout.width)
     assert allowed is not None
     return SectorShare.of_measured(measured, response, allowed, options["variations"])
 
 
 def _on_bins_of_response(request: Request) -> Request:
-    measured, true = request.response.measured, request.response.true
+    measured, true = request.response._measured, request.response._true
 
     def merged(given: MeasuredLike, what: str) -> Measured:
         own = to_measured(given, what)

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from qunfold.core.doubts import to_doubts
 from qunfold.core.errors import QunfoldError
 from qunfold.methods import IBU
 from qunfold.qubits.sector_share import SectorShare, given_inside
 from qunfold.readout import bits
 from qunfold.result.derived import mapped
-from qunfold.result.unfolded import Unfolded
+from qunfold.result.result import Result
 from qunfold.unfolding.request import Request
 
 
@@ -29,14 +30,14 @@ def with_sector_prior(request: Request) -> Request:
     )
 
 
-def inside_sector(unfolded: Unfolded, sector: SectorShare) -> Unfolded:
+def inside_sector(result: Result, sector: SectorShare) -> Result:
     """The distribution given the sector. A sparse estimator has given that already."""
-    if unfolded.bins.is_fully_covered:
-        is_inside, values = sector.allowed.holds(unfolded.bins.rows), unfolded.values
+    if result._bins.is_fully_covered:
+        is_inside, values = sector.allowed.holds(result._bins.rows), result.values
         given, inside = given_inside(values, is_inside), values @ is_inside
         scale = values.sum() / inside
         matrix = scale * np.diag(is_inside) + np.outer(given, 1 / values.sum() - is_inside / inside)
-        unfolded = mapped(unfolded, matrix, given, np.diag(is_inside / scale))
-    checks = replace(unfolded.checks, outside=(sector.outside, sector.error))
-    warnings = dict.fromkeys([*unfolded.warnings, *sector.notes])
-    return replace(unfolded, checks=checks, warnings=tuple(warnings))
+        result = mapped(result, matrix, given, np.diag(is_inside / scale))
+    checks = replace(result._checks, outside=(sector.outside, sector.error))
+    warnings = [*result.warnings, *sector.notes]
+    return replace(result, _checks=checks, warnings=to_doubts(warnings))

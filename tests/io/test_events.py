@@ -8,7 +8,6 @@ import pytest
 import uproot
 
 import qunfold as qu
-from qunfold.response.response import to_response
 from tests.helpers import close
 from tests.inputs.files import EXPECTED, FILES
 from tests.inputs.real_root import in_root, needs_root
@@ -28,7 +27,7 @@ def check(response, expected, copies=1):
     close(response.truth / copies, expected["truth"])
     close(response.fakes / copies, expected["fakes"])
     close(
-        to_response(response).model.spread(to_response(response).model.cells.variances) / copies,
+        response._model.spread(response._model.cells.variances) / copies,
         expected["response_variances"],
     )
 

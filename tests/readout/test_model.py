@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import qunfold as qu
-from qunfold.response.response import to_response
 from tests.helpers import A, as_counts, close, kron
 from tests.inputs.small_cases import MATRICES, invert
 
@@ -67,4 +66,4 @@ def test_folding_clusters_on_any_bits(order, seed):
     response, vector = qu.Response.from_clusters(matrices), rng.random(128)
     close(response.matrix, expected)
     close(response.fold(vector), expected @ vector)
-    close(to_response(response).model.backfold(vector), vector @ expected)
+    close(response._model.backfold(vector), vector @ expected)

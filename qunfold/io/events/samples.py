@@ -169,7 +169,7 @@ class Events:
             None if text is None else Expression(text) for text in (match, reco_weight)
         )
         work = partial(self._reader.response, *sides, index, factor)
-        response = Response(self._filled(work).build())
+        response = Response._of_filler(self._filled(work))
         warn(response.warnings)
         return response
 

@@ -2,7 +2,7 @@
 
 from typing import TypeAlias
 
-from qunfold.result.result import Result, to_unfolded
+from qunfold.result.result import Result
 
 # For each bin its range on one axis, or its label.
 BinColumn: TypeAlias = list[tuple[float, float]] | list[str]
@@ -10,7 +10,7 @@ BinColumn: TypeAlias = list[tuple[float, float]] | list[str]
 
 def bin_columns(result: Result) -> dict[str, BinColumn]:
     """By the name of each axis the ranges of all flat bins, or else their labels."""
-    binning = to_unfolded(result).binning
+    binning = result._binning
     if not binning.titles:
         return {"state" if binning.width else "bin": list(result.labels)}
     names = [title or letter for title, letter in zip(binning.titles, "xyzuvw", strict=False)]

@@ -9,7 +9,7 @@ import numpy as np
 from qunfold.core.arrays import root
 from qunfold.io.exports.columns import bin_columns
 from qunfold.qubits.expectation_values import Expectations, shares_outside
-from qunfold.result.result import Result, to_unfolded
+from qunfold.result.result import Result
 
 
 def _as_text(cell: str) -> str:
@@ -22,7 +22,7 @@ def write_csv(path: Path, result: Result) -> None:
     columns: dict[str, Sequence[object]] = {}
     bins = bin_columns(result)
     for name, cells in bins.items():
-        if to_unfolded(result).binning.titles:
+        if result._binning.titles:
             prefix = f"{name} " if len(bins) > 1 else ""
             columns[f"{prefix}low"], columns[f"{prefix}high"] = zip(*cells, strict=True)
         else:
@@ -30,7 +30,7 @@ def write_csv(path: Path, result: Result) -> None:
     columns["value"] = result.values.tolist()
     if result.variances:
         columns["error"] = result.errors.tolist()
-    if to_unfolded(result).find_asymmetry:
+    if result._find_asymmetry:
         columns["interval_low"], columns["interval_high"] = (e.tolist() for e in result.intervals)
     columns |= {f"error_{source}": root(v).tolist() for source, v in result.variances.items()}
     for source, sides in result.shifts.items():

@@ -12,7 +12,7 @@ from qunfold.core.arrays import Array, root
 from qunfold.core.titles import split_units, to_latex
 from qunfold.io.exports.columns import bin_columns
 from qunfold.result.names import QUANTITIES
-from qunfold.result.result import Result, to_unfolded
+from qunfold.result.result import Result
 
 # A table of more entries passes the 10 MiB that HEPData allows for one.
 _MOST_ENTRIES = 256**2
@@ -48,8 +48,7 @@ class Tables:
 
     def __init__(self, library: ModuleType, result: Result, described: Description) -> None:
         self._library, self._result, self._described = library, result, described
-        self._unfolded = to_unfolded(result)
-        quantity = described.quantity or QUANTITIES[self._unfolded.quantity]
+        quantity = described.quantity or QUANTITIES[self._result._quantity]
         self._quantity, units = split_units(to_latex(quantity))
         self._units = to_latex(described.units) or units
 
@@ -105,7 +104,7 @@ class Tables:
         description = self._described.description or f"Unfolded with {result.method!r}."
         ends = (
             zip(("lower", "upper"), result.intervals, strict=True)
-            if self._unfolded.find_asymmetry
+            if self._result._find_asymmetry
             else ()
         )
         intervals = [
@@ -119,7 +118,7 @@ class Tables:
 
     def _matrices(self, name: str, first: Any) -> list[Any]:
         result, covered = self._result, self._result.covariance_bins
-        labels, numbering = self._unfolded.bins.labels(covered), ""
+        labels, numbering = self._result._bins.labels(covered), ""
         if min(len(labels) ** 2, _MOST_ENTRIES) * max(map(len, labels)) > _MOST_LABEL_TEXT:
             labels = [str(place) for place in covered]
             numbering = f" Bins are the rows of {name}, counted from 0."
@@ -131,7 +130,7 @@ class Tables:
             "resolution (first bin: unfolded, second bin: true), add the offset, and use the "
             f"smeared covariance.{numbering}"
         )
-        if self._unfolded.find_smearing is not None:
+        if self._result._find_smearing is not None:
             wanted.append(("resolution", "resolution", "", use, result.resolution, 1))
             wanted.append(("smeared cov", "covariance", squared, use, result.smeared_covariance, 1))
         tables = []
@@ -158,8 +157,8 @@ class Tables:
                 tables.append(
                     self._table(f"{name} {ending}{piece[0]}", description + piece[1], variables)
                 )
-        if self._unfolded.find_smearing is not None:
-            offset = self._unfolded.smearing.offset.tolist()
+        if self._result._find_smearing is not None:
+            offset = self._result._smearing.offset.tolist()
             columns = [
                 self._variable("bin", labels, is_axis=True),
                 self._variable("offset", offset, is_axis=False, units=self._units),

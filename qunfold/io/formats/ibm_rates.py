@@ -10,7 +10,7 @@ from qunfold.core.errors import QunfoldError
 from qunfold.io.entry import Content, Entry
 from qunfold.io.parsers.cells import named_columns
 from qunfold.io.parsers.json_tree import Node, lowered
-from qunfold.response.binned import BinnedResponse
+from qunfold.response.response import Response
 
 _UP, _DOWN = "probmeas1prep0", "probmeas0prep1"
 _WITHOUT_SHOTS = Doubt(
@@ -49,7 +49,7 @@ def read(entry: Entry) -> Content:
     return _response(rates, entry.wanted.shots)
 
 
-def of_properties(properties: Node, shots: ArrayLike | None) -> BinnedResponse:
+def of_properties(properties: Node, shots: ArrayLike | None) -> Response:
     """From what `BackendProperties.to_dict` gives."""
     rates = {}
     for qubit, listed in enumerate(lowered(properties)["qubits"]):
@@ -59,7 +59,7 @@ def of_properties(properties: Node, shots: ArrayLike | None) -> BinnedResponse:
     return _response(rates, shots)
 
 
-def _response(rates: Mapping[int, tuple[float, float]], shots: ArrayLike | None) -> BinnedResponse:
+def _response(rates: Mapping[int, tuple[float, float]], shots: ArrayLike | None) -> Response:
     if not rates:
         raise QunfoldError(
             "No qubit has both prob_meas1_prep0 and prob_meas0_prep1, and their mean alone would "
@@ -67,4 +67,4 @@ def _response(rates: Mapping[int, tuple[float, float]], shots: ArrayLike | None)
         )
     qubits = sorted(rates)
     matrices = [[[1 - up, down], [up, 1 - down]] for up, down in map(rates.__getitem__, qubits)]
-    return BinnedResponse.of_device(matrices, shots, qubits, [_WITHOUT_SHOTS] * (shots is None))
+    return Response._of_device(matrices, shots, qubits, [_WITHOUT_SHOTS] * (shots is None))

@@ -3,7 +3,7 @@
 from qunfold.core.doubts import Doubt
 from qunfold.io.entry import Content, Entry
 from qunfold.io.parsers.json_tree import lowered
-from qunfold.response.binned import BinnedResponse
+from qunfold.response.response import Response
 
 
 def recognises(entry: Entry) -> bool:
@@ -25,7 +25,7 @@ def read(entry: Entry) -> Content:
         "response_without_statistics",
         "The saved calibration does not give its shots, so its own statistics are left out.",
     )
-    return BinnedResponse.of_device(
+    return Response._of_device(
         [matrices[qubit] for qubit in qubits],
         shots,
         # A bare and complete list may be anyone's, and does not say which qubits it is of.

@@ -10,7 +10,7 @@ from qunfold.readout import bits
 from qunfold.readout.counts import Counts
 from qunfold.readout.keys import is_bit_string, parse_keys
 from qunfold.readout.vendor_objects import Record, in_natural_order
-from qunfold.response.binned import BinnedResponse
+from qunfold.response.response import Response
 
 
 def recognises(entry: Entry) -> bool:
@@ -38,7 +38,7 @@ def read(entry: Entry) -> Content:
     return Counts.of_record(Record(bits.tally(shots), notes=notes))
 
 
-def _response(survival: Node, shots: Node) -> BinnedResponse:
+def _response(survival: Node, shots: Node) -> Response:
     if shots is None:
         raise QunfoldError("It counts the right shots, but not out of how many. Give `shots`.")
     if not all(key.isdecimal() and own.keys() == {"0", "1"} for key, own in survival.items()):
@@ -50,4 +50,4 @@ def _response(survival: Node, shots: Node) -> BinnedResponse:
     kept = right if right.max() <= 1 else right / finite_array(shots, "shots")
     matrices = [[[zero, 1 - one], [1 - zero, one]] for zero, one in kept]
     qubits = [int(key) for key in keys]
-    return BinnedResponse.of_device(matrices, shots, qubits)
+    return Response._of_device(matrices, shots, qubits)

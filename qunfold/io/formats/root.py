@@ -16,9 +16,9 @@ from qunfold.io.parsers.root_objects import class_names, get_object, open_root, 
 from qunfold.io.parsers.root_thn import projected, split_projection
 from qunfold.io.stored.inputs import read_input
 from qunfold.io.stored.meta import read_metas
-from qunfold.response.binned import BinnedResponse
 from qunfold.response.flow import Flow
 from qunfold.response.migration import from_migration, to_matrix, to_total
+from qunfold.response.response import Response
 
 if TYPE_CHECKING:
     from uproot import ReadOnlyDirectory
@@ -40,7 +40,7 @@ def read(entry: Entry) -> Content:
             if key.endswith("]") and key not in class_names(file):
                 key, axes = split_projection(key)
             content = convert(get_object(file, key or _only_key(file)), entry, axes)
-    if isinstance(content, BinnedResponse) and entry.wanted.shots is not None:
+    if isinstance(content, Response) and entry.wanted.shots is not None:
         raise QunfoldError("This response holds its own statistics. Leave out shots.")
     return content
 
@@ -82,16 +82,17 @@ def convert(item: Any, entry: Entry, axes: str | None = None) -> Content:
     return entry.typed(array)
 
 
-def _roounfold_response(item: Any, flow: Flow | None) -> BinnedResponse:
+def _roounfold_response(item: Any, flow: Flow | None) -> Response:
     # RooUnfold's own `_fak` leaves out events whose truth is out of range, so it is not used.
     with unreadable_as_error():
         cells, truth, reco, own_flow = map(item.member, ("_res", "_tru", "_mes", "_overflow"))
-    return from_migration(
+    parts = from_migration(
         to_matrix(cells, "The migration matrix"),
         to_total(truth, "truth"),
         to_total(reco, "reco"),
         bool(own_flow) if flow is None else flow,
     )
+    return Response._of(*parts)
 
 
 def is_unfoldable(class_name: str) -> bool:

@@ -24,16 +24,16 @@ from qunfold.readout import bits
 from qunfold.readout.counts import Counts
 from qunfold.readout.model import Factor, Readout
 from qunfold.readout.shots import Shots
-from qunfold.response.binned import BinnedResponse
 from qunfold.response.fine_truth import FineTruth
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.product import ProductModel
+from qunfold.response.response import Response
 
 if TYPE_CHECKING:
     from uproot import ReadOnlyDirectory, WritableDirectory
 
 
-StoredInput: TypeAlias = Measured | BinnedResponse
+StoredInput: TypeAlias = Measured | Response
 
 _LARGEST_TH2 = 2**limits.MATRIX_QUBITS
 _DRIFT = ("before", "after")
@@ -48,8 +48,8 @@ def _digest(*arrays: ArrayLike) -> str:
 
 def write_input(file: WritableDirectory, key: str, item: StoredInput) -> Meta:
     """Store one input, and return what the file's meta must say of it."""
-    if isinstance(item, BinnedResponse):
-        sides = zip(_DRIFT, item.drift, strict=False)
+    if isinstance(item, Response):
+        sides = zip(_DRIFT, item._drift, strict=False)
         drift = {side: _write_response(file, f"{key}/{side}", own) for side, own in sides}
         for described in drift.values():
             del described["digest"]
@@ -93,9 +93,9 @@ def _read_shots(file: ReadOnlyDirectory, key: str, width: int, scale: float) -> 
     return Shots(rows, scale * tree["count"], tree.get("batch"))
 
 
-def _write_response(file: WritableDirectory, key: str, response: BinnedResponse) -> Meta:
-    model, twirl = response.model, response.twirl
-    meta: Meta = {"qubits": response.named_qubits, **describe_doubts("notes", response.notes)}
+def _write_response(file: WritableDirectory, key: str, response: Response) -> Meta:
+    model, twirl = response._model, response._twirl
+    meta: Meta = {"qubits": response._named_qubits, **describe_doubts("notes", response._notes)}
     if twirl is not None:
         _write_shots(file, f"{key}/errors", twirl)
         digest = _digest(twirl.rows, twirl.counts)
@@ -112,16 +112,16 @@ def _write_response(file: WritableDirectory, key: str, response: BinnedResponse)
         digest = _digest(*(factor.counts for factor in model.readout.factors))
         return {"kind": "product", **meta, "factors": factors, "digest": digest}
     assert isinstance(model, MatrixModel)
-    measured, true = response.measured, response.true
+    measured, true = response._measured, response._true
     _write_matrix(file, key, model, measured, true)
-    if response.fine is not None:
-        fine = response.fine
+    if response._fine is not None:
+        fine = response._fine
         _write_matrix(file, f"{key}/fine", fine.model, measured, Binning(fine.model.shape[1]))
         meta["fine"] = [along.tolist() for along in fine.parents]
         meta |= {"fine_rows": fine.rows} if fine.rows else {}
     meta |= {"measured": describe_binning(measured), "true": describe_binning(true)}
     meta["fixed_shots"] = model.fixed_shots
-    if response.has_purity:
+    if response._has_purity:
         meta["has_purity"] = True
     digest = _digest(model.rows, model.cells.values, model.misses.values, model.fakes)
     return {"kind": "dense", **meta, "digest": digest}
@@ -149,7 +149,7 @@ def read_input(file: ReadOnlyDirectory, key: str, metas: list[Meta]) -> StoredIn
     if meta["kind"] in ("product", "dense", "twirled"):
         times = (own for own in _DRIFT if own in meta)
         drift = tuple(_read_response(file, f"{key}/{own}", meta[own], scale) for own in times)
-        return replace(_read_response(file, key, meta, scale), drift=drift)
+        return _read_response(file, key, meta, scale)._with(drift=drift)
     if meta.get("by_mask"):
         shots = _read_shots(file, f"{key}_by_mask", meta["width"], scale)
         return Counts.of_twirled(shots, meta.get("qubits"))
@@ -169,10 +169,10 @@ def _read_counts(file: ReadOnlyDirectory, key: str, width: int, scale: float) ->
     return _read_shots(file, key, width, scale).pooled()
 
 
-def _read_response(file: ReadOnlyDirectory, key: str, meta: Meta, scale: float) -> BinnedResponse:
+def _read_response(file: ReadOnlyDirectory, key: str, meta: Meta, scale: float) -> Response:
     if meta["kind"] == "twirled":
         errors = _read_shots(file, f"{key}/errors", meta["width"], scale)
-        return BinnedResponse.of_twirl(errors, meta["qubits"], doubts_from("notes", meta))
+        return Response._of_twirl(errors, meta["qubits"], doubts_from("notes", meta))
     if meta["kind"] == "product":
         factors = []
         for place, described in enumerate(meta["factors"]):
@@ -180,7 +180,7 @@ def _read_response(file: ReadOnlyDirectory, key: str, meta: Meta, scale: float) 
             factor = Factor.of_counts(described["bits"], np.ascontiguousarray(counts))
             factor = replace(factor, copy_of=tuple(described.get("copy_of", ())) or None)
             factors.append(Factor(factor.bits, factor.matrix) if described["exact"] else factor)
-        return BinnedResponse.of_qubits(
+        return Response._of_qubits(
             ProductModel(Readout(factors)), meta["qubits"], doubts_from("notes", meta)
         )
     measured, true = binning_from(meta["measured"]), binning_from(meta["true"])
@@ -196,7 +196,7 @@ def _read_response(file: ReadOnlyDirectory, key: str, meta: Meta, scale: float) 
         )
     qubits = None if meta["qubits"] is None else tuple(meta["qubits"])
     notes, has_purity = doubts_from("notes", meta), meta.get("has_purity", False)
-    return BinnedResponse(model, measured, true, qubits, notes, fine, has_purity=has_purity)
+    return Response._of(model, measured, true, notes, has_purity, named_qubits=qubits, fine=fine)
 
 
 def _read_matrix(

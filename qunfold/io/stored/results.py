@@ -24,8 +24,7 @@ from qunfold.io.stored.series import series_from, write_series
 from qunfold.methods import METHODS, Method
 from qunfold.qubits.expectation_values import Expectations
 from qunfold.readout import bits
-from qunfold.result.result import Result, to_unfolded
-from qunfold.result.unfolded import Unfolded
+from qunfold.result.result import Result
 from qunfold.uncertainty.regularisation.scan import Scan
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.smearing import Smearing
@@ -76,12 +75,12 @@ def scan_from(meta: Meta) -> Scan:
 
 
 def _write_states(
-    file: WritableDirectory, folder: str, unfolded: Unfolded, keys: dict[str, str]
+    file: WritableDirectory, folder: str, result: Result, keys: dict[str, str]
 ) -> None:
     """Every string in a tree, and as a histogram all of them or, of many, the covered ones."""
-    bins, values = unfolded.bins, unfolded.values
-    columns = {f"variance_{keys[name]}": own.variances for name, own in unfolded.budget.items()}
-    for name, own in unfolded.budget.items():
+    bins, values = result._bins, result.values
+    columns = {f"variance_{keys[name]}": own.variances for name, own in result._budget.items()}
+    for name, own in result._budget.items():
         if own.with_total is not None:
             columns[f"with_total_{keys[name]}"] = own.with_total
         for side, shift in zip(_SIDES, () if own.shifts is None else own.shifts, strict=False):
@@ -90,15 +89,15 @@ def _write_states(
         file, f"{folder}/states", {"words": bits.to_words(bins.rows), "value": values, **columns}
     )
     shown = np.arange(len(values)) if len(values) <= _MOST_LABELLED else bins.covered
-    variances = unfolded.errors[shown] ** 2 if unfolded.budget else np.full(len(shown), np.nan)
+    variances = result.errors[shown] ** 2 if result._budget else np.full(len(shown), np.nan)
     file[f"{folder}/unfolded"] = bins.labelled(shown).to_hist(values[shown], variances)
 
 
 def _write_shifts(
-    file: WritableDirectory, folder: str, unfolded: Unfolded, keys: dict[str, str]
+    file: WritableDirectory, folder: str, result: Result, keys: dict[str, str]
 ) -> None:
-    binning = unfolded.binning
-    for name, own in unfolded.budget.items():
+    binning = result._binning
+    for name, own in result._budget.items():
         if own.shifts is not None and own.is_ensemble:
             members = Binning(len(own.shifts))
             file[f"{folder}/ensemble_{keys[name]}"] = matrix_hist(binning, members, own.shifts.T)
@@ -107,15 +106,15 @@ def _write_shifts(
                 file[f"{folder}/shift_{side}_{keys[name]}"] = binning.to_hist(shift, 0 * shift)
 
 
-def _write_blocks(file: WritableDirectory, folder: str, unfolded: Unfolded) -> None:
+def _write_blocks(file: WritableDirectory, folder: str, result: Result) -> None:
     """For those who read the file with ROOT: each slice or node on its own axes."""
-    variances = unfolded.errors**2 if unfolded.budget else np.full(len(unfolded.values), np.nan)
-    for number, (place, grid) in enumerate(unfolded.binning.each_grid()):
-        if unfolded.binning.blocks and 0 < len(grid.axes) <= 3:
+    variances = result.errors**2 if result._budget else np.full(len(result.values), np.nan)
+    for number, (place, grid) in enumerate(result._binning.each_grid()):
+        if result._binning.blocks and 0 < len(grid.axes) <= 3:
             flows = [(1 - under, 1 - over) for under, over in grid.flows]
             padded = (
                 np.pad(own[place].reshape(grid.shape, order="F"), flows).ravel(order="F")
-                for own in (unfolded.values, variances)
+                for own in (result.values, variances)
             )
             file[f"{folder}/block_{number}"] = Binning.of_axes(grid.axes, True).to_hist(*padded)
 
@@ -135,21 +134,20 @@ def _read_shifts(
 
 def write_result(file: WritableDirectory, folder: str, result: Result) -> Meta:
     """Fill one folder, and return what the file's meta must say of it."""
-    unfolded = to_unfolded(result)
-    bins, checks, keys = unfolded.bins, unfolded.checks, safe_names(list(unfolded.budget))
+    bins, checks, keys = result._bins, result._checks, safe_names(list(result._budget))
     if bins.is_fully_covered:
         side = bins.binning
         file[f"{folder}/unfolded"] = result.hist
-        _write_shifts(file, folder, unfolded, keys)
-        _write_blocks(file, folder, unfolded)
+        _write_shifts(file, folder, result, keys)
+        _write_blocks(file, folder, result)
     else:
         side = bins.labelled(bins.covered)
-        _write_states(file, folder, unfolded, keys)
+        _write_states(file, folder, result, keys)
     if keys:
         file[f"{folder}/covariance"] = matrix_hist(side, side, result.covariance)
     for source, key in keys.items():
         file[f"{folder}/covariance_{key}"] = matrix_hist(side, side, result.covariances[source])
-    smearing = None if unfolded.find_smearing is None else unfolded.smearing
+    smearing = None if result._find_smearing is None else result._smearing
     if smearing is not None:
         file[f"{folder}/resolution"] = matrix_hist(side, side, smearing.resolution)
         file[f"{folder}/resolution_remainder"] = matrix_hist(side, side, smearing.remainder)
@@ -157,41 +155,41 @@ def write_result(file: WritableDirectory, folder: str, result: Result) -> Meta:
         file[f"{folder}/resolution_offset"] = side.to_hist(offset, np.zeros(len(offset)))
         if (jacobian := smearing.jacobian) is not None:
             file[f"{folder}/jacobian"] = matrix_hist(side, Binning(jacobian.shape[1]), jacobian)
-    if unfolded.find_asymmetry:
-        for key, end in zip(("low", "high"), unfolded.intervals, strict=True):
+    if result._find_asymmetry:
+        for key, end in zip(("low", "high"), result.intervals, strict=True):
             file[f"{folder}/interval_{key}"] = side.to_hist(end, 0 * end)
-    if unfolded.find_bounds:
-        for key, end in zip(("low", "high"), unfolded.bounds, strict=True):
+    if result._find_bounds:
+        for key, end in zip(("low", "high"), result._bounds, strict=True):
             file[f"{folder}/bound_{key}"] = side.to_hist(end, np.zeros(len(end)))
     return {
-        "has_bounds": unfolded.find_bounds is not None,
-        "entry": unfolded.entry,
-        "asymmetry": unfolded.find_asymmetry and unfolded.asymmetry.tolist(),
+        "has_bounds": result._find_bounds is not None,
+        "entry": result._entry,
+        "asymmetry": result._find_asymmetry and result._asymmetry.tolist(),
         "pulls": dict(checks.pulls),
         "outside": checks.outside,
         "folder": folder,
         "has_resolution": smearing is not None,
         "has_jacobian": smearing is not None and smearing.jacobian is not None,
         "measured": smearing and smearing.measured.tolist(),
-        "groups": [name for name, own in unfolded.budget.items() if own.is_group],
+        "groups": [name for name, own in result._budget.items() if own.is_group],
         "shifts": {
             name: "ensemble" if own.is_ensemble else len(own.shifts)
-            for name, own in unfolded.budget.items()
+            for name, own in result._budget.items()
             if own.shifts is not None
         },
-        "method": _describe_method(unfolded.method),
+        "method": _describe_method(result.method),
         "binning": describe_binning(bins.binning),
-        "quantity": unfolded.quantity,
+        "quantity": result._quantity,
         "sources": keys,
-        **describe_doubts("warnings", unfolded.warnings),
+        **describe_doubts("warnings", result.warnings),
         "propagation": result.propagation,
         "diagnostics": _lists(checks.diagnostics),
-        "scan": unfolded.scan and describe_scan(unfolded.scan),
+        "scan": result._scan and describe_scan(result._scan),
         "fit": checks.fit and asdict(checks.fit),
         # JSON has no infinity, which is the condition number of a singular response.
         "condition_number": "inf" if checks.condition_number == np.inf else checks.condition_number,
         "folded": None if checks.folded is None else checks.folded.tolist(),
-        "seed": unfolded.seed,
+        "seed": result._seed,
         "covariance_bins": None if bins.is_fully_covered else bins.covered.tolist(),
         "requested_bins": bins.requested,
         "qubits": bins.qubits,
@@ -274,22 +272,21 @@ def result_from(file: ReadOnlyDirectory, meta: Meta) -> Result:
         pulls={name: (value, error) for name, (value, error) in meta.get("pulls", {}).items()},
         outside=tuple(meta["outside"]) if meta.get("outside") else None,
     )
-    unfolded = Unfolded(
+    return Result(
         values=values,
-        bins=bins,
+        _bins=bins,
         method=_method_from(meta["method"]),
-        budget=budget,
-        checks=checks,
-        scan=meta["scan"] and scan_from(meta["scan"]),
+        _budget=budget,
+        _checks=checks,
+        _scan=meta["scan"] and scan_from(meta["scan"]),
         warnings=doubts_from("warnings", meta),
-        seed=meta["seed"],
-        quantity=meta["quantity"],
-        find_smearing=_read_smearing(file, meta, bins) if meta.get("has_resolution") else None,
-        find_asymmetry=partial(np.array, meta["asymmetry"]) if meta.get("asymmetry") else None,
-        find_bounds=_read_bounds(file, meta) if meta.get("has_bounds") else None,
-        entry=meta.get("entry") or _entry_of(values, budget, meta["quantity"]),
+        _seed=meta["seed"],
+        _quantity=meta["quantity"],
+        _find_smearing=_read_smearing(file, meta, bins) if meta.get("has_resolution") else None,
+        _find_asymmetry=partial(np.array, meta["asymmetry"]) if meta.get("asymmetry") else None,
+        _find_bounds=_read_bounds(file, meta) if meta.get("has_bounds") else None,
+        _entry=meta.get("entry") or _entry_of(values, budget, meta["quantity"]),
     )
-    return Result(unfolded)
 
 
 def write_results(

@@ -10,7 +10,7 @@ from qunfold.core.arrays import Array, real_number
 from qunfold.core.errors import check_name
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import MeasuredLike, to_measured
-from qunfold.response.binned import BinnedResponse
+from qunfold.response.response import Response
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ BackgroundsLike: TypeAlias = (
 )
 
 
-def to_backgrounds(given: object, response: BinnedResponse) -> tuple[Background, ...]:
+def to_backgrounds(given: object, response: Response) -> tuple[Background, ...]:
     """The one way in for backgrounds. Each comes out named, and with a typed histogram."""
     if isinstance(given, Mapping):
         given = [Background(histogram, name=name) for name, histogram in given.items()]
@@ -51,7 +51,7 @@ def to_backgrounds(given: object, response: BinnedResponse) -> tuple[Background,
             item if isinstance(item, Background) else Background(item, name=f"background{place}")
         )
         what = f"The background {named.name!r}"
-        histogram = response.aligned(to_measured(named.histogram, what), what)
+        histogram = response._aligned(to_measured(named.histogram, what), what)
         backgrounds.append(replace(named, histogram=histogram))
     return tuple(backgrounds)
 

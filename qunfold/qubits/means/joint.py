@@ -14,7 +14,7 @@ from qunfold.qubits.means.calibration_noise import ClusterNoise, TwirlNoise
 from qunfold.qubits.means.readings import Reading
 from qunfold.readout.observables import Term, eigenvalues
 from qunfold.readout.sectors import Allowed
-from qunfold.response.binned import BinnedResponse
+from qunfold.response.response import Response
 from qunfold.uncertainty.names import check_source_names
 from qunfold.uncertainty.variations import VariationsLike, to_variations
 
@@ -50,13 +50,13 @@ def _sums(readings: Sequence[Reading], size: int, sector: Allowed | None) -> Arr
 
 
 def _with_statistics(
-    readings: Sequence[Reading], size: int, whole: BinnedResponse, sector: Allowed | None
+    readings: Sequence[Reading], size: int, whole: Response, sector: Allowed | None
 ) -> tuple[Array, dict[str, Array]]:
-    noise = TwirlNoise(whole.twirl, size) if whole.twirl else ClusterNoise(whole.readout, size)
+    noise = TwirlNoise(whole._twirl, size) if whole._twirl else ClusterNoise(whole._readout, size)
     values, of_shots = np.zeros(size), np.zeros((size, size))
     for reading in readings:
         assert reading.means is not None
-        estimates = reading.estimates(sector, None if whole.model.is_exact else noise)
+        estimates = reading.estimates(sector, None if whole._model.is_exact else noise)
         values[reading.means] += estimates @ reading.shots.shares
         of_shots[np.ix_(reading.means, reading.means)] += reading.shots.covariance(estimates)
         of_shots[reading.means, reading.means] += reading.unseen_variances()
@@ -91,7 +91,7 @@ def _varied(
                 with located(side.place):
                     if side.response is None or side.backgrounds:
                         raise QunfoldError("Expectation values take no backgrounds.")
-                    if side.response.readout.width != reading.shots.width:
+                    if side.response._readout.width != reading.shots.width:
                         raise QunfoldError("Its response has another width. Name its qubits.")
                 own.append(replace(reading, response=side.response))
     return varied
@@ -167,7 +167,7 @@ class _Conditioning:
 
 def joint_means(
     readings: Sequence[Reading],
-    whole: BinnedResponse,
+    whole: Response,
     sector: Allowed | None = None,
     variations: VariationsLike = (),
 ) -> Means:

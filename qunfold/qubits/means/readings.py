@@ -19,7 +19,7 @@ from qunfold.readout.keys import places_of
 from qunfold.readout.observables import Terms, products
 from qunfold.readout.sectors import Allowed
 from qunfold.readout.shots import Shots
-from qunfold.response.binned import BinnedResponse
+from qunfold.response.response import Response
 
 # From this many shots on, their own spread is a fair error.
 _FEW_SHOTS = 5
@@ -35,28 +35,28 @@ class Reading:
     """
 
     shots: Shots
-    response: BinnedResponse
+    response: Response
     origins: Sequence[int]
     notes: Sequence[str]
     observables: Sequence[Terms] = ()
     means: Indices | None = None
 
     @classmethod
-    def of_measured(cls, measured: Measured, whole: BinnedResponse) -> Reading:
+    def of_measured(cls, measured: Measured, whole: Response) -> Reading:
         """Without observables yet."""
-        response = whole.matched_to(measured)
-        origins: Sequence[int] = range(response.readout.width)
+        response = whole._matched_to(measured)
+        origins: Sequence[int] = range(response._readout.width)
         if response is not whole:
-            origins = places_of(response.qubits, whole.taken_on or whole.qubits)
-        counts, notes = response.bit_counts(measured)
+            origins = places_of(response.qubits, whole._taken_on or whole.qubits)
+        counts, notes = response._bit_counts(measured)
         by_mask = measured.by_mask if isinstance(measured, Counts) else None
-        notes = [*response.notes, *doubts_about(measured, response), *notes]
+        notes = [*response._notes, *doubts_about(measured, response), *notes]
         return cls(by_mask or Shots.of_counts(counts), response, origins, notes)
 
     @property
     def qubits(self) -> tuple[int, ...] | None:
         """The qubit of each bit, if that was said."""
-        return self.response.taken_on or self.response.named_qubits
+        return self.response._taken_on or self.response._named_qubits
 
     def asking(self, observables: Sequence[Terms], means: Sequence[int]) -> Reading:
         """The same with its observables."""
@@ -68,22 +68,22 @@ class Reading:
 
     def qubit_notes(self, sector: Allowed | None) -> list[str]:
         """Refuse a dead qubit among those that matter, and name any doubt about them."""
-        response, readout = self.response, self.response.readout
+        response, readout = self.response, self.response._readout
         if sector is not None:
-            return response.check_qubits() + response.cluster_notes * (
+            return response._check_qubits() + response._cluster_notes * (
                 sector.width > MOST_PROJECTED
             )
         used = {bit for terms in self.observables for _, letters in terms for bit, _ in letters}
-        if response.twirl is None:
+        if response._twirl is None:
             used = {bit for f in readout.factors if used.intersection(f.bits) for bit in f.bits}
-        return response.check_qubits(sorted(used))
+        return response._check_qubits(sorted(used))
 
     def unseen_variances(self) -> Array:
         """What each mean's variance may lack, if its projectors match almost no shot.
 
         A string that happens not to occur shows no spread, yet its chance is known only to a shot.
         """
-        variances, rates = np.zeros(len(self.observables)), self.response.flip_rates
+        variances, rates = np.zeros(len(self.observables)), self.response._flip_rates
         assert rates is not None
         for number, terms in enumerate(self.observables):
             projected = [(c, tuple(x for x in own if x[1] != "Z")) for c, own in terms if own]
@@ -102,7 +102,7 @@ class Reading:
     def estimates(self, sector: Allowed | None, noise: CalibrationNoise | None) -> Array:
         """Each row's unbiased estimate as [observable, row]. Their slopes are added to `noise`."""
         assert self.means is not None
-        shots, readout, errors = self.shots, self.response.readout, self.response.twirl
+        shots, readout, errors = self.shots, self.response._readout, self.response._twirl
         if errors is not None and (sector is None or sector.width <= MOST_PROJECTED):
             estimates, influence = through_twirl(shots, errors, self.observables, sector)
             if isinstance(noise, TwirlNoise):

@@ -59,7 +59,7 @@ class PlotsConfig(Section):
     ratio_range: Range | None = None
     """That of the ratio panels."""
     names: dict[str, str] = Field(default_factory=dict)
-    """What legends call an unfolding, a source, a prediction, Unfolded, Measured or Truth."""
+    """What legends call an unfolding, a source, a prediction, Result, Measured or Truth."""
     processes: Annotated[int, Field(ge=1, le=64)] | None = None
     """How many processes draw at once. Default: up to four, if there are the cores and figures."""
 

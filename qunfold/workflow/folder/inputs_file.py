@@ -17,8 +17,7 @@ from qunfold.io.stored.meta import Meta, read_metas
 from qunfold.io.stored.objects import safe_names
 from qunfold.measured import Measured, on_bins, to_measured
 from qunfold.methods.subtraction.backgrounds import Background
-from qunfold.response.binned import BinnedResponse
-from qunfold.response.response import Response, to_response
+from qunfold.response.response import Response
 from qunfold.uncertainty.variations import Variation
 from qunfold.workflow.config.analysis import Config
 
@@ -123,7 +122,7 @@ class Inputs:
         return None if is_own else self.shared
 
     def _variances(self) -> Array:
-        return on_bins(self.measured(), to_response(self.response()).measured, "The data").variances
+        return on_bins(self.measured(), self.response()._measured, "The data").variances
 
     def data_covariance(self) -> Array:
         """The covariance of the data, in whichever way it is known."""
@@ -143,7 +142,7 @@ class Inputs:
 
     def response(self, key: str = "response") -> Response:
         """A response that the config asks for; by default that of what was measured."""
-        return Response(cast(BinnedResponse, self._need(key)))
+        return cast(Response, self._need(key))
 
     def named(self, group: str, names: list[str]) -> dict[str, Measured]:
         """The inputs of one group by their names in the config."""

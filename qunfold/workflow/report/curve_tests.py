@@ -6,7 +6,7 @@ from qunfold.checks.chi_square import Chi2
 from qunfold.core.errors import collecting_warnings
 from qunfold.io.stored.meta import Meta
 from qunfold.measured import Measured
-from qunfold.result.result import Result, to_unfolded
+from qunfold.result.result import Result
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class CurveTests:
 
 def curve_tests(result: Result, curve: Measured, stored: Meta) -> CurveTests:
     """`stored` is the folded test. A file of the first release has neither it nor a resolution."""
-    can_smear = bool(result.covariances and to_unfolded(result).find_smearing)
+    can_smear = bool(result.covariances and result._find_smearing)
     with collecting_warnings() as doubts:
         unfolded = result.chi2(curve) if result.covariances else None
         smeared = result.chi2(curve, smeared=True) if can_smear else None

@@ -17,8 +17,7 @@ from qunfold.measured import MeasuredLike
 from qunfold.plot.bins import has_slices, slices_in
 from qunfold.plot.checks import draw_coverage
 from qunfold.plot.text import as_text, spelt_out
-from qunfold.response.response import Response, to_response
-from qunfold.result.result import Result, to_unfolded
+from qunfold.result.result import Result
 from qunfold.workflow.report.findings import Findings
 from qunfold.workflow.report.series_figures import series_sketches
 from qunfold.workflow.report.sketch import SQUARE, Sketch, on_new_axes
@@ -50,7 +49,7 @@ def _spectrum(
     measured: MeasuredLike | None,
 ) -> Callable[[], Axes]:
     first, titles = next(iter(results.values())), findings.config.plots.axis_titles
-    x_title = titles[0] if titles and not to_unfolded(first).binning.titles else ""
+    x_title = titles[0] if titles and not first._binning.titles else ""
     look = _look(findings, first, curves) | {"measured": measured}
     return partial(_draw_spectrum, results, look, x_title, has_ratio=bool(curves))
 
@@ -71,11 +70,9 @@ def _draw_spectrum(
 
 def _measured(findings: Findings, name: str) -> MeasuredLike | None:
     """The data, if they can be drawn on the true bins."""
-    response = to_response(findings.inputs.response())
-    binning = (
-        to_unfolded(findings.results[name]).binning if response.true.has_edges else response.true
-    )
-    if len(binning.axes) == 1 or response.measured.matches(binning):
+    response = findings.inputs.response()
+    binning = findings.results[name]._binning if response._true.has_edges else response._true
+    if len(binning.axes) == 1 or response._measured.matches(binning):
         return findings.in_bins_of(name, findings.inputs.measured())
     return None
 
@@ -90,7 +87,7 @@ def _of_values(
     """A result in one panel and, if it has several axes, slice by slice."""
     # Its statistical band needs the sources as they are.
     result = titled(findings.config, findings.results[key])
-    binning = to_unfolded(result).binning
+    binning = result._binning
     count = len(slices_in(binning)) if has_slices(binning) else 0
     for page, first in enumerate(range(0, count, _MOST_SLICES), 1):
         which, ending = range(first, min(first + _MOST_SLICES, count)), f"_{page}" * (page > 1)
@@ -118,13 +115,13 @@ def _of_covariance(
 
 
 def _of_response(findings: Findings) -> Iterator[Sketch]:
-    binned, titles = to_response(findings.inputs.response()), findings.config.plots.axis_titles
-    sides = binned.measured.with_titles(titles), binned.true.with_titles(titles)
-    response = Response(replace(binned, measured=sides[0], true=sides[1]))
+    binned, titles = findings.inputs.response(), findings.config.plots.axis_titles
+    sides = binned._measured.with_titles(titles), binned._true.with_titles(titles)
+    response = binned._with(measured=sides[0], true=sides[1])
     yield Sketch(
         "response", "response", "The response", on_new_axes(plot.response, response, size=SQUARE)
     )
-    if binned.true.width is None:
+    if binned._true.width is None:
         # Without edges, bins of different number have no purity or stability.
         with suppress(QunfoldError):
             _ = response.purity
@@ -139,9 +136,7 @@ def _of_results(findings: Findings, safe: dict[str, str]) -> Iterator[Sketch]:
     config, results = findings.config, findings.unfoldings
     marginals = {own.title for own in config.unfoldings if own.marginal}
     whole = {name: titled(config, own) for name, own in results.items() if name not in marginals}
-    kinds = {
-        (own.is_fully_covered, own.binning) for own in (to_unfolded(r).bins for r in whole.values())
-    }
+    kinds = {(own.is_fully_covered, own.binning) for own in (r._bins for r in whole.values())}
     if len(whole) > 1 and len(kinds) == 1:
         first = next(iter(whole))
         draw = _spectrum(findings, whole, findings.curves(first), _measured(findings, first))
@@ -151,7 +146,7 @@ def _of_results(findings: Findings, safe: dict[str, str]) -> Iterator[Sketch]:
             measured = _measured(findings, name) if key == name else None
             yield from _of_values(findings, key, safe[key], findings.curves(name, key), measured)
         yield from _of_covariance(findings, name, safe[name])
-        if to_unfolded(result).find_bounds:
+        if result._find_bounds:
             draw_bounds = on_new_axes(plot.bounds, findings.shown(name))
             yield Sketch(
                 "bounds", f"{safe[name]}_bounds", f"{name}: errors and bounds", draw_bounds

@@ -21,9 +21,8 @@ from qunfold.qubits.sector_share import given_inside
 from qunfold.qubits.universality import Universality, universality
 from qunfold.readout.counts import Counts
 from qunfold.readout.sectors import to_allowed
-from qunfold.response.response import to_response
 from qunfold.result.groups import group_of_each, grouped
-from qunfold.result.result import Result, to_unfolded
+from qunfold.result.result import Result
 from qunfold.uncertainty.regularisation.scan import NOT_SOURCES, Scan
 from qunfold.unfolding.marginals import counts_of_qubits
 from qunfold.workflow.config.analysis import Config
@@ -96,7 +95,7 @@ class Findings:
         result = titled(self.config, self.results[name])
         with located("groups"):
             groups = group_of_each(list(result.variances), self.config.groups, may_miss=True)
-        return Result(grouped(to_unfolded(result), groups))
+        return grouped(result, groups)
 
     def shown_scan(self, found: Scan) -> Scan:
         """The same for the curves of a scan."""
@@ -114,7 +113,7 @@ class Findings:
         """The truth and the predictions that both spectra of a ratio have, divided."""
         parts, flat = dict(zip(self.config.spectra, self.spectra, strict=True)), []
         for part in (parts[spectrum] for spectrum in self.config.ratios[ratio]):
-            bins, curves = to_unfolded(part.results[name]).bins, part.curves(name)
+            bins, curves = part.results[name]._bins, part.curves(name)
             flat.append(
                 {key: bins.contents(own, f"The curve {key!r}") for key, own in curves.items()}
             )
@@ -142,7 +141,7 @@ class Findings:
     @cached_property
     def scans(self) -> dict[str, Scan]:
         """Every scan, blind or not."""
-        scans = {name: to_unfolded(result).scan for name, result in self.unfoldings.items()}
+        scans = {name: result._scan for name, result in self.unfoldings.items()}
         found = {name: scan for name, scan in scans.items() if scan}
         return found | {name: scan_from(own) for name, own in self.meta["scans"].items()}
 
@@ -189,7 +188,7 @@ class Findings:
         kept = next(u.marginal for u in self.config.unfoldings if u.title == name)
         if not kept:
             return measured
-        return counts_of_qubits(measured, to_response(self.inputs.response()), kept)
+        return counts_of_qubits(measured, self.inputs.response(), kept)
 
     def curves(self, name: str, shown: str | None = None) -> dict[str, Measured]:
         """The truth and the predictions, in the units of an unfolding or of what is `shown`."""
@@ -209,7 +208,7 @@ class Findings:
     def at_shots_of(self, name: str, curve: Measured) -> Measured:
         """Of bit strings only the shape is predicted, and it may come as probabilities."""
         result = self.results[name]
-        width = to_unfolded(result).binning.width
+        width = result._binning.width
         if width is None:
             return curve
         counts = on_strings(curve, width, "The prediction")
@@ -218,7 +217,7 @@ class Findings:
 
     def _inside_sector(self, curve: Measured) -> Measured:
         """A truth or a prediction as the results are: inside the sector, at its own total."""
-        width = to_response(self.inputs.response()).readout.width
+        width = self.inputs.response()._readout.width
         allowed = to_allowed(self.config.built_sector, width)
         assert allowed is not None
         counts = on_strings(curve, width, "The prediction")
@@ -229,8 +228,8 @@ class Findings:
         if not any(own.report_edges for own in self.config.unfoldings if own.title == name):
             return curve
         true, binning = (
-            to_response(self.inputs.response()).true,
-            to_unfolded(self.results[name]).binning,
+            self.inputs.response()._true,
+            self.results[name]._binning,
         )
         values = on_bins(curve, true, f"The curve {key!r}").values
         sums = np.zeros(binning.size + 1)
@@ -239,19 +238,16 @@ class Findings:
 
     def _can_show(self, shown: str, curve: Measured) -> bool:
         """An empty prediction has no shape."""
-        return (
-            bool(curve.values.any())
-            or "normalised" not in to_unfolded(self.results[shown]).quantity
-        )
+        return bool(curve.values.any()) or "normalised" not in self.results[shown]._quantity
 
     def _as_shown(self, name: str, shown: str, key: str, curve: Measured) -> Measured:
         """A curve, taken through the same steps as the result that was derived."""
-        unfolded = to_unfolded(self.results[name])
-        if not unfolded.bins.is_fully_covered:
+        result = self.results[name]
+        if not result._bins.is_fully_covered:
             # Of many qubits only the shape is derived, and a curve may fill other strings.
-            counts = on_strings(curve, unfolded.bins.width, f"The curve {key!r}")
+            counts = on_strings(curve, result._bins.width, f"The curve {key!r}")
             return Counts.of_bits(replace(counts, counts=counts.counts / counts.counts.sum()))
-        values = unfolded.bins.contents(curve, f"The curve {key!r}")
-        bare = Result(replace(unfolded, values=values, budget={}))
+        values = result._bins.contents(curve, f"The curve {key!r}")
+        bare = replace(result, values=values, _budget={})
         with located(f"The curve {key!r}"):
             return Histogram.of_array(derived(self.config, name, bare)[shown].values)

@@ -7,8 +7,6 @@ from importlib import resources
 
 import jinja2
 
-from qunfold.response.response import to_response
-from qunfold.result.result import to_unfolded
 from qunfold.workflow.folder.outputs import Outputs
 from qunfold.workflow.report import tables, verdict
 from qunfold.workflow.report.figure_files import write_figures
@@ -21,13 +19,13 @@ _REPORT_ROWS = 64
 
 
 def _context(findings: Findings) -> dict[str, object]:
-    meta, response = findings.meta, to_response(findings.inputs.response())
-    known = (to_unfolded(result).checks.condition_number for result in findings.unfoldings.values())
+    meta, response = findings.meta, findings.inputs.response()
+    known = (result._checks.condition_number for result in findings.unfoldings.values())
     return {
         "findings": findings,
         "inputs": tables.inputs(findings),
-        "response": str(response),
-        "condition": next(filter(None, known), None) or response.model.condition_number,
+        "response": response._described,
+        "condition": next(filter(None, known), None) or response._model.condition_number,
         "overview": tables.overview(findings),
         "expectations": tables.expectations(findings),
         "outside": tables.outside(findings),
@@ -41,16 +39,14 @@ def _context(findings: Findings) -> dict[str, object]:
         "story": verdict.story(findings),
         "headline": verdict.headline(findings, len(findings.warnings)),
         "is_doubtful": verdict.is_doubtful(findings),
-        "is_wide": any(
-            not to_unfolded(own).bins.is_fully_covered for own in findings.unfoldings.values()
-        ),
+        "is_wide": any(not own._bins.is_fully_covered for own in findings.unfoldings.values()),
         "budget": tables.budget(findings),
         "paragraphs": paragraphs(findings),
         "bounds": {
             part.prefix + name: tables.bounds(part, name)
             for part in findings.spectra
             for name, result in part.unfoldings.items()
-            if to_unfolded(result).find_bounds
+            if result._find_bounds
         },
         "pulls": tables.pulls(findings),
         "choices": tables.choices(findings),

@@ -3,8 +3,7 @@
 from qunfold.core.errors import listing
 from qunfold.core.version import __version__
 from qunfold.methods import Likelihood
-from qunfold.response.response import to_response
-from qunfold.result.result import Result, to_unfolded
+from qunfold.result.result import Result
 from qunfold.workflow.config.unfolding_sections import UnfoldingConfig
 from qunfold.workflow.report.findings import Findings
 
@@ -56,11 +55,11 @@ def _paragraph(findings: Findings, section: UnfoldingConfig, result: Result) -> 
 
 
 def _is_of_qubits(result: Result) -> bool:
-    return to_unfolded(result).binning.width is not None
+    return result._binning.width is not None
 
 
 def _of_strength(section: UnfoldingConfig, result: Result) -> list[str]:
-    scan = to_unfolded(result).scan
+    scan = result._scan
     if not section.build().is_open:
         return []
     if scan is None:
@@ -106,7 +105,7 @@ def _of_sources(result: Result) -> list[str]:
 
 
 def _of_nonclosure(findings: Findings, section: UnfoldingConfig, result: Result) -> list[str]:
-    test, response = section.nonclosure, to_response(findings.inputs.response())
+    test, response = section.nonclosure, findings.inputs.response()
     if not isinstance(test, str):
         if test.methods:
             return [
@@ -118,6 +117,6 @@ def _of_nonclosure(findings: Findings, section: UnfoldingConfig, result: Result)
     doubled = ["It was then doubled."] * (section.choose == "coverage")
     if _is_of_qubits(result):
         return [_AROUND_INVERSE, *doubled]
-    base = "the simulated spectrum" if response.model.has_spectrum else "a flat spectrum"
-    inside = " on bins finer than those reported" * (response.fine is not None)
+    base = "the simulated spectrum" if response._model.has_spectrum else "a flat spectrum"
+    inside = " on bins finer than those reported" * (response._fine is not None)
     return [_REWEIGHTED.format(base=base, inside=inside), *doubled]

@@ -16,7 +16,7 @@ from qunfold.io.inspection import describe
 from qunfold.measured import on_strings
 from qunfold.qubits.expectation_values import Expectation, table_of
 from qunfold.readout.keys import parse_keys
-from qunfold.result.result import Result, to_unfolded
+from qunfold.result.result import Result
 from qunfold.result.table import listed_bins, summarise
 from qunfold.workflow.report.findings import Findings
 
@@ -45,7 +45,7 @@ def _of_all_spectra(table: Callable[[Findings], Rows]) -> Callable[[Findings], R
 
 def _mean_error(result: Result, errors: Array) -> float:
     """Of many qubits nearly all states are empty, so each string counts by its content."""
-    if to_unfolded(result).bins.is_fully_covered:
+    if result._bins.is_fully_covered:
         return float(errors.mean())
     return float(np.average(errors, weights=np.abs(result.values)))
 
@@ -60,7 +60,7 @@ def overview(findings: Findings) -> Rows:
     for name, result in findings.measurements.items():
         size = _mean_error(result, result.errors) if result.variances else 0.0
         error = rounded(size, size) if result.variances else ""
-        fit = str(to_unfolded(result).checks.fit or "")
+        fit = str(result._checks.fit or "")
         table.append([name, repr(result.method), rounded(result.values.sum(), size), error, fit])
     return table
 
@@ -68,10 +68,10 @@ def overview(findings: Findings) -> Rows:
 def leading_bins(findings: Findings) -> Rows:
     """The first or largest bins of the first unfolding, beside the counts and the truth."""
     for name in findings.unfoldings:
-        unfolded = to_unfolded(findings.shown(name))
-        most = _WHOLE if len(unfolded.values) <= _WHOLE else _LEADING
-        (shown, cut), width = listed_bins(unfolded, most), unfolded.binning.width
-        labels, values, *_ = summarise(unfolded, most).columns.values()
+        result = findings.shown(name)
+        most = _WHOLE if len(result.values) <= _WHOLE else _LEADING
+        (shown, cut), width = listed_bins(result, most), result._binning.width
+        labels, values, *_ = summarise(result, most).columns.values()
         columns = {"state" if width else "bin": labels}
         if width:
             raw = findings.in_bins_of(name, findings.inputs.measured())
@@ -80,8 +80,8 @@ def leading_bins(findings: Findings) -> Rows:
         columns["unfolded"] = values
         if (truth := findings.curves(name).get("Truth")) is not None:
             truth = findings.at_shots_of(name, truth)
-            true = unfolded.bins.contents(truth, "The truth")[shown]
-            errors = unfolded.errors[shown] if unfolded.budget else np.zeros(len(shown))
+            true = result._bins.contents(truth, "The truth")[shown]
+            errors = result.errors[shown] if result._budget else np.zeros(len(shown))
             columns["truth"] = list(map(rounded, true, errors))
         rows = [list(row) for row in zip(*columns.values(), strict=True)]
         return [list(columns), *rows] + [[f"{cut} {_THE_REST}"]] * bool(cut)
@@ -90,7 +90,7 @@ def leading_bins(findings: Findings) -> Rows:
 
 def numbers(findings: Findings, name: str, most: int) -> Rows:
     """A result's bins, with the error from each source."""
-    summary = summarise(to_unfolded(findings.shown(name)), most)
+    summary = summarise(findings.shown(name), most)
     return summary.rows() + [[f"{summary.cut} {_THE_REST}"]] * bool(summary.cut)
 
 
@@ -111,7 +111,7 @@ def bounds(findings: Findings, name: str) -> Rows:
     )
     header = ["bin", "value ± error", "bounds", "times as wide", "rests on smoothness"]
     # Of bit strings no smoothness is assumed.
-    kept = slice(None if to_unfolded(result).binning.width is None else -1)
+    kept = slice(None if result._binning.width is None else -1)
     return [header[kept], *(list(row)[kept] for row in zip(*columns, strict=True))]
 
 
@@ -143,7 +143,7 @@ def expectations(findings: Findings) -> Rows:
 
 def outside(findings: Findings) -> Rows:
     """The share of each unfolding's true shots that lie outside the sector."""
-    shares = {name: to_unfolded(own).checks.outside for name, own in findings.measurements.items()}
+    shares = {name: own._checks.outside for name, own in findings.measurements.items()}
     rows = [[name, with_error(*share)] for name, share in shares.items() if share]
     return [["unfolding", "share outside the sector"], *rows]
 
@@ -226,7 +226,7 @@ def choices(findings: Findings) -> Rows:
 @_of_all_spectra
 def fits(findings: Findings) -> Rows:
     """The fold of each unfolding against the data."""
-    tests = {name: to_unfolded(result).checks.fit for name, result in findings.unfoldings.items()}
+    tests = {name: result._checks.fit for name, result in findings.unfoldings.items()}
     rows = [[name, str(fit)] for name, fit in tests.items() if fit]
     return [["unfolding", "fold against data"], *rows]
 

@@ -9,8 +9,7 @@ from qunfold.core.arrays import Array
 from qunfold.core.errors import listing
 from qunfold.measured import Measured, on_bins, on_strings
 from qunfold.readout.counts import Counts
-from qunfold.response.response import to_response
-from qunfold.result.result import Result, to_unfolded
+from qunfold.result.result import Result
 from qunfold.workflow.report.findings import Findings
 
 # Between these chances a test is in tension: two and three standard deviations.
@@ -56,14 +55,14 @@ def story(findings: Findings) -> list[str]:
         chosen = ", a strength that the data chose" * findings.config.unfoldings[0].build().is_open
         first = f"The first of {others + 1} unfoldings, {name}, used" if others else ""
         sentences.append(f"{first or 'They were unfolded with'} {result.method!r}{chosen}.")
-        if (fit := to_unfolded(result).checks.fit) and not np.isnan(fit.p_value):
+        if (fit := result._checks.fit) and not np.isnan(fit.p_value):
             sentences.append(f"Folded back, the result {_judged(fit, 'the data')}.")
         sentences += _against_truth(findings, name, result)
     return sentences + list(_of_calibration(findings))
 
 
 def _measurement(findings: Findings) -> str:
-    config, response = findings.config, to_response(findings.inputs.response())
+    config, response = findings.config, findings.inputs.response()
     where = f" on {config.device.described}" if config.device else ""
     if findings.series is not None:
         steps, observables = findings.series.values.shape
@@ -71,13 +70,13 @@ def _measurement(findings: Findings) -> str:
             f"{_counted(observables, 'observable')} at {_counted(steps, 'step')} came from "
             f"{_counted(len(response.qubits), 'qubit')}{where}, corrected with one calibration."
         )
-    measured, width = findings.inputs.measured(), response.measured.width
+    measured, width = findings.inputs.measured(), response._measured.width
     if width is None:
-        size = _counted(response.measured.size, "bin")
+        size = _counted(response._measured.size, "bin")
         if config.blind:
             return f"The data are a spectrum of {size}."
         # A histogram also holds flow bins, which may not be unfolded.
-        entries = on_bins(measured, response.measured, "The data").values.sum()
+        entries = on_bins(measured, response._measured, "The data").values.sum()
         return f"The data are {entries:,.7g} entries in {size}."
     shots = measured.shots if isinstance(measured, Counts) else measured.values.sum()
     amount = f"{shots:,.0f} shots" if shots else "probabilities"
@@ -103,7 +102,7 @@ def _misplaced(counts: Array, true_shares: Array) -> float:
 
 
 def _against_truth(findings: Findings, name: str, result: Result) -> Iterator[str]:
-    truth, width = findings.curves(name).get("Truth"), to_unfolded(result).binning.width
+    truth, width = findings.curves(name).get("Truth"), result._binning.width
     if truth is None:
         return
     if width is not None and findings.config.sector is None:
@@ -111,9 +110,7 @@ def _against_truth(findings: Findings, name: str, result: Result) -> Iterator[st
         true = on_strings(truth, width, "The truth")
         read, total = on_strings(raw, width, "The measurement"), true.counts.sum()
         before = _misplaced(read.counts, true.at(read.bits) / total)
-        after = _misplaced(
-            result.values, to_unfolded(result).bins.contents(truth, "The truth") / total
-        )
+        after = _misplaced(result.values, result._bins.contents(truth, "The truth") / total)
         gain = (
             f", so the result is {before / after:.{int(before < 10 * after)}f} times closer"
             if before > 1.05 * after > 0

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from qunfold import device
 from qunfold.core.errors import QunfoldError, listing, warn
@@ -230,13 +230,16 @@ class DeviceRun:
         )
 
 
-def relaxed_response(nominal: Response, section: RelaxationConfig) -> Response | None:
+def relaxed_response(nominal: Response, section: RelaxationConfig) -> Response:
     """The response with added relaxation in the calibration's gates."""
-    return device.relaxation_variation(nominal, relaxation(section)).up
+    return cast(Response, device.relaxation_variation(nominal, relaxation(section)).up)
 
 
-def extrapolated_response(nominal: Response, noisier: Calibration, repeats: int) -> Response | None:
+def extrapolated_response(nominal: Response, noisier: Calibration, repeats: int) -> Response:
     """The response at no gate noise, from a second calibration with more gates."""
     others = [[qubit] for qubit in noisier.qubits or () if qubit not in nominal.qubits]
     second = Response.from_calibration(noisier, model=[*nominal.clusters, *others])
-    return device.zero_noise_variation({1: nominal, repeats: second.select(nominal.qubits)}).up
+    return cast(
+        Response,
+        device.zero_noise_variation({1: nominal, repeats: second.select(nominal.qubits)}).up,
+    )

@@ -6,7 +6,7 @@ from qunfold.core.errors import check_choice, located
 from qunfold.io.saving import save
 from qunfold.io.stored.objects import safe_names
 from qunfold.qubits.expectation_values import Expectations
-from qunfold.result.result import Result, to_unfolded
+from qunfold.result.result import Result
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.folder.outputs import Outputs
 
@@ -15,7 +15,7 @@ _KINDS = {"entries": "entries", "cross section density": "cross_section", "ratio
 
 def kind_of(result: Result) -> str:
     """As the config's `plots` call it."""
-    return _KINDS.get(to_unfolded(result).quantity, "shape")
+    return _KINDS.get(result._quantity, "shape")
 
 
 def y_title(config: Config, result: Result) -> str:
@@ -28,11 +28,10 @@ def y_title(config: Config, result: Result) -> str:
 
 def titled(config: Config, result: Result) -> Result:
     """The same with the config's axis titles. A joint result keeps those of its parts."""
-    unfolded = to_unfolded(result)
-    if not config.plots.axis_titles or not unfolded.binning.titles:
+    if not config.plots.axis_titles or not result._binning.titles:
         return result
-    binning = unfolded.binning.with_titles(config.plots.axis_titles)
-    return Result(replace(unfolded, bins=replace(unfolded.bins, binning=binning)))
+    binning = result._binning.with_titles(config.plots.axis_titles)
+    return replace(result, _bins=replace(result._bins, binning=binning))
 
 
 def export(

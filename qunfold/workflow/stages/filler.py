@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
 from functools import cached_property, reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -27,7 +26,6 @@ from qunfold.measured import Measured, in_terms_of, to_measured
 from qunfold.readout.calibration import Calibration, to_calibration, to_twirled_calibration
 from qunfold.readout.counts import Counts
 from qunfold.response import sums
-from qunfold.response.binned import BinnedResponse
 from qunfold.response.rebinning import (
     covariance_onto,
     histogram_onto,
@@ -35,7 +33,7 @@ from qunfold.response.rebinning import (
     rebin_histogram,
     response_onto,
 )
-from qunfold.response.response import Response, to_response
+from qunfold.response.response import Response
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.dependencies import (
     beside,
@@ -87,8 +85,8 @@ class Filler:
         return DeviceRun(self.config, self.base, self.folder)
 
     @property
-    def _nominal(self) -> BinnedResponse:
-        return cast(BinnedResponse, self.items["response"])
+    def _nominal(self) -> Response:
+        return cast(Response, self.items["response"])
 
     def _patterns(self, section: TreeConfig) -> list[str]:
         return [beside(self.base, pattern, is_glob=True) for pattern in section.files]
@@ -114,7 +112,7 @@ class Filler:
             return to_calibration(section.counts, section.qubits)
         return self._device_run.calibration(section)
 
-    def _calibrated(self, section: ResponseConfig, is_nominal: bool) -> BinnedResponse:
+    def _calibrated(self, section: ResponseConfig, is_nominal: bool) -> Response:
         calibration, after = self._calibration(section), None
         if section.after:
             after = self._calibration(section, section.after)
@@ -123,22 +121,22 @@ class Filler:
         is_whole = calibration.width <= limits.MATRIX_QUBITS and calibration.is_complete
         if is_nominal and (self.config.universality or is_whole):
             self._store_full(calibration if after is None else calibration.joined(after))
-        return BinnedResponse.of_calibration(calibration, section.model or "auto", after)
+        return Response._of_calibration(calibration, section.model or "auto", after)
 
-    def _response(self, section: ResponseConfig, *, is_nominal: bool = False) -> BinnedResponse:
+    def _response(self, section: ResponseConfig, *, is_nominal: bool = False) -> Response:
         """The response of what was measured, on the bins to unfold."""
         response, edges = self._summed(section, is_nominal), self.config.rebin
         with located("rebin"):
             if is_nominal:
                 return rebin(response, edges.truth, edges.measured) if edges else response
-            if edges and not self._nominal.true.has_edges:
+            if edges and not self._nominal._true.has_edges:
                 response = rebin(response, edges.truth, edges.measured)
             elif edges:
-                response = response_onto(response, self._nominal.measured, self._nominal.true)
+                response = response_onto(response, self._nominal._measured, self._nominal._true)
         # Only the nominal response's finer bins are used.
-        return replace(response, fine=None)
+        return response._with(fine=None)
 
-    def _summed(self, section: ResponseConfig, is_nominal: bool) -> BinnedResponse:
+    def _summed(self, section: ResponseConfig, is_nominal: bool) -> Response:
         parts = []
         for place, sample in enumerate(section.samples or ()):
             with located(f"samples[{place}]"):
@@ -149,11 +147,11 @@ class Filler:
     def _binning(self, given: Any) -> Any:
         return self._path(given) if isinstance(given, str) else given
 
-    def _as_given(self, section: ResponseConfig, is_nominal: bool) -> BinnedResponse:
+    def _as_given(self, section: ResponseConfig, is_nominal: bool) -> Response:
         """The nominal response's full calibration is stored too."""
         if section.events:
             events = section.events
-            filled = self._events(events).response(
+            return self._events(events).response(
                 _observables(events.reco.axes),
                 _observables(events.truth.axes),
                 reco_selection=events.reco.selection,
@@ -162,7 +160,6 @@ class Filler:
                 flow=section.flow or False,
                 reco_weight=events.reco.weight,
             )
-            return to_response(filled)
         if section.file and not section.twirled and not section.after:
             read = read_response(
                 beside(self.base, section.file),
@@ -176,7 +173,7 @@ class Filler:
                     include={"truth_axis", "flow", "model", "qubits", "shots", "bit_order"}
                 ),
             )
-            response = to_response(read)
+            response = read
             if is_nominal and self.config.universality:
                 self._store_full(self._calibration(section))
         else:
@@ -184,7 +181,7 @@ class Filler:
         return response if self.qubits is None else response.select(self.qubits)
 
     def _store_full(self, calibration: Calibration) -> None:
-        self.items["calibration"] = BinnedResponse.of_calibration(calibration, "full")
+        self.items["calibration"] = Response._of_calibration(calibration, "full")
 
     def _spectrum(self, section: SpectrumConfig, side: str) -> Measured:
         """Counts with clean keys, or a histogram, on the "reco" or the "truth" side."""
@@ -207,7 +204,7 @@ class Filler:
         return as_stated(measured, order, section.stated_shots)
 
     def _on_response(self, measured: Measured, side: str) -> Measured:
-        bins = self._nominal.measured if side == "reco" else self._nominal.true
+        bins = self._nominal._measured if side == "reco" else self._nominal._true
         measured = in_terms_of(measured, bins, "The histogram")
         if isinstance(measured, Histogram):
             edges = self.config.rebin
@@ -215,14 +212,14 @@ class Filler:
                 wanted = edges.measured if side == "reco" else edges.truth
                 return rebin_histogram(measured, wanted) if wanted else measured
             return histogram_onto(measured, bins) if edges else measured
-        aligned = self._nominal.aligned(measured, "The counts")
-        counts, notes = self._nominal.bit_counts(aligned)
+        aligned = self._nominal._aligned(measured, "The counts")
+        counts, notes = self._nominal._bit_counts(aligned)
         # inputs.root keeps clean counts alone, so any doubt about their source is said now.
         warn(
             notes + doubts_about(measured, self._nominal, has_errors=True) if side == "reco" else []
         )
         assert isinstance(aligned, Counts)
-        return aligned.of_positions(counts, range(counts.width), self._nominal.named_qubits)
+        return aligned.of_positions(counts, range(counts.width), self._nominal._named_qubits)
 
     def _run_circuits(self) -> dict[str, Counts]:
         self._device_run.start(self._device_run.read_qubits())
@@ -234,14 +231,14 @@ class Filler:
             self.items["truth"] = taken["truth"]
         return taken["measured"]
 
-    def _gate_noise(self, section: GateNoiseConfig) -> BinnedResponse:
+    def _gate_noise(self, section: GateNoiseConfig) -> Response:
         from qunfold.workflow.stages.circuits import extrapolated_response, relaxed_response
 
-        nominal = Response(self._nominal)
+        nominal = self._nominal
         if section.method == "relaxation":
-            return to_response(relaxed_response(nominal, section))
+            return relaxed_response(nominal, section)
         noisier = self._device_run.calibration(self.config.response, section.repeats)
-        return to_response(extrapolated_response(nominal, noisier, section.repeats))
+        return extrapolated_response(nominal, noisier, section.repeats)
 
     def _add(self, key: str, section: SpectrumConfig, item: Measured) -> None:
         """Keep an input, and its origin if another job may hold the same by chance."""
@@ -288,7 +285,7 @@ class Filler:
                 self._add("truth", config.truth, self._spectrum(config.truth, "truth"))
         if config.measured.covariance:
             given = load_covariance(beside(self.base, config.measured.covariance))
-            bins = self._nominal.measured
+            bins = self._nominal._measured
             matrix = matrix_of(in_order_of_data(given, measured), bins, "The covariance")
             if config.rebin and isinstance(measured, Histogram):
                 matrix = covariance_onto(matrix, measured, bins)
@@ -311,14 +308,14 @@ class Filler:
     def fill_all(self) -> dict[str, StoredInput]:
         """The same with the further spectra, and with the covariance of their data."""
         config, items = self.config, self.fill()
-        spectra = {config.spectrum: (config, self._nominal.measured)}
+        spectra = {config.spectrum: (config, self._nominal._measured)}
         for name in config.more_spectra:
             folder = key_of("more_spectra", name, list(config.more_spectra))
             filler = Filler(config.part(name), self.base, self.folder, self.executor)
             with located(f"more_spectra.{name}"):
                 items |= {f"{folder}/{key}": item for key, item in filler.fill().items()}
             self.origins |= {f"{folder}/{key}": own for key, own in filler.origins.items()}
-            spectra[name] = filler.config, cast(BinnedResponse, filler.items["response"]).measured
+            spectra[name] = filler.config, cast(Response, filler.items["response"])._measured
         if config.joint_covariance:
             size = sum(bins.size for _, bins in spectra.values())
             given = load_covariance(beside(self.base, config.joint_covariance))

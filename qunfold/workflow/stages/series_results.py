@@ -16,7 +16,6 @@ from qunfold.readout.bases import Setting
 from qunfold.readout.counts import Counts
 from qunfold.readout.sectors import to_allowed
 from qunfold.readout.shots import Shots
-from qunfold.response.response import to_response
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.series_sections import observables_at
 from qunfold.workflow.folder.inputs_file import Inputs
@@ -39,7 +38,7 @@ def _ideal(inputs: Inputs, key: str, reading: Reading) -> Reading:
 def series_of(config: Config, inputs: Inputs) -> tuple[Expectations, Meta]:
     """The values, and what the report needs besides: their families, and a perfect device's."""
     assert config.series is not None
-    width, whole, steps = _width(inputs), to_response(inputs.response()), config.series.length
+    width, whole, steps = _width(inputs), inputs.response(), config.series.length
     each, settings = observables_at(config.observables, width), series_settings(config, width)
     labels = [label for own in each for label in own.labels]
     limits.check_means(steps, len(labels))

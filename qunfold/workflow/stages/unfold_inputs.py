@@ -20,7 +20,7 @@ from qunfold.io.stored.meta import Meta, describe_binning
 from qunfold.io.stored.results import describe_scan, write_results
 from qunfold.qubits.expectation import expectation
 from qunfold.result.groups import group_of_each
-from qunfold.result.result import Result, to_unfolded
+from qunfold.result.result import Result
 from qunfold.uncertainty.closure_tests import NonclosureLike
 from qunfold.unfolding.comparison import compare
 from qunfold.unfolding.many_measurements import unfold_many
@@ -104,7 +104,7 @@ def derived(config: Config, name: str, result: Result) -> dict[str, Result]:
             section.luminosity, section.luminosity_error
         )
     if config.normalize:
-        results[f"{name}_shape"] = result.normalized(density=to_unfolded(result).binning.has_edges)
+        results[f"{name}_shape"] = result.normalized(density=result._binning.has_edges)
     return results
 
 
