@@ -14,7 +14,7 @@ from analysis.validation import random_problems
 
 FIVE_SIGMA = 5.7e-7
 # Seeds below this one are for development, so that these tables are of problems new to the code.
-FIRST_SEED = 200_000
+FIRST_SEED = 300_000
 METHODS = {
     "IBU": qu.IBU(),
     "TUnfold": qu.TUnfold(),

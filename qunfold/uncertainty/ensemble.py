@@ -136,11 +136,15 @@ class Reweighted(Ensemble):
         model, dataset = self.model, self.model.dataset
         # An empty bin of the rough truth would be far from the mean, in the logarithm.
         least = np.minimum(self.data.mean_weight, model.rough_truth.mean())
+        # The shift by the fakes has the shape in which the data differ from the simulation. Left in
+        # the evidence, a pull of many standard deviations on it would stand in for a real peak.
+        of_fakes = model.fakes_shift(model.rough_truth)
         return Reweighting.of(dataset).given(
             self._matrix,
             self.data.values - model.offset,
             lambda truth: self._noise_at(truth) + self.fold_covariance,
             np.maximum(model.rough_truth, least),
+            not_in_evidence=np.outer(of_fakes, of_fakes),
         )
 
     @cached_property

@@ -180,3 +180,15 @@ def test_a_source_of_the_users_reaches_all_that_use_the_forward_model():
         assert numbers() == approx(as_variation, rel=0.02)
     finally:
         SOURCES.pop()
+
+
+def test_the_shape_of_the_fakes_does_not_stand_in_for_a_narrow_peak():
+    """Their shift is a tenth of the peak, so ten standard deviations of it would explain all."""
+    places = np.arange(36)
+    blur = np.exp(-0.5 * (np.subtract.outer(places, places) / 0.8) ** 2)
+    blur, simulated = blur / blur.sum(axis=0), 4e5 * np.exp(-0.5 * ((places - 14) / 7) ** 2) + 1e4
+    fakes = 0.12 * blur @ simulated
+    response = qu.Response(blur * simulated, reco=blur @ simulated + fakes)
+    truth = 0.2 * simulated * (1 + 0.25 * np.exp(-0.5 * ((places - 11) / 0.6) ** 2))
+    result = qu.unfold(np.rint(blur @ truth + 0.2 * fakes), response, qu.IBU(1))
+    assert result.chi2(truth).chi2 < 2 * len(places)
