@@ -4,7 +4,7 @@ Public are the names in `__all__` here, in `qunfold.plot` and in `qunfold.device
 attributes that do not start with an underscore. Every other module may change.
 """
 
-from qunfold.checks.chi_square import chi2
+from qunfold.core.chi_square import chi2
 from qunfold.core.errors import QunfoldError, QunfoldWarning
 from qunfold.core.tasks import cluster
 from qunfold.core.version import __version__
@@ -27,7 +27,7 @@ from qunfold.methods import (
     TUnfold,
     WienerSVD,
 )
-from qunfold.methods.subtraction.backgrounds import Background
+from qunfold.methods.backgrounds import Background
 from qunfold.qubits.expectation import expectation, expectations
 from qunfold.qubits.expectation_values import Expectations
 from qunfold.qubits.simulated_readout import apply_readout
@@ -37,13 +37,11 @@ from qunfold.readout.sectors import Sector
 from qunfold.readout.twirled_counts import untwirl
 from qunfold.response.response import Response
 from qunfold.result.result import Result, join
-from qunfold.uncertainty.regularisation.scan import Scan
+from qunfold.uncertainty.strength.criterion import Scan
 from qunfold.uncertainty.variations import Variation
 from qunfold.unfolding.comparison import compare
-from qunfold.unfolding.many_measurements import unfold_many
 from qunfold.unfolding.marginals import marginal
-from qunfold.unfolding.one_measurement import scan, unfold
-from qunfold.unfolding.pyhf_workspace import to_pyhf
+from qunfold.unfolding.unfold import scan, to_pyhf, unfold, unfold_many
 from qunfold.workflow import run
 
 __all__ = [

@@ -14,7 +14,7 @@ from qunfold.io.saving import format_of, save
 from qunfold.io.stored.meta import read_metas
 from qunfold.methods import Method
 from qunfold.result.result import Result
-from qunfold.unfolding.one_measurement import unfold
+from qunfold.unfolding.unfold import unfold
 
 
 def _is_saved_result(path: Path) -> bool:

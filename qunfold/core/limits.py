@@ -5,6 +5,10 @@ from qunfold.core.errors import QunfoldError
 MATRIX_QUBITS = 12  # a TH2D of 13 qubits is over ROOT's 1 GiB limit for one object
 MATRIX_BINS = 8192
 VECTOR_QUBITS = 26  # one vector is then 512 MiB
+# Up to here a product response gets the covariance of all its bins. At 1,024 bins that takes
+# seconds, and each further qubit makes it eight times as slow.
+FULL_COVARIANCE_QUBITS = 10
+LISTED_QUBITS = 16  # up to here a result lists every state: 65,536 still make a usable table
 LIKELIHOOD_BINS = 256  # each interval refits all bins, so their time grows as bins^4
 BOUNDS_BINS = 128  # each bound takes some non-negative fits, so their time grows as bins^4
 # Passes x bins^3, beyond which toys replace derivatives: the end of IBU's scan on ten qubits.
@@ -81,3 +85,8 @@ def check_means(steps: int, observables: int) -> None:
             f"{steps} measurements of {observables} observables are over the limit of "
             f"{MATRIX_BINS} values with one covariance. Take fewer at a time."
         )
+
+
+def is_beyond_derivatives(passes: int, shape: tuple[int, int]) -> bool:
+    """Whether derivatives that take so many products of whole matrices give way to toys."""
+    return passes * shape[0] * shape[1] ** 2 > DERIVED_CELLS

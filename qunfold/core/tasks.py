@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple, Protocol, TypeVar
@@ -100,3 +100,13 @@ def cluster(workers: int | None = None, *, scheduler: str | None = None) -> Iter
             ) from None
     with client:
         yield client.get_executor(pure=False)
+
+
+def in_threads(work: Callable[[slice], T], items: int, piece: int) -> list[T]:
+    """`work` on consecutive slices of `items`, on all cores."""
+    slices = [slice(start, start + piece) for start in range(0, items, piece)]
+    if len(slices) == 1:
+        return [work(slices[0])]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with ThreadPoolExecutor(cores) as pool:
+        return list(pool.map(work, slices))

@@ -6,7 +6,7 @@ from qunfold.core.arrays import Rng
 from qunfold.histograms.histogram import Histogram
 from qunfold.histograms.spectrum import draw_weighted
 from qunfold.measured import Measured, to_measured
-from qunfold.methods.subtraction.backgrounds import Background
+from qunfold.methods.backgrounds import Background
 from qunfold.readout.counts import Counts
 
 

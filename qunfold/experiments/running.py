@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -18,16 +18,14 @@ from qunfold.experiments.simulation import Batch, OnAllBins, OnStrings, Simulati
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import MeasuredLike, on_bins, on_strings
+from qunfold.methods.backgrounds import to_backgrounds
 from qunfold.methods.base import Method
-from qunfold.methods.subtraction.backgrounds import to_backgrounds
-from qunfold.methods.subtraction.fakes import check_fakes
+from qunfold.methods.fakes import check_fakes
 from qunfold.readout import bits
 from qunfold.readout.sectors import to_allowed
 from qunfold.response.product import ProductModel, is_readout
 from qunfold.response.response import Response, to_response
-from qunfold.uncertainty.reported_bins import LISTED_QUBITS
-from qunfold.unfolding.plans import FULL_COVARIANCE_QUBITS
-from qunfold.unfolding.request import Options, to_method
+from qunfold.unfolding.arguments import to_method
 
 
 def pseudo_experiments(
@@ -70,8 +68,8 @@ def pseudo_experiments(
     _check_inside(options.get("sector"), expected, strings)
     listed = _listed(methods)
     for method in listed:
-        check_fakes(options.get("fakes", "scaled"), method)
-    settings = cast(Options, options) | Options(uncertainties=uncertainties)
+        check_fakes(options.get("fakes", "scaled"), method.name)
+    settings = options | {"uncertainties": uncertainties}
     seed = whole_number(seed, "seed", 0)
     common = (expected, binned, backgrounds, listed, vary_response, seed, settings)
     simulation = OnAllBins(*common) if strings is None else OnStrings(*common, strings)
@@ -114,14 +112,14 @@ def _expected(
     """The law of the true sample and, for many qubits, the strings that are its bins."""
     model, strings = response._model, None
     width = model.width if isinstance(model, ProductModel) else 0
-    if width > LISTED_QUBITS:
+    if width > limits.LISTED_QUBITS:
         filled = on_strings(truth, width, "The truth")
         strings, values = filled.bits, filled.counts
         binning = Binning(len(values), width=width, categories=tuple(bits.to_strings(strings)))
     else:
         given = on_bins(truth, response._true, "The truth")
         values, binning = given.values, given.binning
-        strings = bits.all_states(width) if width > FULL_COVARIANCE_QUBITS else None
+        strings = bits.all_states(width) if width > limits.FULL_COVARIANCE_QUBITS else None
     if (values < 0).any() or not values.any():
         raise QunfoldError("The truth must have no negative bin, and at least one above zero.")
     if total is not None:

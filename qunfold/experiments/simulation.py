@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,16 +17,15 @@ from qunfold.experiments.backgrounds import estimated_anew
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import MeasuredLike, on_bins, on_strings
-from qunfold.methods.base import Method
-from qunfold.methods.subtraction.backgrounds import Background
-from qunfold.methods.subtraction.dataset import Dataset
-from qunfold.methods.subtraction.fakes import resolve_fakes
+from qunfold.methods.backgrounds import Background
+from qunfold.methods.base import Method, unfold_others
+from qunfold.methods.fakes import resolve_fakes
+from qunfold.methods.problem import Problem
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts
 from qunfold.response.response import Response
 from qunfold.result.result import Result
-from qunfold.unfolding.many_measurements import unfold_quietly
-from qunfold.unfolding.request import Options
+from qunfold.unfolding.unfold import unfold_quietly
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Simulation(ABC):
     methods: Sequence[Method]
     vary_response: bool
     seed: int
-    options: Options
+    options: dict[str, Any]
 
     @property
     def chunk_size(self) -> int:
@@ -66,7 +66,7 @@ class Simulation(ABC):
         response = self.response.replica(seed) if self.vary_response else self.response
         rng = generator(seed, Stream.PSEUDO_EXPERIMENTS)
         estimates = [estimated_anew(background, rng) for background in self.backgrounds]
-        options = self.options | Options(seed=seed, backgrounds=estimates)
+        options = self.options | {"seed": seed, "backgrounds": estimates}
         return unfold_quietly(measured, response, method, options)
 
 
@@ -85,17 +85,22 @@ class OnAllBins(Simulation):
     def chunk_size(self) -> int:
         return 500 if self._is_batched else super().chunk_size
 
-    def _dataset(self, data: Array) -> Dataset:
+    @property
+    def _fakes(self) -> str | float:
+        asked = self.options.get("fakes", "scaled")
+        return resolve_fakes(asked, has_purity=self.response._has_purity)
+
+    def _problem(self, data: Array, fakes: str | float) -> Problem:
         measured = Spectrum(data, data, self.response._measured)
-        fakes = self.options.get("fakes", "scaled")
-        fakes = resolve_fakes(fakes, has_purity=self.response._has_purity)
-        return Dataset(measured, self.response._model, self.expected.binning, fakes)
+        return Problem(measured, self.response._model, self.expected.binning, fakes)
 
     @cached_property
     def _parent(self) -> Spectrum:
         """The law of the measured counts, fakes and backgrounds included."""
-        empty = self._dataset(np.zeros(self.response._measured.size))
-        mean = empty.expected(self.expected.values)
+        fakes, empty = self._fakes, np.zeros(self.response._measured.size)
+        # Fakes that the analysis ignores are in the data all the same.
+        problem = self._problem(empty, "scaled" if fakes == "ignored" else fakes)
+        mean = problem.expected(self.expected.values)
         for item in self.backgrounds:
             what = f"The background {item.name!r}"
             mean = mean + item.scale * on_bins(item.histogram, self.response._measured, what).values
@@ -112,8 +117,8 @@ class OnAllBins(Simulation):
         rng = generator(self.seed, Stream.PSEUDO_EXPERIMENTS, chunk.number)
         drawn = self._parent.draw(rng, chunk.size)[0]
         if self._is_batched:
-            dataset = self._dataset(self._parent.values)
-            return [Batch(drawn.T, dataset.unfold_others(m, drawn, drawn).T) for m in self.methods]
+            problem = self._problem(self._parent.values, self._fakes)
+            return [Batch(drawn.T, unfold_others(problem, m, drawn, drawn).T) for m in self.methods]
         seeds = rng.integers(2**62, size=chunk.size).tolist()
         return [self._one_by_one(method, drawn.T, seeds) for method in self.methods]
 

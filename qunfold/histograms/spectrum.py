@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from qunfold.core.arrays import Array, Mask, Rng, divide, root
+from qunfold.core.arrays import Array, Mask, Rng, along_rows, divide, root
 from qunfold.core.linalg import RIDGE, principal_axes
 from qunfold.histograms.binning import Binning
+from qunfold.histograms.counting import EXPECTED_SHARE
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,3 +142,15 @@ def draw_weighted(values: Array, variances: Array, rng: Rng, count: int) -> tupl
     drawn[rest] = values[rest, None] + root(variances[rest, None]) * noise
     drawn_variances[rest] = variances[rest, None]
     return drawn, drawn_variances
+
+
+def whitener(data: Spectrum, folded: Array, added: Array | float = 0.0) -> Callable[[Array], Array]:
+    """Turns differences between data and a fold into independent pulls."""
+    if data.covariance is not None:
+        half = principal_axes(data.covariance + np.diag(np.broadcast_to(added, len(folded))))[1]
+        return lambda differences: half @ differences
+    size, weight = np.abs(data.values), data.mean_weight
+    # No bin's expected part may take away more than its variance holds.
+    shift = np.maximum(weight * (np.abs(folded) - size), -data.variances)
+    scale = divide(1.0, np.sqrt(data.variances + EXPECTED_SHARE * shift + added))
+    return lambda differences: along_rows(scale, differences) * differences

@@ -11,7 +11,7 @@ from qunfold.methods.ibu import IBU
 from qunfold.methods.ids import IDS
 from qunfold.methods.ignis import Ignis
 from qunfold.methods.invert import Invert
-from qunfold.methods.likelihood import Likelihood
+from qunfold.methods.likelihood.method import Likelihood
 from qunfold.methods.svd import SVD
 from qunfold.methods.tunfold import TUnfold
 from qunfold.methods.wiener_svd import WienerSVD

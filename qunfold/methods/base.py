@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -13,34 +13,16 @@ from qunfold.core.arrays import Array
 from qunfold.core.errors import QunfoldError, listing
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.labelled_values import LabelledValues
-from qunfold.histograms.spectrum import Spectrum
-from qunfold.methods.priors.likelihood import Entries
-from qunfold.response.model import Derivative, Model
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """Data after all subtractions, the response, and the true bins."""
-
-    data: Spectrum
-    response: Model
-    binning: Binning
-    # The simulated truth as a prior or bias vector. It stays put in replicas of the response.
-    simulated: Array
-    # Worked out when asked, since few methods need it.
-    entries: Callable[[], Entries]
-
-    @property
-    def scaled_simulation(self) -> Array:
-        """The simulated truth, scaled so that its fold has the total of the data."""
-        scale = self.data.values.sum() / self.response.fold(self.simulated).sum()
-        return np.asarray(scale * self.simulated)
+from qunfold.methods.problem import Problem
+from qunfold.response.model import Derivative
 
 
 class Solution(ABC):
     """A method applied to one problem."""
 
     values: Array
+    # The method with what it has chosen itself while solving, if it has.
+    method: Method | None = None
     # Variance that the method gave to empty bins; it is propagated with the data's own.
     added_variance: Array | None = None
 
@@ -53,9 +35,20 @@ class Solution(ABC):
     def jacobian(self) -> Array:
         """d values / d data."""
 
-    @abstractmethod
     def derivative(self) -> Derivative:
         """How the values move with the response."""
+        raise QunfoldError(
+            "This method has no derivative by the response. Use propagation='bootstrap'."
+        )
+
+    def moved_by(self, shifts: Array) -> Array:
+        """To first order, how the values move with columns of shifts of the data."""
+        return self.jacobian @ shifts
+
+    @property
+    def first_order_values(self) -> Array:
+        """The values around which the derivatives are taken."""
+        return self.values
 
     @property
     def is_smooth(self) -> bool:
@@ -73,9 +66,9 @@ class Solution(ABC):
         return False
 
     @property
-    def passes(self) -> int:
-        """How many products of whole matrices the derivatives take, for `limits.DERIVED_CELLS`."""
-        return 0
+    def prefers_toys(self) -> bool:
+        """Whether propagation="auto" takes toys, as the derivatives are invalid or too large."""
+        return not self.is_smooth
 
     def notes(self) -> list[str]:
         """Reasons for doubt that only this method knows of."""
@@ -97,8 +90,8 @@ class Path(ABC):
     def apply(self, data: Array) -> Iterator[Array]:
         """The unfolded columns of `data` at each strength in turn."""
 
-    def own_choice(self) -> OwnChoice | None:
-        """Pick the strength, if the method's settings name a criterion of its own."""
+    def native_choice(self) -> NativeChoice | None:
+        """Pick the strength, if the method's settings name a criterion such as the L-curve."""
         return None
 
     def solve(self, strength: float) -> Solution | None:
@@ -107,8 +100,8 @@ class Path(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class OwnChoice:
-    """A strength picked by a criterion of the method's own, and the curves behind it."""
+class NativeChoice:
+    """A strength picked by a criterion that comes with the method, and the curves behind it."""
 
     strength: float
     strengths: Array
@@ -131,7 +124,7 @@ class Method(ABC):
     tunes_itself: ClassVar[bool] = False
     # Whether its definition takes off fakes by the purity, which "scaled" then stands for.
     scales_by_purity: ClassVar[bool] = False
-    # Whether it fits the data as measured, and so needs more than a `Problem`.
+    # Whether it fits the data as measured, with nothing subtracted.
     fits_counts: ClassVar[bool] = False
 
     @abstractmethod
@@ -200,3 +193,21 @@ def underdetermined(problem: Problem, rank: int | None = None) -> QunfoldError:
         f"The problem is underdetermined: {measured} measured bins do not fix {true} true "
         f"bins{ranked}. Merge true bins, or regularise (IBU, or a tau above 0)."
     )
+
+
+def unfold_others(
+    problem: Problem, method: Method, values: Array, variances: Array | None
+) -> Array:
+    """The values for other measurements, one in each column.
+
+    With their variances, each is unfolded as it would be alone. Without, all keep the fit weights
+    of the problem's data.
+    """
+    size, measured = problem.binning.size, problem.measured
+    if variances is None or not method.weighs_data or measured.covariance is not None:
+        return method.solve(problem).apply(problem.subtract(values))[:size]
+    others = (
+        replace(problem, measured=replace(measured, values=column, variances=spread))
+        for column, spread in zip(values.T, variances.T, strict=True)
+    )
+    return np.column_stack([method.solve(other).values[:size] for other in others])

@@ -6,8 +6,9 @@ import numpy as np
 
 from qunfold.core.arrays import divide
 from qunfold.core.errors import located
-from qunfold.methods.base import Method, Problem, Solution
+from qunfold.methods.base import Method, Solution
 from qunfold.methods.linear import LinearSolution
+from qunfold.methods.problem import Problem
 from qunfold.response.model import Derivative
 
 

@@ -7,9 +7,12 @@ import numpy as np
 
 from qunfold.core.arrays import Array
 from qunfold.core.errors import QunfoldError
-from qunfold.methods.base import Method, Problem, Solution
-from qunfold.methods.ibu_steps import rough_estimate
+from qunfold.histograms.spectrum import Spectrum
+from qunfold.methods.base import Method, Solution
+from qunfold.methods.ibu_iterations import rough_estimate
 from qunfold.methods.priors.family import likelihood_of, smooth_moments
+from qunfold.methods.priors.likelihood import entries_of
+from qunfold.methods.problem import Problem
 from qunfold.response.model import Derivative
 
 
@@ -29,16 +32,16 @@ class GaussianProcess(Method):
                 "GaussianProcess needs a spectrum, and bit strings have no order in which to be "
                 "smooth. Use IBU or Likelihood."
             )
-        return _PosteriorMean(problem)
+        return _PosteriorMean(problem, problem.data)
 
 
 class _PosteriorMean(Solution):
     """A posterior mean moves with anything by its covariance with the log-likelihood's slope."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, data, response = problem, problem.data, problem.response
+    def __init__(self, problem: Problem, data: Spectrum) -> None:
+        self.problem, self._data, response = problem, data, problem.response
         start = rough_estimate(response, problem.binning, data.values)
-        self._likelihood = likelihood_of(data, problem.entries(), response, start)
+        self._likelihood = likelihood_of(data, entries_of(problem), response, start)
         moments = smooth_moments(
             self._likelihood, response, problem.binning, start, problem.simulated
         )
@@ -48,14 +51,12 @@ class _PosteriorMean(Solution):
         self._covariance = moments.covariance * is_live[:, None]
 
     def apply(self, data: Array) -> Array:
-        own, weights = self.problem.data, self._likelihood.weights
+        own, weights = self._data, self._likelihood.weights
         others = (
             replace(own, values=column, variances=(own.variances + weights * step).clip(0))
             for column, step in zip(data.T, data.T - own.values, strict=True)
         )
-        return np.column_stack(
-            [_PosteriorMean(replace(self.problem, data=other)).values for other in others]
-        )
+        return np.column_stack([_PosteriorMean(self.problem, other).values for other in others])
 
     @cached_property
     def _weight_matrix(self) -> Array:
@@ -69,6 +70,6 @@ class _PosteriorMean(Solution):
         return np.asarray(self._covariance @ self.problem.response.backfold(self._weight_matrix))
 
     def derivative(self) -> Derivative:
-        residual = self.problem.data.values - self.problem.response.fold(self.values)
+        residual = self._data.values - self.problem.response.fold(self.values)
         weighted = self._weight_matrix @ residual
         return Derivative([(self.jacobian, -self.values)], [(self._covariance, weighted)])

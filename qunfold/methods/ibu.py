@@ -18,16 +18,20 @@ from qunfold.core.arrays import (
 from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError, check_choice
 from qunfold.measured import MeasuredLike, to_prior
-from qunfold.methods.base import Method, Path, Problem, Solution, whole_steps
-from qunfold.methods.ibu_small import SmallDerivatives, is_small
-from qunfold.methods.ibu_steps import Step, by_data, by_response, iterate, run
+from qunfold.methods.base import Method, Path, Solution, whole_steps
+from qunfold.methods.ibu_derivatives import Steps, by_data, by_response
+from qunfold.methods.ibu_iterations import after, iterate_on_bins
+from qunfold.methods.problem import Problem
+from qunfold.methods.sparse.all_states import AllStatesIBU
+from qunfold.methods.sparse.observed_strings import ObservedStrings
+from qunfold.methods.sparse.solution import within_sector
+from qunfold.readout import bits
+from qunfold.readout.sectors import SectorShare
 from qunfold.response.model import Derivative, Model
 
 # Neighbouring points of a scan differ by 15 % in iterations. The total uncertainty is so flat
 # around its least value that a finer grid changes nothing.
 _SCAN_RATIO = 1.15
-# Up to this many iterations x bins (2 MB an array), every step is kept for the derivatives.
-_KEPT_STEPS = 2**18
 # Past this many iterations, bins near zero can bend the result within one standard deviation, so
 # the derivatives are checked against toys before they are used.
 _LINEAR_ITERATIONS = 100
@@ -75,30 +79,41 @@ class IBU(Method):
         """The prior as a vector, with an entry for the fakes if they have a bin."""
         truth, size = problem.simulated, problem.binning.size
         prior = self.prior or ("truth" if problem.binning.width is None else "flat")
-        if prior == "truth":
+        if prior == "truth" and problem.sector is None:
             return np.maximum(truth, 0.0)
-        values = np.ones(size) if prior == "flat" else np.array(prior)
+        values = np.ones(size) if isinstance(prior, str) else np.array(prior)
         if len(values) not in (size, len(truth)):
             raise QunfoldError(f"The prior has {len(values)} bins, but the truth has {size}.")
         if len(values) < len(truth):
             return np.append(values * truth[:size].sum() / values.sum(), truth[size:])
-        return values
+        return values if problem.sector is None else _for_sector(values, problem.sector)
 
     def solve(self, problem: Problem) -> Solution:
-        return _Iterated(problem, self.start(problem), int(self.iterations))
+        if problem.strings is None:
+            problem = problem.with_fakes_bin
+            return _Iterated(problem, self.start(problem), int(self.iterations))
+        kind = ObservedStrings if self.is_on_observed(problem) else AllStatesIBU
+        return within_sector(kind(problem, self))
+
+    def is_on_observed(self, problem: Problem) -> bool:
+        """Of many qubits. Fixed iterations ask for the textbook method, if that fits in memory."""
+        if self.support != "auto":
+            return self.support != "all"
+        if problem.readout.width > limits.VECTOR_QUBITS:
+            return True
+        return not isinstance(self.prior, tuple) and (self.is_open or problem.sector is not None)
 
     def path(self, problem: Problem) -> Path:
+        problem = problem.with_fakes_bin
         return _Path(problem.response, self.start(problem))
 
 
-def most_iterations(bins: int) -> int:
-    """Where a scan ends, so that the covariance there still takes seconds."""
-    return 1000 if bins <= 256 else 300
-
-
-def scanned_iterations(bins: int) -> Array:
-    """Those that a scan offers."""
-    return whole_steps(1, most_iterations(bins), _SCAN_RATIO)
+def _for_sector(prior: Array, sector: SectorShare) -> Array:
+    """The prior with the right share outside the sector."""
+    is_inside = sector.allowed.holds(bits.all_states(sector.allowed.width))
+    if not prior @ ~is_inside:
+        prior = prior + ~is_inside
+    return prior * sector.reweighting(prior, is_inside)
 
 
 def clipping_note(data: Array, mend: str = "Likelihood() needs no subtraction.") -> str:
@@ -113,32 +128,28 @@ def clipping_note(data: Array, mend: str = "Likelihood() needs no subtraction.")
 class _Path(Path):
     def __init__(self, response: Model, prior: Array) -> None:
         self.response, self.prior = response, prior
-        self.strengths = scanned_iterations(len(prior))
+        # The scan ends where the covariance still takes seconds.
+        self.strengths = whole_steps(1, 1000 if len(prior) <= 256 else 300, _SCAN_RATIO)
 
     def apply(self, data: Array) -> Iterator[Array]:
         wanted = set(self.strengths.tolist())
-        steps = islice(iterate(self.response, data, self.prior), int(self.strengths[-1]))
-        return (step.after for done, step in enumerate(steps, 1) if done in wanted)
+        steps = islice(iterate_on_bins(self.response, data, self.prior), int(self.strengths[-1]))
+        return (values for done, values in enumerate(steps, 1) if done in wanted)
 
 
 class _Iterated(Solution):
     def __init__(self, problem: Problem, prior: Array, iterations: int) -> None:
         self.problem, self.prior, self.iterations = problem, prior, iterations
         self.response, self.data = problem.response, np.maximum(problem.data.values, 0.0)
-        are_kept = iterations * len(prior) <= _KEPT_STEPS
-        self.values = self._steps[-1].after if are_kept else self.apply(self.data)
+        self.values = self.apply(self.data)
 
     def apply(self, data: Array) -> Array:
-        return run(self.response, data, self.prior, self.iterations)
+        return after(self.iterations, iterate_on_bins(self.response, data, self.prior))
 
     @cached_property
-    def _steps(self) -> list[Step]:
-        return list(islice(iterate(self.response, self.data, self.prior), self.iterations))
-
-    @cached_property
-    def _small(self) -> SmallDerivatives | None:
-        is_way = is_small(self.response, self.iterations)
-        return SmallDerivatives(self.response, self.data, self._steps) if is_way else None
+    def _steps(self) -> Steps:
+        history = islice(iterate_on_bins(self.response, self.data, self.prior), self.iterations)
+        return Steps.of(self.response, self.data, np.array([self.prior, *history]))
 
     def notes(self) -> list[str]:
         notes: list[str] = []
@@ -161,16 +172,12 @@ class _Iterated(Solution):
         return self.iterations > _LINEAR_ITERATIONS
 
     @property
-    def passes(self) -> int:
-        return self.iterations
+    def prefers_toys(self) -> bool:
+        return limits.is_beyond_derivatives(self.iterations, self.response.shape)
 
     @cached_property
     def jacobian(self) -> Array:
-        if self._small is not None:
-            return self._small.jacobian
         return by_data(self.response, self.data, self._steps)
 
     def derivative(self) -> Derivative:
-        if self._small is not None:
-            return Derivative([], cells=self._small)
         return by_response(self.response, self.data, self._steps)

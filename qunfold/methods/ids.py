@@ -12,7 +12,9 @@ import numpy as np
 from qunfold.core import limits
 from qunfold.core.arrays import Array, divide, root, whole_number
 from qunfold.core.errors import located
-from qunfold.methods.base import Method, Problem, Solution
+from qunfold.methods.base import Method, Solution
+from qunfold.methods.priors.likelihood import entries_of
+from qunfold.methods.problem import Problem
 from qunfold.response.model import Derivative
 
 # A difference counts as real from about this many standard deviations on, as in RooUnfold.
@@ -91,7 +93,7 @@ class _Stabilised(Solution):
 
     @cached_property
     def _weights(self) -> Array:
-        return self.problem.entries().weights[:, None]
+        return entries_of(self.problem).weights[:, None]
 
     def apply(self, data: Array) -> Array:
         return self._run(data, root(self._errors**2 + self._weights * (data - self._data)))
@@ -101,8 +103,9 @@ class _Stabilised(Solution):
         return True
 
     @property
-    def passes(self) -> int:
-        return (2 * self.iterations + 3) ** 2
+    def prefers_toys(self) -> bool:
+        products = 2 * self.iterations + 3
+        return limits.is_beyond_derivatives(products**2, self.problem.response.shape)
 
     @cached_property
     def jacobian(self) -> Array:

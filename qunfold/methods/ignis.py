@@ -7,8 +7,9 @@ import numpy as np
 
 from qunfold.core.arrays import Array, Mask
 from qunfold.core.errors import QunfoldError
-from qunfold.methods.base import Method, Problem, Solution
+from qunfold.methods.base import Method, Solution
 from qunfold.methods.linear import LinearSolution, Weights, least_squares, normal_factor
+from qunfold.methods.problem import Problem
 from qunfold.response.model import Derivative, Model
 from qunfold.response.product import is_clear_readout
 

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from qunfold.core.arrays import Array
-from qunfold.methods.base import Method, Problem, Solution, underdetermined
+from qunfold.methods.base import Method, Solution, underdetermined
 from qunfold.methods.linear import LinearSolution
+from qunfold.methods.problem import Problem
+from qunfold.methods.sparse.all_states import AllStatesInverse
+from qunfold.methods.sparse.solution import within_sector
 
 # Past this condition number, under three of a double's sixteen digits survive an inversion.
 _WORST_CONDITION = 1e13
@@ -19,6 +22,8 @@ class Invert(Method):
     name = "invert"
 
     def solve(self, problem: Problem) -> Solution:
+        if problem.strings is not None:
+            return within_sector(AllStatesInverse(problem, self))
         matrix = problem.response.matrix
         live = problem.response.efficiency != 0
         inverse = _square_inverse(matrix) if matrix.shape[0] == matrix.shape[1] else None

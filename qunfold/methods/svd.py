@@ -9,9 +9,10 @@ import numpy as np
 from qunfold.core.arrays import Array, divide, real_number, whole_number
 from qunfold.core.errors import QunfoldError, check_choice
 from qunfold.core.linalg import inverse_factor
-from qunfold.methods.base import Method, Path, Problem, Solution, underdetermined, whole_steps
+from qunfold.methods.base import Method, Path, Solution, underdetermined, whole_steps
 from qunfold.methods.linear import LinearSolution, Weights
 from qunfold.methods.penalties import NEIGHBOURS, laplacian_modes, lattices
+from qunfold.methods.problem import Problem
 from qunfold.response.model import Derivative
 
 # TSVDUnfold adds this to the diagonal of the curvature matrix, to make it invertible.

@@ -10,8 +10,9 @@ import numpy as np
 from qunfold.core.arrays import Array, divide
 from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError
-from qunfold.methods.base import OwnChoice, Path, Problem, Solution
+from qunfold.methods.base import NativeChoice, Path, Solution
 from qunfold.methods.linear import Weights, least_squares, normal_factor
+from qunfold.methods.problem import Problem
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -100,17 +101,17 @@ class TauPath(Path):
         curvature = np.pad(divide(bend, np.hypot(dx, dy)[1:-1] ** 3), 1, mode="edge")
         return {"log_chi2": x, "log_penalty": y, "curvature": curvature}
 
-    def own_choice(self) -> OwnChoice | None:
+    def native_choice(self) -> NativeChoice | None:
         if not self.has_penalty:
             note = Doubt(
                 "no_penalty",
                 "There are too few neighbouring true bins for this penalty, so tau is 0.",
             )
-            return OwnChoice(0.0, np.zeros(1), {}, [note])
+            return NativeChoice(0.0, np.zeros(1), {}, [note])
         criteria = {"lcurve": self._corner, "rho": self._least_correlation}
         return criteria[self.criterion]() if self.criterion in criteria else None
 
-    def _corner(self) -> OwnChoice:
+    def _corner(self) -> NativeChoice:
         """The tau at which the L-curve bends most."""
         taus = np.geomspace(self.strengths[-1], self.strengths[0], _FINE_POINTS)
         curves = self._curvature(taus)
@@ -124,7 +125,7 @@ class TauPath(Path):
                 "no_corner",
                 "The L-curve has no corner, so tau is the least scanned. Use tau='auto' or 'rho'.",
             )
-            return OwnChoice(taus[0], taus, curves, [note])
+            return NativeChoice(taus[0], taus, curves, [note])
         best = int(peaks[bend[peaks].argmax()])
         notes: list[str] = []
         if bend[best] < bend.max():
@@ -136,9 +137,9 @@ class TauPath(Path):
                 )
             )
         tau = _refine(taus, best, lambda finer: -self._curvature(finer)["curvature"])
-        return OwnChoice(tau, taus, curves, notes)
+        return NativeChoice(tau, taus, curves, notes)
 
-    def _least_correlation(self) -> OwnChoice:
+    def _least_correlation(self) -> NativeChoice:
         """The tau of the least mean global correlation."""
         if (self.fit == 0).any():
             raise QunfoldError(
@@ -154,8 +155,8 @@ class TauPath(Path):
                 "edge_of_scan",
                 f"The least correlation is at the edge of the range, tau = {taus[best]:.3g}.",
             )
-            return OwnChoice(taus[best], taus, {"rho": correlation}, [note])
-        return OwnChoice(_refine(taus, best, mean_correlation), taus, {"rho": correlation})
+            return NativeChoice(taus[best], taus, {"rho": correlation}, [note])
+        return NativeChoice(_refine(taus, best, mean_correlation), taus, {"rho": correlation})
 
     def _correlation_function(self) -> Callable[[Array], Array]:
         """Mean rho against tau, from the diagonals of the covariance and of its inverse."""

@@ -14,9 +14,10 @@ from qunfold.histograms.conversion import to_histogram
 from qunfold.histograms.histogram import HistogramLike
 from qunfold.histograms.labelled_values import LabelledValues
 from qunfold.measured import on_bins
-from qunfold.methods.base import Method, Problem, Solution, underdetermined
+from qunfold.methods.base import Method, Solution, underdetermined
 from qunfold.methods.linear import Weights, least_squares, normal_factor
 from qunfold.methods.penalties import NEIGHBOURS, ORDERS, penalty_rows
+from qunfold.methods.problem import Problem
 from qunfold.methods.tau_scan import TauPath
 from qunfold.readout.labels import in_state_order
 

@@ -7,9 +7,10 @@ import numpy as np
 from qunfold.core.arrays import Array, real_number, whole_number
 from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError
-from qunfold.methods.base import Method, Problem, Solution
+from qunfold.methods.base import Method, Solution
 from qunfold.methods.linear import LinearSolution, Weights
-from qunfold.methods.priors.family import has_simulation
+from qunfold.methods.problem import Problem
+from qunfold.response.model import has_simulation
 
 # What the authors add to the curvature's diagonal, so that it has an inverse.
 _RIDGE = 1e-6

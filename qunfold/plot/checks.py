@@ -17,7 +17,7 @@ from qunfold.plot.points import shown_bins
 from qunfold.plot.text import spelt_out
 from qunfold.qubits.universality import Universality
 from qunfold.result.result import Result
-from qunfold.uncertainty.regularisation.scan import NOT_SOURCES, Scan
+from qunfold.uncertainty.strength.criterion import NOT_SOURCES, Scan
 
 _PARAMETERS = {"iterations": "Iterations", "k": "k", "tau": r"$\tau$"}
 _ONE_SIGMA = 0.6827

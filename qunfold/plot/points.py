@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qunfold.checks.rejections import STANDS_OUT
 from qunfold.core.arrays import Array, Indices, Mask, divide, root
 from qunfold.core.names import with_distinct_names
 from qunfold.histograms.binning import Binning
@@ -16,6 +15,7 @@ from qunfold.plot.bins import LEADING_STRINGS
 from qunfold.readout.counts import Counts
 from qunfold.readout.keys import parse_keys
 from qunfold.result.result import Result, to_result
+from qunfold.unfolding.rejections import STANDS_OUT
 
 # Among more states than this a single one is too thin to see, which matters if the leading strings
 # hold this share of the result.

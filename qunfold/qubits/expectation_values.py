@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qunfold.checks.chi_square import Chi2, chi2
 from qunfold.core.arrays import Array, divide, finite_array, read_only, root
+from qunfold.core.chi_square import Chi2, chi2
 from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError, check_choice, warn
 from qunfold.core.rounding import with_error

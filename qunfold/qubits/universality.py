@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qunfold.checks.chi_square import Chi2
 from qunfold.core.arrays import Array, divide, root
+from qunfold.core.chi_square import Chi2
 from qunfold.core.errors import QunfoldError
 from qunfold.readout import bits
 from qunfold.readout.calibration import CalibrationLike, to_calibration

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qunfold.core.arrays import Mask, whole_number
+from qunfold.core.arrays import Array, Mask, along_rows, divide, whole_number
 from qunfold.core.errors import QunfoldError, listing, located
 from qunfold.readout import bits
 from qunfold.readout.keys import key_width, parse_keys
@@ -118,3 +118,29 @@ def to_allowed(sector: object, width: int) -> Allowed | None:
         raise QunfoldError(f"The sector must be an object such as Sector(ones=2); got {sector!r}.")
     with located(sector):
         return sector._at_width(width)  # noqa: SLF001 (the class is this module's own)
+
+
+# No string gets a prior of zero, so that a shot which nothing inside explains has a place to go.
+_LEAST_OUTSIDE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class SectorShare:
+    """`outside` is from the exact inverse, so it is unbiased, and may be below zero."""
+
+    allowed: Allowed
+    outside: float
+    error: float
+    notes: tuple[str, ...]
+
+    def reweighting(self, prior: Array, is_inside: Mask) -> Array:
+        """The factors that give a prior this share outside, and keep its sum."""
+        outside = max(self.outside, _LEAST_OUTSIDE)
+        wanted = np.where(is_inside, 1 - outside, outside) * prior.sum()
+        return divide(wanted, np.where(is_inside, prior @ is_inside, prior @ ~is_inside))
+
+
+def given_inside(values: Array, is_inside: Mask) -> Array:
+    """The values inside, scaled to the sum of all. There may be a set of them in each column."""
+    inside = values * along_rows(is_inside.astype(np.float64), values)
+    return np.asarray(inside * divide(values.sum(axis=0), inside.sum(axis=0)))

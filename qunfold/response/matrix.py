@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qunfold.core.arrays import Array, Indices, Rng, divide, read_only
-from qunfold.histograms.spectrum import draw_weighted
+from qunfold.histograms.binning import Binning
+from qunfold.histograms.spectrum import Spectrum, draw_weighted
 from qunfold.response.model import Derivative, Model
 
 if TYPE_CHECKING:
@@ -187,7 +188,7 @@ class MatrixModel(Model):
         return slots, table
 
     def covariance(self, derivative: Derivative) -> Array:
-        total, by_truth = (self._by_cells if self.is_small else self._by_terms)(derivative)
+        total, by_truth = self._of_cells(derivative)
         total += (by_truth * self.misses.variances) @ by_truth.T
         by_fakes = derivative.fakes
         if derivative.reco is not None:
@@ -197,27 +198,17 @@ class MatrixModel(Model):
         symmetric: Array = (total + total.T) / 2
         return symmetric
 
-    def _by_truth(self, derivative: Derivative) -> Array | float:
-        return 0.0 if derivative.truth is None or self.fixed_shots else derivative.truth
-
-    def _by_cells(self, derivative: Derivative) -> tuple[Array, Array]:
+    def _of_cells(self, derivative: Derivative) -> tuple[Array, Array]:
         """The covariance from the cells, and the derivative by an entry anywhere in a column."""
-        slopes = derivative.by_cell() * divide(1.0, self.truth)
-        # Such an entry, or a miss, raises that bin's truth and dilutes R.
-        by_truth = self._by_truth(derivative) - np.einsum("ijk,jk->ik", slopes, self.matrix)
-        shifts = slopes[:, self.rows, self.columns] + by_truth[:, self.columns]
-        if derivative.reco is not None:
-            shifts += derivative.reco[:, self.rows]
-        return (shifts * self.cells.variances) @ shifts.T, by_truth
-
-    def _by_terms(self, derivative: Derivative) -> tuple[Array, Array]:
-        """The same without an array of bins^3."""
         inverse_truth = divide(1.0, self.truth)
         left: list[tuple[Array, Array]] = [(m, v * inverse_truth) for m, v in derivative.folded]
         right: list[tuple[Array, Array]] = [
             (m * inverse_truth, v) for m, v in derivative.backfolded
         ]
-        by_truth = np.zeros((len(left[0][0]), self.shape[1])) + self._by_truth(derivative)
+        # Such an entry, or a miss, raises that bin's truth and dilutes R.
+        by_truth = np.zeros((len(left[0][0]), self.shape[1]))
+        if derivative.truth is not None and not self.fixed_shots:
+            by_truth += derivative.truth
         for matrix, vector in left:
             by_truth -= (matrix @ self.matrix) * vector
         for matrix, vector in right:
@@ -283,3 +274,11 @@ def _cell_covariance(
         paired += 2 * np.einsum("pik,pk->ik", crossed, left_vectors)
         total += paired @ matrix.T
     return total
+
+
+def simulated_truth(response: Model) -> Spectrum:
+    """A response's truth, with the statistics of its simulation if it has one."""
+    truth, variances = np.array(response.truth), np.zeros(response.shape[1])
+    if isinstance(response, MatrixModel) and not response.fixed_shots:
+        variances = response.column_sums(response.cells.variances) + response.misses.variances
+    return Spectrum(truth, variances, Binning(len(truth)))

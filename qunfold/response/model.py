@@ -11,22 +11,11 @@ from typing import TypeAlias
 import numpy as np
 
 from qunfold.core.arrays import Array, Indices, Rng, divide
+from qunfold.histograms.binning import Binning
 
 Operator: TypeAlias = Callable[[Array], Array]
-# That of six qubits, which takes 2 MB.
-_SMALL_CUBE = 64**3
-
-
-class CellSlopes(ABC):
-    """A derivative by the cells of a small response, in whichever form the response needs."""
-
-    @abstractmethod
-    def by_cell(self) -> Array:
-        """[x, measured, true]."""
-
-    @abstractmethod
-    def along(self, changes: Array) -> Array:
-        """[change, x], for changes [change, measured, true] of a readout, which loses no shot."""
+# Up to this many cells, a product with the whole matrix is faster than any use of its structure.
+_FEW_CELLS = 64**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,24 +33,6 @@ class Derivative:
     reco: Array | None = None
     # The bins of x that the rows stand for, if not all; the others do not move.
     bins: Indices | None = None
-    # For a small response, a further term in dR.
-    cells: CellSlopes | None = None
-
-    def by_cell(self) -> Array:
-        """All terms in dR as one array [x, measured, true]."""
-        parts = [] if self.cells is None else [self.cells.by_cell()]
-        for terms, order in ((self.folded, (0, 1, 2)), (self.backfolded, (0, 2, 1))):
-            if terms:
-                matrices, vectors = (np.array(own) for own in zip(*terms, strict=True))
-                parts.append(np.tensordot(matrices, vectors, (0, 0)).transpose(order))
-        return sum(parts[1:], parts[0])
-
-    def along(self, changes: Array) -> Array:
-        """[change, x], for changes [change, measured, true] of a readout, which loses no shot."""
-        parts = [] if self.cells is None else [self.cells.along(changes)]
-        parts += [changes @ vector @ matrix.T for matrix, vector in self.folded]
-        parts += [vector @ changes @ matrix.T for matrix, vector in self.backfolded]
-        return sum(parts[1:], parts[0])
 
 
 class Model(ABC):
@@ -80,14 +51,9 @@ class Model(ABC):
 
     def operators(self) -> tuple[Operator, Operator]:
         """`fold` and `backfold` with the least overhead, for loops."""
-        if self.is_small:
+        if self.shape[0] * self.shape[1] <= _FEW_CELLS:
             return self.matrix.dot, self.matrix.T.dot
         return self.fold, self.backfold
-
-    @property
-    def is_small(self) -> bool:
-        """Whether arrays over all cells and bins cost less than the calls that would avoid them."""
-        return self.shape[0] * self.shape[1] ** 2 <= _SMALL_CUBE
 
     @property
     @abstractmethod
@@ -151,11 +117,6 @@ class Model(ABC):
         return divide(1.0, self.efficiency)
 
     @cached_property
-    def row_products(self) -> Array:
-        """[measured, true x true]: each row of a small response times itself."""
-        return (self.matrix[:, :, None] * self.matrix[:, None, :]).reshape(self.shape[0], -1)
-
-    @cached_property
     def has_spectrum(self) -> bool:
         """Whether the truth is a simulation's. That of mere probabilities is exactly flat."""
         return len(self.truth) < 2 or bool(np.ptp(self.truth) > 1e-9 * self.truth.max())
@@ -182,3 +143,8 @@ class Model(ABC):
         singular = np.linalg.svd(live, compute_uv=False)
         full_rank = live.shape[0] >= live.shape[1] and singular[-1] > 0
         return float(singular[0] / singular[-1]) if full_rank else np.inf
+
+
+def has_simulation(response: Model, binning: Binning) -> bool:
+    """Whether there is a simulated truth to reweight."""
+    return binning.width is None and binning.size > 1 and response.has_spectrum

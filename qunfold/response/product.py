@@ -70,21 +70,12 @@ class ProductModel(Model):
         return self._constant(1.0)
 
     @cached_property
-    def _mode_matrices(self) -> Array:
-        """[mode, measured, true], for a small response."""
-        unit = np.eye(self.shape[0])
-        return np.reshape([mode.fold(unit) for mode in self.readout.modes()], (-1, *self.shape))
-
-    @cached_property
     def _kept_modes(self) -> list[Mode] | None:
         """Those of small clusters, which take longer to build than to apply."""
         is_light = max(len(factor.bits) for factor in self.readout.factors) <= _LIGHT_BITS
         return list(self.readout.modes()) if is_light else None
 
     def covariance(self, derivative: Derivative) -> Array:
-        if self.is_small:
-            each = derivative.along(self._mode_matrices)
-            return np.asarray(each.T @ each)
         kinds = (derivative.folded, Mode.fold), (derivative.backfolded, Mode.backfold)
         vectors = [np.array([vector for _, vector in terms]).T for terms, _ in kinds]
         # One mode at a time, since that of a large cluster takes megabytes.
@@ -105,8 +96,6 @@ class ProductModel(Model):
 
     def fold_shifts(self, truth: Array) -> Array:
         """How R @ truth moves with each independent one-sigma shift, as columns."""
-        if self.is_small:
-            return np.asarray((self._mode_matrices @ truth).T)
         shifts = [mode.fold(truth) for mode in self._kept_modes or self.readout.modes()]
         return np.reshape(shifts, (-1, len(truth))).T
 

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from qunfold.core import limits
 from qunfold.core.arrays import Array, Indices
 from qunfold.readout import bits
 from qunfold.readout.pseudo_counts import pseudo_counts
-from qunfold.uncertainty.reported_bins import LISTED_QUBITS
 from qunfold.uncertainty.smearing import Smearing
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def _reordered(find: Callable[[], Smearing], order: Indices) -> Smearing:
 def over_all_states(result: Result) -> Result:
     """The states that were never read are zero, within the non-closure that they are given."""
     bins = result._bins
-    if bins.strings is None or bins.width > LISTED_QUBITS:
+    if bins.strings is None or bins.width > limits.LISTED_QUBITS:
         return result
     states, size = bits.to_indices(bins.strings), bins.binning.size
     order = np.argsort(states[bins.covered])

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qunfold.checks.summary import Checks
 from qunfold.core.arrays import Array, Indices
 from qunfold.core.doubts import Doubt, to_doubts
 from qunfold.core.errors import QunfoldError, check_choice, listing
@@ -20,6 +19,7 @@ from qunfold.histograms.histogram import HistogramLike
 from qunfold.result.derived import mapped
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.smearing import Smearing
+from qunfold.unfolding.diagnostics import Checks
 
 if TYPE_CHECKING:
     from qunfold.result.result import Result

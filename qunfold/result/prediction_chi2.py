@@ -6,10 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qunfold.checks.bins import flow_notes
-from qunfold.checks.chi_square import Chi2, chi2
-from qunfold.checks.rejections import REJECTED, STANDS_OUT, dominance_notes
 from qunfold.core.arrays import Array, Mask, divide, root
+from qunfold.core.chi_square import Chi2, chi2
 from qunfold.core.doubts import Doubt
 from qunfold.core.errors import listing, warn
 from qunfold.histograms.binning import Binning
@@ -17,6 +15,7 @@ from qunfold.histograms.covariance import to_covariance
 from qunfold.histograms.histogram import HistogramLike
 from qunfold.measured import MeasuredLike, on_strings
 from qunfold.readout import bits
+from qunfold.unfolding.rejections import REJECTED, STANDS_OUT, dominance_notes, flow_notes
 
 if TYPE_CHECKING:
     from qunfold.result.result import Result

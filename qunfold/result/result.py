@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qunfold.checks.chi_square import Chi2
-from qunfold.checks.summary import Checks
 from qunfold.core import limits
 from qunfold.core.arrays import Array, Indices, divide, read_only, root
+from qunfold.core.chi_square import Chi2
 from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError, check_name, suggest, warn
 from qunfold.histograms.binning import Binning
@@ -28,9 +27,10 @@ from qunfold.result import derived, joint
 from qunfold.result.groups import Groups, group_of_each, grouped
 from qunfold.result.prediction_chi2 import prediction_chi2
 from qunfold.result.table import summarise
-from qunfold.uncertainty.regularisation.scan import Scan
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.smearing import Smearing
+from qunfold.uncertainty.strength.criterion import Scan
+from qunfold.unfolding.diagnostics import Checks
 
 if TYPE_CHECKING:
     import hist

@@ -20,18 +20,18 @@ _PRECISION = 2e-3
 
 def strict_bounds(ensemble: Ensemble) -> Array:
     """[2, true bin]. The ensemble only gives the covariance of the data and of the fold."""
-    model, data = ensemble.model, ensemble.data
+    problem, data = ensemble.problem, ensemble.data
     covariance = ensemble.noise + ensemble.fold_covariance + ensemble.inside_bins
     variances = np.maximum(np.diagonal(covariance), PSEUDO_COUNT * data.entry_weights**2)
     np.fill_diagonal(covariance, (1 + RIDGE) * variances)
     whiten, is_live = (
         inverse_factor(covariance, checked=False),
-        np.abs(model.matrix).sum(axis=0) > 0,
+        np.abs(problem.matrix).sum(axis=0) > 0,
     )
     # A rotation leaves no more rows than there are true bins.
-    rotation, design = np.linalg.qr(whiten @ model.matrix[:, is_live])
+    rotation, design = np.linalg.qr(whiten @ problem.matrix[:, is_live])
     pulls, scale = (
-        rotation.T @ whiten @ (data.values - model.offset),
+        rotation.T @ whiten @ (data.values - problem.offset),
         np.linalg.norm(design, axis=0),
     )
     bounds = np.array([np.zeros(len(is_live)), np.full(len(is_live), np.inf)])

@@ -1,18 +1,18 @@
 """The one budget: every source that was asked for."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from qunfold.core.errors import QunfoldError
-from qunfold.methods.forward_model import ForwardModel
-from qunfold.methods.subtraction.dataset import Dataset, Varied
-from qunfold.uncertainty.names import SELECTABLE
+from qunfold.methods.likelihood.method import Fit
+from qunfold.methods.problem import Problem
+from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.reported_bins import Uncertainty
+from qunfold.uncertainty.settings import SELECTABLE
 from qunfold.uncertainty.source import Context, ScanContext, Source
-from qunfold.uncertainty.sources.backgrounds import BackgroundUncertainties
-from qunfold.uncertainty.sources.data_statistics import DataStatistics
-from qunfold.uncertainty.sources.fakes import FakesUncertainty
+from qunfold.uncertainty.sources.fitted import fitted_sources
 from qunfold.uncertainty.sources.nonclosure import NonClosure
-from qunfold.uncertainty.sources.response_statistics import ResponseStatistics
+from qunfold.uncertainty.sources.statistics import DataStatistics, ResponseStatistics
+from qunfold.uncertainty.sources.subtractions import BackgroundUncertainties, FakesUncertainty
 from qunfold.uncertainty.sources.systematics import Systematics
 
 SOURCES: list[Source] = [
@@ -25,43 +25,60 @@ SOURCES: list[Source] = [
 ]
 
 
-def forward_model(dataset: Dataset, varied: Varied, ensembles: tuple[str, ...]) -> ForwardModel:
-    """That of a dataset, with the shifts of any sources that a user has added."""
-    context, added = ScanContext(dataset, varied), {}
+@dataclass(frozen=True, eq=False)
+class Budget:
+    """The uncertainties of one unfolding.
+
+    Attributes:
+        sources: those that were asked for, by name; none if only values were.
+        modelled: those that are in the forward model, whether or not they were asked for.
+    """
+
+    sources: dict[str, Uncertainty]
+    modelled: dict[str, Uncertainty]
+    warnings: list[str]
+
+
+def with_added_sources(problem: Problem) -> Problem:
+    """The same, with the shifts of any sources that a user has added in its forward model."""
+    context, added = ScanContext(problem), {}
     for source in SOURCES:
         for name, shifts in source.data_shifts(context).items():
             count = shifts.shape[1]
             centred = shifts - shifts.mean(axis=1, keepdims=True) * (count > 2)
-            added[name] = dataset.fakes.put_back(centred) / count**0.5
-    return ForwardModel(dataset, varied, ensembles, added)
+            added[name] = problem.fakes.put_back(centred) / count**0.5
+    return replace(problem, added_shifts=added) if added else problem
 
 
-def make_budget(context: Context) -> dict[str, Uncertainty]:
-    """The uncertainties by name; none if the user asked for values only."""
-    asked = context.settings.uncertainties
+def make_budget(estimator: Estimator) -> Budget:
+    """Ask each source in turn, and the non-closure last."""
+    settings, asked = estimator.settings, estimator.settings.uncertainties
     if not asked:
-        return {}
-    # The non-closure is what the others leave, and must not grow when one of them is left out.
-    wanted = SELECTABLE if context.settings.fits_nonclosure else asked
-    context = replace(context, settings=replace(context.settings, uncertainties=wanted))
-    fitted, added = context.estimator.fitted_sources, context.estimator.added_sources
-    context.modelled.update(fitted or {})
-
-    def entries_of(source: Source) -> dict[str, Uncertainty]:
-        if (fitted is not None and source.is_fitted) or source.asked_by not in (None, *wanted):
-            return {}
-        entries = source.uncertainties(context)
-        if fitted is not None:
-            return {name: own for name, own in entries.items() if name not in added}
-        context.modelled.update(
-            {name: own for name, own in entries.items() if source.is_fitted or name in added}
-        )
-        return entries
-
-    in_turn = sorted(SOURCES, key=lambda source: isinstance(source, NonClosure))
-    found, budget = {id(source): entries_of(source) for source in in_turn}, dict(fitted or {})
-    for entries in (found[id(source)] for source in SOURCES):
-        for name in entries.keys() & budget.keys():
+        return Budget({}, {}, [])
+    if settings.fits_nonclosure:
+        # The non-closure is what the others leave, and must not grow when one of them is left out.
+        settings = replace(settings, uncertainties=SELECTABLE)
+    context, fit, added = (
+        Context(estimator, settings),
+        estimator.solution,
+        estimator.problem.added_shifts,
+    )
+    wanted = [source for source in SOURCES if source.asked_by in (None, *settings.uncertainties)]
+    fitted, found = {}, {}
+    if isinstance(fit, Fit):
+        fitted = fitted_sources(fit, estimator.bins, settings)
+        wanted = [source for source in wanted if not source.is_fitted]
+    modelled = dict(fitted)
+    for source in sorted(wanted, key=lambda source: isinstance(source, NonClosure)):
+        entries = source.uncertainties(replace(context, modelled=modelled))
+        if isinstance(fit, Fit):
+            entries = {name: entry for name, entry in entries.items() if name not in added}
+        modelled |= {name: entries[name] for name in entries if source.is_fitted or name in added}
+        found[id(source)] = entries
+    sources = dict(fitted)
+    for entries in (found[id(source)] for source in wanted):
+        for name in entries.keys() & sources.keys():
             raise QunfoldError(f"The name {name!r} stands twice. Give each source its own name.")
-        budget |= entries
-    return {name: own for name, own in budget.items() if name in asked or name not in SELECTABLE}
+        sources |= entries
+    kept = {name: sources[name] for name in sources if name in asked or name not in SELECTABLE}
+    return Budget(kept, modelled, context.notes)

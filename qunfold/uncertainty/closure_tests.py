@@ -9,11 +9,14 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qunfold.core import limits
 from qunfold.core.arrays import Array, finite_array
 from qunfold.core.errors import QunfoldError, check_choice
 from qunfold.histograms.binning import Binning
-from qunfold.measured import Measured, MeasuredLike, on_bins, to_measured
-from qunfold.methods.base import Method, Problem
+from qunfold.measured import Measured, MeasuredLike, on_bins, on_strings, to_measured
+from qunfold.methods.base import Method
+from qunfold.methods.problem import Problem
+from qunfold.readout import bits
 
 # The name of a test, a truth, a function of the bin centres, or methods to compare with.
 NonclosureLike: TypeAlias = (
@@ -23,12 +26,17 @@ NonclosureLike: TypeAlias = (
 
 @dataclass(frozen=True, eq=False)
 class ClosureTest:
-    """One of "fitted", "published", "truth" (given, or by reweighting) and "methods"."""
+    """One of "fitted", "published", "truth" (given, or by reweighting) and "methods".
+
+    Attributes:
+        results: the values that those methods give: on all bins, or with their strings.
+    """
 
     name: str = "fitted"
     truth: Measured | None = None
     reweight: Callable[..., ArrayLike] | None = None
     methods: tuple[Method, ...] = ()
+    results: tuple[Array | bits.BitCounts, ...] = ()
 
     def shape(self, binning: Binning, simulated: Array) -> Array:
         """The user's truth over all bins, at any scale."""
@@ -64,9 +72,22 @@ def to_closure_test(given: object) -> ClosureTest:
     return ClosureTest("truth", truth=to_measured(given, "The alternative truth"))
 
 
-def own_truth(test: ClosureTest, problem: Problem) -> Array:
+def truth_to_test(test: ClosureTest, problem: Problem) -> Array:
     """The user's test truth, scaled to the data, with an entry for the fakes if they have a bin."""
+    problem = problem.with_fakes_bin
     size, simulated = problem.binning.size, problem.simulated
     shape = test.shape(problem.binning, simulated[:size])
     truth = np.append(shape, simulated[size:] * shape.sum() / simulated[:size].sum())
     return np.asarray(truth * problem.data.values.sum() / problem.response.fold(truth).sum())
+
+
+def strings_to_test(test: ClosureTest, problem: Problem) -> bits.BitCounts:
+    """The same for many qubits."""
+    width = problem.readout.width
+    if test.truth is None:
+        limits.check_vector_qubits(width, "A reweighting", "Give the truth as counts.")
+        truth = bits.BitCounts.of_vector(test.shape(problem.binning, np.ones(2**width)))
+    else:
+        truth = on_strings(test.truth, width, "The alternative truth")
+    scale = problem.counts.counts.sum() / checked_truth(truth.counts).sum()
+    return bits.BitCounts(truth.bits, scale * truth.counts)

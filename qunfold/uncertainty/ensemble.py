@@ -12,12 +12,13 @@ from functools import cached_property
 
 import numpy as np
 
-from qunfold.checks.chi_square import Chi2
 from qunfold.core.arrays import Array, root
+from qunfold.core.chi_square import Chi2
 from qunfold.core.linalg import principal_axes
-from qunfold.methods.forward_model import ForwardModel
+from qunfold.methods.problem import Problem
+from qunfold.methods.sparse.solution import SparseSolution
 from qunfold.readout.pseudo_counts import pseudo_counts
-from qunfold.response.product import readout_of
+from qunfold.uncertainty.reported_bins import Uncertainty
 from qunfold.uncertainty.reweighting import Posterior, Reweighting
 
 
@@ -30,8 +31,8 @@ class Ensemble(ABC):
 
     undersmoothing: float
 
-    def __init__(self, model: ForwardModel) -> None:
-        self.model, self.data = model, model.dataset.measured
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.data = problem, problem.measured
 
     @property
     @abstractmethod
@@ -75,11 +76,11 @@ class AroundInverse(Ensemble):
 
     def inverted(self, vectors: Array) -> Array:
         """The inverse of the response, times a vector or columns."""
-        return readout_of(self.model.dataset.response).inverse().fold(vectors)
+        return self.problem.readout.inverse().fold(vectors)
 
     @cached_property
     def truth(self) -> Array:
-        return self.inverted(self.data.values - self.model.offset)
+        return self.inverted(self.data.values - self.problem.offset)
 
     @cached_property
     def noise(self) -> Array:
@@ -89,7 +90,7 @@ class AroundInverse(Ensemble):
 
     @cached_property
     def fold_covariance(self) -> Array:
-        return self.model.covariance(self.truth)
+        return self.problem.covariance(self.truth)
 
     @cached_property
     def covariance(self) -> Array:
@@ -98,7 +99,7 @@ class AroundInverse(Ensemble):
 
     def test_truths(self, noise: Callable[[Array], Array]) -> tuple[Array, Array]:
         expected = self.data.values[:, None] + noise(root(self.data.variances))
-        return self.inverted(expected - self.model.offset[:, None]), expected
+        return self.inverted(expected - self.problem.offset[:, None]), expected
 
     def mean_square_error(
         self, values: Array, jacobian: Callable[[], Array], resolution: Array | None = None
@@ -116,34 +117,34 @@ class Reweighted(Ensemble):
     # EPFL thesis 7118 (2016), on undersmoothing.
     undersmoothing = 2.0
 
-    def __init__(self, model: ForwardModel) -> None:
-        super().__init__(model)
-        self._fine = model.dataset.fine
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._fine = problem.fine
 
     @cached_property
     def _matrix(self) -> Array:
-        model, fine = self.model, self._fine
-        return model.matrix if fine is None else model.dataset.fakes.put_back(fine.model.matrix)
+        problem, fine = self.problem, self._fine
+        return problem.matrix if fine is None else problem.fakes.put_back(fine.model.matrix)
 
     def _reported(self, rows: Array) -> Array:
         return rows if self._fine is None else self._fine.summing() @ rows
 
     def _noise_at(self, truth: Array) -> Array:
-        return self.data.covariance_at((self._matrix @ truth + self.model.offset).clip(0))
+        return self.data.covariance_at((self._matrix @ truth + self.problem.offset).clip(0))
 
     @cached_property
     def _posterior(self) -> Posterior:
-        model, dataset = self.model, self.model.dataset
+        problem = self.problem
         # An empty bin of the rough truth would be far from the mean, in the logarithm.
-        least = np.minimum(self.data.mean_weight, model.rough_truth.mean())
+        least = np.minimum(self.data.mean_weight, problem.rough_truth.mean())
         # The shift by the fakes has the shape in which the data differ from the simulation. Left in
         # the evidence, a pull of many standard deviations on it would stand in for a real peak.
-        of_fakes = model.fakes_shift(model.rough_truth)
-        return Reweighting.of(dataset).given(
+        of_fakes = problem.fakes_shift(problem.rough_truth)
+        return Reweighting.of(problem).given(
             self._matrix,
-            self.data.values - model.offset,
+            self.data.values - problem.offset,
             lambda truth: self._noise_at(truth) + self.fold_covariance,
-            np.maximum(model.rough_truth, least),
+            np.maximum(problem.rough_truth, least),
             not_in_evidence=np.outer(of_fakes, of_fakes),
         )
 
@@ -157,13 +158,13 @@ class Reweighted(Ensemble):
 
     @cached_property
     def fold_covariance(self) -> Array:
-        return self.model.covariance(self.model.rough_truth)
+        return self.problem.covariance(self.problem.rough_truth)
 
     @property
     def inside_bins(self) -> Array | float:
         if self._fine is None:
             return 0.0
-        by_shape = self._matrix - self.model.matrix @ self._fine.summing()
+        by_shape = self._matrix - self.problem.matrix @ self._fine.summing()
         shift = by_shape @ self._posterior.mean
         return np.asarray(
             np.outer(shift, shift) + by_shape @ self._posterior.covariance @ by_shape.T
@@ -183,7 +184,7 @@ class Reweighted(Ensemble):
     def test_truths(self, noise: Callable[[Array], Array]) -> tuple[Array, Array]:
         axes = principal_axes(self._posterior.covariance)[0]
         truths = self._posterior.mean[:, None] + axes @ noise(np.ones(axes.shape[1]))
-        return self._reported(truths), self._matrix @ truths + self.model.offset[:, None]
+        return self._reported(truths), self._matrix @ truths + self.problem.offset[:, None]
 
     def mean_square_error(
         self, values: Array, jacobian: Callable[[], Array], resolution: Array | None = None
@@ -202,8 +203,17 @@ class Reweighted(Ensemble):
         return np.asarray(np.outer(bias, bias) + spread + of_noise @ by_data.T)
 
 
-def find_ensemble(model: ForwardModel) -> Ensemble:
+def around_inverse_on_strings(solution: SparseSolution) -> Uncertainty:
+    """The M of `AroundInverse`, as the variance of each string and a matrix of the covered ones."""
+    (exact, variances), (leading, covariance) = solution.inverse(), solution.covered_inverse()
+    bias = solution.values[solution.covered] - leading
+    return Uncertainty(
+        variances + (solution.values - exact) ** 2, covariance + np.outer(bias, bias)
+    )
+
+
+def find_ensemble(problem: Problem) -> Ensemble:
     """Bit strings whose response has no inverse are taken as the bins of a spectrum."""
-    if model.is_calibrated and readout_of(model.dataset.response).has_inverse:
-        return AroundInverse(model)
-    return Reweighted(model)
+    if problem.strings is not None or (problem.is_calibrated and problem.readout.has_inverse):
+        return AroundInverse(problem)
+    return Reweighted(problem)

@@ -1,119 +1,135 @@
-"""What the sources of uncertainty may ask of an unfolding, be it dense or sparse."""
+"""`Estimator`: a solved problem, as the sources of uncertainty see it."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from __future__ import annotations
 
-from qunfold.checks.summary import Checks
+from dataclasses import dataclass, replace
+from functools import cached_property
+
 from qunfold.core.arrays import Array, Rng
 from qunfold.histograms.spectrum import Spectrum
-from qunfold.methods.base import Method
-from qunfold.methods.subtraction.dataset import Dataset
-from qunfold.uncertainty.closure_tests import ClosureTest
+from qunfold.methods.base import Method, Solution, unfold_others
+from qunfold.methods.likelihood.method import Fit
+from qunfold.methods.problem import Problem
+from qunfold.methods.sparse.solution import SparseSolution
+from qunfold.uncertainty.ensemble import Ensemble
+from qunfold.uncertainty.propagation import (
+    bends,
+    errors_follow_weights,
+    of_calibration_on_strings,
+    of_noise_on_strings,
+    of_response,
+)
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
-from qunfold.uncertainty.smearing import Smearing
+from qunfold.uncertainty.settings import Settings
 
 
-class Estimator(ABC):
-    """A method at a fixed strength, applied to one dataset.
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """A method at a fixed strength, with its solution of one problem.
 
     Attributes:
-        values: the unfolded contents of `bins`.
-        default_toys: how many toys a bootstrap takes unless the user says.
-        toys_per_chunk: how many of them are unfolded together.
-        added_sources: the names of the user's own sources that are in the forward model.
+        bins: those that are reported.
+        values: their unfolded contents.
+        ensemble: the truths that describe the data.
     """
 
-    dataset: Dataset
+    problem: Problem
     method: Method
+    solution: Solution
     bins: ReportedBins
     values: Array
-    default_toys: int
-    toys_per_chunk: int
-    added_sources: Collection[str] = ()
+    settings: Settings
+    ensemble: Ensemble
 
-    @abstractmethod
+    @classmethod
+    def of(
+        cls, ensemble: Ensemble, method: Method, solution: Solution, settings: Settings
+    ) -> Estimator:
+        """For the ensemble's problem. A bin that IBU has fitted for the fakes is not reported."""
+        problem, bins = ensemble.problem, ReportedBins.of(ensemble.problem, solution)
+        values = solution.values[: bins.size]
+        return cls(problem, solution.method or method, solution, bins, values, settings, ensemble)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Workers only unfold again, so they get no variations, derivatives or executor."""
+        return {
+            "problem": replace(self.problem, variations={}),
+            "method": self.method,
+            "solution": self.solution if isinstance(self.solution, SparseSolution | Fit) else None,
+            "values": self.values,
+        }
+
+    @property
+    def dataset(self) -> Problem:
+        """Another name for `problem`, which users' sources may have."""
+        return self.problem
+
+    # Unfolding again.
+
     def with_measured(self, values: Array, variances: Array | None = None) -> Array:
-        """The values for other data, one set in each column; see `Dataset.unfold_others`."""
+        """The values for other data, one set in each column; see `unfold_others`."""
+        if isinstance(self.solution, Fit):
+            return self.solution.again(values)
+        if isinstance(self.solution, SparseSolution):
+            return self.solution.apply(self.problem.subtract(values))
+        return unfold_others(self.problem, self.method, values, variances)
 
-    @abstractmethod
-    def with_dataset(self, dataset: Dataset) -> Array:
+    def with_dataset(self, other: Problem) -> Array:
         """The values under another response, or with other backgrounds."""
+        if isinstance(self.solution, SparseSolution):
+            return self.solution.unfold_with(other.readout, other.counts.counts)
+        return self.method.solve(other).values[: len(self.values)]
 
-    @abstractmethod
     def with_replica(self, rng: Rng) -> Array:
         """The values under a replica of the response."""
+        if isinstance(self.solution, SparseSolution):
+            return self.solution.unfold_replica(self.problem.readout.replica(rng))
+        return self.with_dataset(self.problem.replica(rng))
 
-    @property
-    @abstractmethod
-    def propagates_data(self) -> bool:
-        """Whether fluctuations of the data go through derivatives, rather than through toys."""
+    # Derivatives.
 
-    @property
-    @abstractmethod
-    def propagates_response(self) -> bool:
-        """The same for fluctuations of the response."""
-
-    @abstractmethod
-    def propagate(self, noise: Spectrum) -> Uncertainty:
-        """The uncertainty from fluctuations on the data's bins, by derivatives."""
-
-    @abstractmethod
-    def propagate_response(self) -> Uncertainty:
-        """The uncertainty from the response's statistics, by derivatives."""
-
-    @abstractmethod
     def moved_by(self, shifts: Array) -> Array:
         """To first order, how the values move with columns of shifts of the subtracted data."""
+        return self.solution.moved_by(shifts)[: len(self.values)]
 
-    def moved_by_fakes(self) -> list[Array]:
-        """The same for the doubt about the shape of the fakes, if there are any."""
-        return []
+    @cached_property
+    def jacobian(self) -> Array:
+        """The derivative of the values by the data as measured."""
+        return self.problem.fakes.jacobian(self.solution.jacobian[: len(self.values)])
+
+    def propagate(self, noise: Spectrum) -> Uncertainty:
+        """The uncertainty from fluctuations on the data's bins, by derivatives."""
+        if isinstance(self.solution, SparseSolution):
+            return of_noise_on_strings(self.solution, self.bins, noise)
+        return Uncertainty.of_covariance(noise.propagate(self.jacobian), "exact")
+
+    def propagate_response(self) -> Uncertainty:
+        """The uncertainty from the response's statistics, by derivatives."""
+        if isinstance(self.solution, SparseSolution):
+            return of_calibration_on_strings(self.solution, self.bins)
+        return of_response(self.problem, self.solution)
+
+    # Derivatives or toys.
 
     @property
-    def fitted_sources(self) -> Mapping[str, Uncertainty] | None:
-        """Where a fit has nuisance parameters: the entries of all sources that are among them."""
-        return None
+    def propagates_response(self) -> bool:
+        """Whether fluctuations of the response go through derivatives, rather than through toys."""
+        asked = self.settings.propagation
+        return asked == "exact" or (asked == "auto" and not self.solution.prefers_toys)
 
-    def asymmetry(self, budget: Mapping[str, Uncertainty]) -> Callable[[], Array] | None:
-        """A function for `Result.asymmetry`, if the method has intervals of its own."""
-        return None
+    @cached_property
+    def propagates_data(self) -> bool:
+        """The same for fluctuations of the data."""
+        if self.settings.propagation == "exact" or not self.propagates_response:
+            return self.propagates_response
+        if self.solution.bends:
+            return False
+        if self.solution.may_bend:
+            return not bends(self.problem, self.solution, self.settings.seed)
+        return not (self.problem.measured.fixed_total and self.weights_matter)
 
-    def data_to_propagate(self) -> Spectrum:
-        """The fluctuations of the data that are propagated."""
-        return self.dataset.measured
-
-    def data_to_redraw(self) -> Spectrum:
-        """The parent of the data's toys."""
-        return self.dataset.measured
-
-    @abstractmethod
-    def completed(self, sampled: Uncertainty, toys: int) -> Uncertainty:
-        """The spread of the data's toys, with what so few toys cannot show."""
-
-    @abstractmethod
-    def smearing(self, modelled: Mapping[str, Uncertainty]) -> Callable[[], Smearing]:
-        """A function that works out the resolution. It is kept with the result until asked.
-
-        Args:
-            modelled: the entries of the sources that are in the forward model.
-        """
-
-    def bounds(self) -> Callable[[], Array] | None:
-        """The same for `Result.bounds`, where there are few enough bins."""
-        return None
-
-    @abstractmethod
-    def mean_square_error(self) -> Uncertainty:
-        """That over the truths that describe the data."""
-
-    @abstractmethod
-    def closure_shift(self, test: ClosureTest) -> Array:
-        """Unfolded less true, for the fold of the test's truth."""
-
-    @abstractmethod
-    def other_methods(self) -> list[Array]:
-        """The values of the methods that the closure test compares with."""
-
-    @abstractmethod
-    def check(self, budget: Mapping[str, Uncertainty]) -> tuple[Checks, list[str]]:
-        """The checks of this result, and the warnings that they give."""
+    @cached_property
+    def weights_matter(self) -> bool:
+        """Whether the errors would change if the fit weights fluctuated with the data."""
+        are_from_data = self.method.weighs_data and self.problem.measured.covariance is None
+        return are_from_data and errors_follow_weights(self.problem, self.solution)

@@ -13,11 +13,11 @@ from qunfold.core.linalg import sample_covariance
 from qunfold.histograms.binning import Binning
 from qunfold.histograms.histogram import is_uhi
 from qunfold.measured import MeasuredLike, on_bins, on_strings
+from qunfold.methods.base import Solution
+from qunfold.methods.problem import Problem
+from qunfold.methods.sparse.solution import SparseSolution
 from qunfold.readout import bits
 from qunfold.readout.counts import to_counts
-
-# Up to here a result lists every state, in numerical order: 65,536 still make a usable table.
-LISTED_QUBITS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +66,15 @@ class ReportedBins:
     has_free_total: bool = False
     qubits: tuple[int, ...] | None = None
     requested: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, problem: Problem, solution: Solution) -> ReportedBins:
+        """Those on which a solution has its values."""
+        if not isinstance(solution, SparseSolution):
+            return cls(problem.binning)
+        is_free = bool(problem.backgrounds) or not problem.measured.fixed_total
+        named = tuple(solution.named.tolist())
+        return cls(problem.binning, solution.strings, solution.covered, is_free, requested=named)
 
     @property
     def size(self) -> int:

@@ -16,10 +16,11 @@ import numpy as np
 from qunfold.core.arrays import TINY, Array, divide
 from qunfold.core.linalg import RIDGE, inverse_factor
 from qunfold.histograms.counting import PSEUDO_COUNT
-from qunfold.methods.priors.family import has_simulation, simulated_truth
 from qunfold.methods.priors.kernels import Layout, Positions, layout_of
-from qunfold.methods.subtraction.dataset import Dataset
+from qunfold.methods.problem import Problem
 from qunfold.response.fine_truth import FineTruth
+from qunfold.response.matrix import simulated_truth
+from qunfold.response.model import has_simulation
 
 # The lengths run from under a bin to twice the axis, evenly in the logarithm.
 _LENGTHS, _SHORTEST = 5, 0.7
@@ -128,13 +129,13 @@ class Reweighting:
     fine: FineTruth | None
 
     @classmethod
-    def of(cls, dataset: Dataset) -> Reweighting:
+    def of(cls, problem: Problem) -> Reweighting:
         """On the finest true bins that the response has."""
-        fine = dataset.fine
-        layout = layout_of(dataset.binning) if fine is None else fine.layout
-        if fine is None and not has_simulation(dataset.response, dataset.binning):
-            return cls(np.ones(dataset.binning.size), np.zeros(dataset.binning.size), layout, fine)
-        truth = simulated_truth(dataset.response if fine is None else fine.model)
+        fine = problem.fine
+        layout = layout_of(problem.binning) if fine is None else fine.layout
+        if fine is None and not has_simulation(problem.response, problem.binning):
+            return cls(np.ones(problem.binning.size), np.zeros(problem.binning.size), layout, fine)
+        truth = simulated_truth(problem.response if fine is None else fine.model)
         added = PSEUDO_COUNT * truth.entry_weights * truth.variances.any()
         simulated = truth.values.clip(0) + added
         variances = divide(truth.variances + added * truth.entry_weights, simulated**2)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
@@ -12,34 +11,11 @@ from typing import ClassVar
 from qunfold.core.arrays import Array, Rng
 from qunfold.core.seeds import Stream, generator
 from qunfold.core.tasks import Chunk, chunks, map_tasks
-from qunfold.methods.forward_model import ForwardModel
-from qunfold.methods.subtraction.dataset import Dataset, Varied
-from qunfold.uncertainty.closure_tests import ClosureTest
+from qunfold.methods.problem import Problem
 from qunfold.uncertainty.estimator import Estimator
+from qunfold.uncertainty.propagation import BATCH_ON_STRINGS
 from qunfold.uncertainty.reported_bins import Uncertainty
-
-PROPAGATIONS = ("auto", "exact", "bootstrap")
-
-
-@dataclass(frozen=True, eq=False)
-class Settings:
-    """How the user wants the budget made. The fields are the checked arguments of `unfold`."""
-
-    uncertainties: tuple[str, ...]
-    closure_test: ClosureTest
-    propagation: str
-    toys: int | None
-    seed: int
-    executor: Executor | None
-    # The names of the variations that are ensembles.
-    ensembles: tuple[str, ...] = ()
-    # Whether choose="coverage" was asked for.
-    is_cautious: bool = False
-
-    @property
-    def fits_nonclosure(self) -> bool:
-        """Whether the non-closure is asked for, and is to be estimated from the data."""
-        return "nonclosure" in self.uncertainties and self.closure_test.name == "fitted"
+from qunfold.uncertainty.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,23 +23,35 @@ class Context:
     """One unfolding, as a source sees it. A source may add warnings to `notes`.
 
     Attributes:
-        modelled: the entries so far of the sources that are in the forward model.
+        modelled: for the non-closure, the entries of the sources that are in the forward model.
     """
 
     estimator: Estimator
-    varied: Varied
     settings: Settings
     notes: list[str] = field(default_factory=list)
-    modelled: dict[str, Uncertainty] = field(default_factory=dict)
+    modelled: Mapping[str, Uncertainty] = field(default_factory=dict)
+
+    @property
+    def varied(self) -> Mapping[str, Sequence[Problem]]:
+        """By variation, the problem on each side."""
+        return self.estimator.problem.variations
+
+    @property
+    def _is_on_strings(self) -> bool:
+        return self.estimator.problem.strings is not None
 
     @property
     def toys(self) -> int:
         """The number of toys of a bootstrap."""
-        return self.settings.toys or self.estimator.default_toys
+        # A thousand toys give an error to 2 %. Large problems make do with 7 %, to stay in seconds.
+        size = self.estimator.bins.size
+        on_all_bins = 1000 if size <= 128 else 300 if size <= 256 else 150
+        return self.settings.toys or (100 if self._is_on_strings else on_all_bins)
 
     def toy_batches(self, work: Callable[[Chunk], Array], name: str) -> Iterable[Array]:
         """The values of all toys, a chunk at a time. `work` may run in another process."""
-        tasks = chunks(self.toys, self.estimator.toys_per_chunk)
+        # A batch of 250 keeps BLAS busy, and a thousand toys still make work for four workers.
+        tasks = chunks(self.toys, BATCH_ON_STRINGS if self._is_on_strings else 250)
         return map_tasks(work, tasks, self.settings.executor, f"Toys for {name}")
 
     def bootstrap(self, batches: Iterable[Array]) -> Uncertainty:
@@ -79,14 +67,23 @@ class ScanContext:
         toys: how many shifts a statistical source should draw.
     """
 
-    dataset: Dataset
-    varied: Varied
+    problem: Problem
     toys: int = 200
 
-    @cached_property
+    @property
+    def dataset(self) -> Problem:
+        """Another name for `problem`, which users' sources may have."""
+        return self.problem
+
+    @property
+    def varied(self) -> Mapping[str, Sequence[Problem]]:
+        """By variation, the problem on each side."""
+        return self.problem.variations
+
+    @property
     def truth(self) -> Array:
         """A truth that roughly describes the data."""
-        return ForwardModel(self.dataset).rough_truth
+        return self.problem.rough_truth
 
     @cached_property
     def rng(self) -> Rng:
@@ -95,9 +92,9 @@ class ScanContext:
 
     def moved_by(self, shifts: Array) -> Array:
         """How the subtracted data move with columns of shifts of the measured data."""
-        dataset = self.dataset
-        moved = dataset.subtract(dataset.measured.values[:, None] + shifts)
-        return moved - dataset.signal.values[:, None]
+        problem = self.problem
+        moved = problem.subtract(problem.measured.values[:, None] + shifts)
+        return moved - problem.data.values[:, None]
 
 
 class Source(ABC):

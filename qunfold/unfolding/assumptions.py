@@ -1,18 +1,21 @@
 """Warnings about what the errors assume: of the response, the fakes and the shape inside bins."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from qunfold.checks.bins import significance_among
-from qunfold.checks.fold import chi2_allowance
-from qunfold.checks.twins import twin_notes
-from qunfold.core.arrays import Array, Mask, divide, root
+from qunfold.core.arrays import Array, Indices, Mask, divide, root
+from qunfold.core.chi_square import significance_among
 from qunfold.core.doubts import Doubt
 from qunfold.core.linalg import principal_axes
-from qunfold.methods.priors.family import has_simulation
+from qunfold.histograms.binning import Binning
+from qunfold.response.matrix import MatrixModel
+from qunfold.response.model import Model, has_simulation
 from qunfold.uncertainty.ensemble import AroundInverse, Ensemble, Reweighted
 from qunfold.uncertainty.reported_bins import Uncertainty
+from qunfold.unfolding.fold_test import chi2_allowance
 
 # The readout of ten working qubits stays far below this condition number.
 _ILL_CONDITIONED = 100.0
@@ -21,17 +24,23 @@ _NOTICED = 3.0
 # The fakes dominate a bin if they give this share of its variance, or twice all other errors.
 _DOMINANT = 0.8
 
+# Two columns are alike if their squared Hellinger distance is within twice what the simulation's
+# statistics alone give, plus the least here, which is that of bins a thirtieth of the resolution
+# apart. Past the most, so few entries were simulated that nothing can be said.
+_LEAST_DISTANCE = 1e-4
+_MOST_DISTANCE = 0.01
+
 
 def assumption_notes(
     ensemble: Ensemble, jacobian: Callable[[], Array], budget: Mapping[str, Uncertainty]
 ) -> list[str]:
     """For a result with this derivative by the data, and these sources."""
-    dataset = ensemble.model.dataset
+    problem = ensemble.problem
     errors = root(np.sum([own.variances for own in budget.values()], axis=0))
-    notes = twin_notes(dataset.response, dataset.binning) + _order_notes(ensemble)
+    notes = twin_notes(problem.response, problem.binning) + _order_notes(ensemble)
     if "fakes" in budget:
         notes += _fakes_notes(ensemble, budget["fakes"].variances > _DOMINANT * errors**2)
-    if dataset.fine is None and has_simulation(dataset.response, dataset.binning):
+    if problem.fine is None and has_simulation(problem.response, problem.binning):
         notes += _inside_bins_notes(ensemble, jacobian, errors)
     return notes
 
@@ -53,14 +62,14 @@ def misfit_notes(ensemble: Ensemble) -> list[str]:
         return []
     text = (
         "The response does not describe the data for any truth: its inverse is negative in bins "
-        f"{ensemble.model.dataset.binning.name_bins(negative)}. Calibrate again, or give a drift "
+        f"{ensemble.problem.binning.name_bins(negative)}. Calibrate again, or give a drift "
         "as a variation."
     )
     return [Doubt("response_misfit", text, negative)]
 
 
 def _order_notes(ensemble: Ensemble) -> list[str]:
-    response = ensemble.model.dataset.response
+    response = ensemble.problem.response
     if not isinstance(ensemble, AroundInverse) or response.condition_number < _ILL_CONDITIONED:
         return []
     text = (
@@ -74,10 +83,10 @@ def _order_notes(ensemble: Ensemble) -> list[str]:
 def _fakes_notes(ensemble: Ensemble, is_dominated: Mask) -> list[str]:
     if not is_dominated.any():
         return []
-    is_scaled = ensemble.model.dataset.fakes.keeps_simulated_shape
+    is_scaled = ensemble.problem.fakes.keeps_simulated_shape
     text = (
         "The shape of the fakes dominates the error of bins "
-        f"{ensemble.model.dataset.binning.name_bins(is_dominated)}: it matters whether they keep "
+        f"{ensemble.problem.binning.name_bins(is_dominated)}: it matters whether they keep "
         "their simulated shape or follow the data, and the error covers both. To reduce it, add "
         "true bins for the entries from beyond a threshold, or give the fakes as a background."
     )
@@ -90,13 +99,13 @@ def _inside_bins_shift(ensemble: Ensemble) -> Array:
 
     A slope s moves a bin's entries by s/12 of its width, and so towards its neighbour's response.
     """
-    model, truth = ensemble.model, ensemble.truth.clip(0)
-    simulated, shift = model.dataset.response.truth, np.zeros(len(model.matrix))
-    for place, grid in model.dataset.binning.each_grid():
+    problem, truth = ensemble.problem, ensemble.truth.clip(0)
+    simulated, shift = problem.response.truth, np.zeros(len(problem.matrix))
+    for place, grid in problem.binning.each_grid():
         contents, ratio = (
             own[place].reshape(grid.shape, order="F") for own in (truth, divide(truth, simulated))
         )
-        columns = model.matrix[:, place].reshape(-1, *grid.shape, order="F")
+        columns = problem.matrix[:, place].reshape(-1, *grid.shape, order="F")
         for axis in (axis for axis, size in enumerate(grid.shape) if size > 1):
             slope = divide(np.gradient(ratio, axis=axis), ratio).clip(-1, 1)
             # No measured bin takes its entries from further out than the true bin's edge.
@@ -114,7 +123,7 @@ def _inside_bins_shift(ensemble: Ensemble) -> Array:
 def _inside_bins_notes(
     ensemble: Ensemble, jacobian: Callable[[], Array], errors: Array
 ) -> list[str]:
-    binning = ensemble.model.dataset.binning
+    binning = ensemble.problem.binning
     if binning.categories:
         return []
     shift, covariance = _inside_bins_shift(ensemble), ensemble.noise + ensemble.fold_covariance
@@ -130,3 +139,45 @@ def _inside_bins_notes(
         "rebin it."
     )
     return [Doubt("shape_inside_bins", text, matters)]
+
+
+def twin_groups(response: Model) -> list[Indices]:
+    """The groups of true bins whose entries are measured alike."""
+    if not isinstance(response, MatrixModel):
+        return []
+    shapes = np.sqrt(response.matrix.clip(0) * response.inverse_efficiency.clip(0))
+    distance = 1 - shapes.T @ shapes
+    matched = response.column_sums(response.cells.values)
+    inverse_entries = divide(response.column_sums(response.cells.variances), matched**2)
+    noise = np.count_nonzero(shapes, axis=0) * inverse_entries / 8
+    allowed = np.minimum(_LEAST_DISTANCE + 2 * np.add.outer(noise, noise), _MOST_DISTANCE)
+    is_alike, groups = distance < allowed, []
+    is_free = is_alike.sum(axis=1) > 1
+    for first in np.flatnonzero(is_free):
+        group = np.flatnonzero(is_alike[first] & is_free)
+        if is_free[first] and len(group) > 1:
+            groups.append(group)
+            is_free[group] = False
+    return groups
+
+
+def twin_notes(response: Model, binning: Binning) -> list[str]:
+    """Warnings about true bins between which the data cannot decide."""
+    groups = twin_groups(response)
+    if groups:
+        alike = np.isin(np.arange(binning.size), np.concatenate(groups))
+        text = (
+            f"The response cannot tell the true bins {binning.name_bins(alike)} apart. Only their "
+            "sum is measured, and the errors assume that the split is about the simulation's. "
+            "Merge them, or quote the bounds."
+        )
+        return [Doubt("unresolved_bins", text, alike)]
+    true = np.count_nonzero(response.efficiency)
+    measured = response.shape[0] - len(response.unreached)
+    if true <= measured:
+        return []
+    text = (
+        f"{measured} measured bins cannot fix {true} true bins, so part of the result is the "
+        "prior, and its errors assume a smooth reweighting of it. Merge true bins."
+    )
+    return [Doubt("underdetermined", text)]

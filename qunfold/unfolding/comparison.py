@@ -2,31 +2,27 @@
 
 from __future__ import annotations
 
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 
-from qunfold.checks.chi_square import Chi2, chi2
-from qunfold.checks.likelihood_ratio import TOYS, CountingModel
-from qunfold.checks.rejections import REJECTED, dominance_notes
 from qunfold.core.arrays import Array, divide
+from qunfold.core.chi_square import Chi2, chi2
 from qunfold.core.errors import QunfoldError, located, warn
 from qunfold.core.seeds import Stream, generator
 from qunfold.histograms.counting import PSEUDO_COUNT, WELL_FILLED
 from qunfold.histograms.histogram import Histogram, HistogramLike
 from qunfold.histograms.spectrum import Spectrum
 from qunfold.measured import MeasuredLike, to_measured
-from qunfold.response.product import ProductModel
 from qunfold.response.rebinning import histogram_onto
 from qunfold.response.response import Response
-from qunfold.uncertainty.budget import forward_model
-from qunfold.uncertainty.source import Settings
-from qunfold.unfolding.datasets import on_all_bins
-from qunfold.unfolding.folded_prediction import FoldedPrediction, fold_on_bins
-from qunfold.unfolding.folded_strings import fold_on_strings
-from qunfold.unfolding.one_measurement import with_defaults
-from qunfold.unfolding.plans import FULL_COVARIANCE_QUBITS
-from qunfold.unfolding.request import Options, to_request
+from qunfold.uncertainty.reported_bins import ReportedBins
+from qunfold.uncertainty.settings import Settings
+from qunfold.unfolding.arguments import pose
+from qunfold.unfolding.folded_prediction import FoldedPrediction, fold_on_bins, fold_on_strings
+from qunfold.unfolding.likelihood_ratio import TOYS, CountingModel
+from qunfold.unfolding.rejections import REJECTED, dominance_notes
+from qunfold.unfolding.unfold import as_call
 
 # A thin bin of a weighted simulation takes its weight from so many bins on each side.
 _NEIGHBOURS = 3
@@ -37,7 +33,7 @@ def compare(
     response: Response,
     prediction: MeasuredLike,
     covariance: HistogramLike | None = None,
-    **options: Unpack[Options],
+    **options: Any,
 ) -> Chi2:
     """Test a prediction of the true entries against the data. No regularisation enters.
 
@@ -55,29 +51,27 @@ def compare(
             "compare folds a prediction of all strings, and takes no sector. Use chi2 of the "
             "result of unfold, or of expectations."
         )
-    request = to_request(measured, response, None, with_defaults(options))
-    truth = request.response._aligned(to_measured(prediction, "The prediction"), "The prediction")
+    problem, _, settings = pose(as_call(measured, response, None, options), is_test=True)
+    bins = ReportedBins(problem.binning, qubits=problem.qubits)
+    truth = to_measured(bins.aligned(prediction, "The prediction"), "The prediction")
     if options.get("rebin") and isinstance(truth, Histogram):
         with located("The prediction"):
-            truth = histogram_onto(truth, request.response._true)
-    model, settings = request.response._model, request.settings
-    if isinstance(model, ProductModel) and model.width > FULL_COVARIANCE_QUBITS:
-        if covariance is not None:
-            raise QunfoldError("Above ten qubits compare takes no covariance. Use Result.chi2.")
-        fold = fold_on_strings(request, truth)
+            truth = histogram_onto(truth, problem.binning)
+    if problem.strings is None:
+        fold = fold_on_bins(problem, truth, covariance, settings.uncertainties)
+    elif covariance is None:
+        fold = fold_on_strings(problem, truth, settings.uncertainties)
     else:
-        datasets = on_all_bins(request, needs_signal=False)
-        forward = forward_model(datasets.nominal, datasets.varied, settings.ensembles)
-        fold = fold_on_bins(forward, truth, covariance, settings.uncertainties)
+        raise QunfoldError("Above ten qubits compare takes no covariance. Use Result.chi2.")
     test = _test(fold, settings)
     varied = {
         name: (own**2).sum(axis=1)
         for name, own in fold.shifts.items()
-        if name in request.variations
+        if name in problem.variations
     }
     noise = np.maximum(fold.data.variances, fold.data.mean_weight * (fold.signal + fold.background))
     doubts = dominance_notes(test, varied, noise) if test.p_value < REJECTED else fold.pass_notes
-    warn([*request.doubts, *fold.notes, *doubts])
+    warn([*problem.warnings, *fold.notes, *doubts])
     return test
 
 

@@ -7,23 +7,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qunfold.checks.bins import flow_notes
-from qunfold.core.arrays import Array
+from qunfold.core.arrays import SMALL_STEP, TINY, Array, falling
 from qunfold.core.doubts import Doubt
 from qunfold.core.errors import QunfoldError
 from qunfold.core.linalg import principal_axes
+from qunfold.histograms.binning import Binning
 from qunfold.histograms.covariance import to_covariance
 from qunfold.histograms.histogram import HistogramLike
 from qunfold.histograms.spectrum import Spectrum
-from qunfold.measured import Measured, on_bins
-from qunfold.methods.forward_model import ForwardModel
-from qunfold.methods.subtraction.dataset import Dataset
+from qunfold.measured import Measured, on_bins, on_strings
+from qunfold.methods.problem import Problem, variation_shifts
+from qunfold.methods.sparse.neighbours import folded_values
+from qunfold.readout import bits
 from qunfold.readout.model import Readout
-from qunfold.response.product import readout_of
+from qunfold.readout.pseudo_counts import with_pseudo_counts
 from qunfold.uncertainty.reweighting import Reweighting
+from qunfold.unfolding.rejections import flow_notes
 
 # The sum over each of a prediction's bins is held to this share, while its shape inside is found.
 _HELD = 1e-4
+
+# So many of the prediction's likeliest strings are tested one by one, and all others together.
+_TESTED = 1024
+# So many of the data's most frequent strings are searched for peaks. A peak has so many times its
+# expectation, which no error of a calibration explains, and arises in this share of experiments.
+_SEARCHED_STRINGS, _PEAK_FACTOR, _BY_CHANCE = 256, 4.0, 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,49 +56,49 @@ class FoldedPrediction:
     pass_notes: list[str]
 
 
-def scaled_to_shots(prediction: Array, dataset: Dataset, folded: float) -> float:
+def scaled_to_shots(prediction: Array, problem: Problem, folded: float) -> float:
     """The factor on a prediction whose fold has this total: 1, unless the shots are fixed."""
     if (prediction < 0).any():
         raise QunfoldError("The prediction must have no negative bin.")
-    if not dataset.measured.fixed_total:
+    if not problem.measured.fixed_total:
         return 1.0
     if not prediction.any():
         raise QunfoldError("The prediction is empty, so it cannot be scaled to the shots.")
-    return float((dataset.measured.values.sum() - dataset.background.sum()) / folded)
+    return float((problem.measured.values.sum() - problem.background.sum()) / folded)
 
 
 def fold_on_bins(
-    model: ForwardModel,
+    problem: Problem,
     prediction: Measured,
     covariance: HistogramLike | None,
     wanted: Collection[str],
 ) -> FoldedPrediction:
     """Through the forward model, with the sources that are `wanted`."""
-    dataset, response = model.dataset, model.dataset.response
-    given = on_bins(prediction, dataset.binning, "The prediction").values
-    factor = scaled_to_shots(given, dataset, response.fold(given).sum())
+    response = problem.response
+    given = on_bins(prediction, problem.binning, "The prediction").values
+    factor = scaled_to_shots(given, problem, response.fold(given).sum())
     truth, entry = factor * given, 0.0
-    signal = model.expected(truth) - dataset.background
-    shifts, samples = (model.shifts(truth), model.samples(truth)) if wanted else ({}, {})
+    signal = problem.expected(truth) - problem.background
+    shifts, samples = (problem.shifts(truth), problem.samples(truth)) if wanted else ({}, {})
     if "response" not in wanted:
         samples.pop("response", None)
-    elif model.is_calibrated and not response.is_exact:
+    elif problem.is_calibrated and not response.is_exact:
         shifts["response"] = principal_axes(response.fold_covariance(truth))[0]
-        entry = calibration_entry(readout_of(response), truth)
-    elif (variances := model.response_variances(truth)).any():
+        entry = calibration_entry(problem.readout, truth)
+    elif (variances := problem.response_variances(truth)).any():
         # The truth is made of the same entries, which leaves less than their Poisson variance.
-        samples["response"] = Spectrum(signal, variances, dataset.measured.binning)
-    if dataset.fine is not None and truth.any():
-        change, shifts["nonclosure"] = _inside_bins(dataset, truth)
+        samples["response"] = Spectrum(signal, variances, problem.measured.binning)
+    if problem.fine is not None and truth.any():
+        change, shifts["nonclosure"] = _inside_bins(problem, truth)
         signal = signal + change
     if "nonclosure" not in wanted:
         shifts = {name: own for name, own in shifts.items() if name not in ("fakes", "nonclosure")}
     if covariance is not None:
-        own = to_covariance(covariance, dataset.binning, "The prediction's covariance")
-        shifts["total"] = factor * model.matrix @ principal_axes(own)[0]
-    notes = _notes(dataset, truth)
+        own = to_covariance(covariance, problem.binning, "The prediction's covariance")
+        shifts["total"] = factor * problem.matrix @ principal_axes(own)[0]
+    notes = _notes(problem, truth)
     return FoldedPrediction(
-        dataset.measured, signal, dataset.background, shifts, samples, entry, notes, []
+        problem.measured, signal, problem.background, shifts, samples, entry, notes, []
     )
 
 
@@ -100,25 +108,25 @@ def calibration_entry(readout: Readout, truth: Array) -> float:
     return float(truth @ truth / truth.sum() / shots)
 
 
-def _inside_bins(dataset: Dataset, truth: Array) -> tuple[Array, Array]:
+def _inside_bins(problem: Problem, truth: Array) -> tuple[Array, Array]:
     """What the shape inside a prediction's bins adds to its fold, and shifts for its uncertainty.
 
     The shapes are the reweightings of the simulation that have the predicted sums.
     """
-    fine = dataset.fine
+    fine = problem.fine
     assert fine is not None
     # A bin that is predicted empty, as below a threshold, says nothing of its neighbours' shape.
     sums, held = truth[truth > 0], np.diag((_HELD * truth[truth > 0]) ** 2)
     start = np.where(truth > 0, truth, sums.min())
-    shapes = Reweighting.of(dataset).given(fine.summing()[truth > 0], sums, lambda _: held, start)
+    shapes = Reweighting.of(problem).given(fine.summing()[truth > 0], sums, lambda _: held, start)
     inside = fine.divided(truth, shapes.mean)
-    by_shape: Array = fine.model.matrix - dataset.response.matrix @ fine.summing()
-    by_shape = dataset.fakes.put_back(by_shape * (inside > 0))
+    by_shape: Array = fine.model.matrix - problem.response.matrix @ fine.summing()
+    by_shape = problem.fakes.put_back(by_shape * (inside > 0))
     return by_shape @ inside, principal_axes(by_shape @ shapes.covariance @ by_shape.T)[0]
 
 
-def _notes(dataset: Dataset, truth: Array) -> list[str]:
-    binning, response = dataset.binning, dataset.response
+def _notes(problem: Problem, truth: Array) -> list[str]:
+    binning, response = problem.binning, problem.response
     notes = flow_notes(binning, truth, response.truth)
     untested = (response.efficiency == 0) & (truth > 0)
     if untested.any():
@@ -128,3 +136,92 @@ def _notes(dataset: Dataset, truth: Array) -> list[str]:
         )
         notes.append(Doubt("untested_bins", text, untested))
     return notes
+
+
+def fold_on_strings(
+    problem: Problem, prediction: Measured, wanted: Collection[str]
+) -> FoldedPrediction:
+    """On the prediction's likeliest strings, the requested ones, and peaks that it lacks.
+
+    The data pick no others, since those would be the ones that fluctuated up.
+    """
+    strings, requested = problem.strings, problem.requested
+    assert strings is not None and requested is not None
+    given = on_strings(prediction, strings.shape[1], "The prediction")
+    order, readout = falling(given.counts), problem.readout
+    factor = scaled_to_shots(given.counts, problem, given.counts.sum())
+    truth = bits.BitCounts(given.bits[order], factor * given.counts[order])
+    calibration = with_pseudo_counts(
+        readout, bits.BitCounts(strings, problem.measured.values.clip(0))
+    )
+    peaks = _unpredicted_peaks(
+        problem, strings, folded_values(calibration, truth, strings[:_SEARCHED_STRINGS])
+    )
+    alone = np.concatenate([truth.bits[:_TESTED], requested, peaks])
+    alone = bits.distinct(alone)[0]
+
+    def pooled(values: Array) -> Array:
+        leading = bits.BitCounts(strings, values).at(alone)
+        return np.append(leading, values.sum() - leading.sum())
+
+    def fold(readout: Readout, count: int | None = None) -> Array:
+        leading = folded_values(
+            readout, bits.BitCounts(truth.bits[:count], truth.counts[:count]), alone
+        )
+        return np.append(leading, truth.counts.sum() - leading.sum())
+
+    counts, signal, background = (
+        pooled(problem.measured.values),
+        fold(readout),
+        pooled(problem.background),
+    )
+    data = Spectrum(counts, counts, Binning(len(counts)), fixed_total=True)
+    if problem.measured.covariance is not None:
+        by_row = np.array([pooled(row) for row in problem.measured.covariance])
+        data = data.with_covariance(np.array([pooled(column) for column in by_row.T]))
+
+    shifts, samples, entry = {}, {}, 0.0
+    for own in problem.backgrounds if wanted else ():
+        shifts[f"{own.name}_norm"] = pooled(own.normalisation_shift)[:, None]
+        samples[f"{own.name}_stat"] = Spectrum(
+            pooled(own.scaled.values), pooled(own.scaled.variances), data.binning
+        )
+    for name, sides in problem.variations.items() if wanted else ():
+        varied = np.array([fold(side.readout) + pooled(side.background) for side in sides])
+        shifts[name] = variation_shifts(varied - signal - background)
+    if "response" in wanted and not readout.is_exact:
+        # The rarer strings put next to nothing into those that are tested.
+        moved = np.array([fold(own, _TESTED) for own in readout.shifted(SMALL_STEP)])
+        shifts["response"] = (moved - fold(readout, _TESTED)).T / SMALL_STEP
+        entry = calibration_entry(readout, truth.counts)
+    share = truth.at(alone).sum() / max(truth.counts.sum(), TINY)
+    return FoldedPrediction(
+        data, signal, background, shifts, samples, entry, [], _pass_notes(len(alone), share)
+    )
+
+
+def _unpredicted_peaks(problem: Problem, strings: bits.Bits, folded: Array) -> bits.Bits:
+    """Leading strings that were read far more often than expected. The pool would hide them."""
+    from scipy.special import gammainc
+
+    measured, leading = problem.measured, slice(len(folded))
+    # A background's sample may lack a string by chance.
+    unsampled = sum(own.scaled.mean_weight for own in problem.backgrounds)
+    expected = np.maximum(folded + problem.background[leading] + unsampled, TINY)
+    seen, due = (
+        own / measured.mean_weight for own in (measured.values[leading].clip(TINY), expected)
+    )
+    # Bonferroni's bound: at most shots / expected strings can expect this much.
+    chances = measured.values.sum() / expected * gammainc(seen, _PEAK_FACTOR * due)
+    return np.asarray(strings[leading][chances < _BY_CHANCE])
+
+
+def _pass_notes(tested: int, share: float) -> list[str]:
+    if share >= 0.5:
+        return []
+    text = (
+        f"compare tests only {tested} strings one by one, which hold {100 * share:.0f} % of the "
+        "prediction, so a wrong one may pass. List more in `strings`, or test marginals or "
+        "expectation values."
+    )
+    return [Doubt("untested_bins", text)]

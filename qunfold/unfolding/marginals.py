@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Unpack
+from typing import Any
 
-from qunfold.checks.data import doubts_about
-from qunfold.checks.summary import Checks
 from qunfold.core.doubts import to_doubts
 from qunfold.core.errors import QunfoldError, warn
 from qunfold.histograms.binning import Binning
@@ -22,10 +20,12 @@ from qunfold.readout.keys import places_of, qubit_list
 from qunfold.readout.observables import Term
 from qunfold.response.response import Response, to_response
 from qunfold.result.result import Result
-from qunfold.uncertainty.names import SELECTABLE
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
-from qunfold.unfolding.one_measurement import unfold, with_defaults
-from qunfold.unfolding.request import Options, to_request
+from qunfold.uncertainty.settings import SELECTABLE
+from qunfold.unfolding.arguments import pose
+from qunfold.unfolding.diagnostics import Checks
+from qunfold.unfolding.input_warnings import doubts_about
+from qunfold.unfolding.unfold import as_call, unfold
 
 # Each of the 256 states then takes its own pass over the shots.
 _MOST_IN_SECTOR = 8
@@ -36,7 +36,7 @@ def marginal(
     response: Response,
     qubits: Sequence[int],
     method: Method | None = None,
-    **options: Unpack[Options],
+    **options: Any,
 ) -> Result:
     """Unfold the distribution of a few qubits out of any number.
 
@@ -59,15 +59,16 @@ def _in_sector(
     response: Response,
     qubits: Sequence[int],
     method: Method | None,
-    options: Options,
+    options: Mapping[str, Any],
 ) -> Result:
     """Each state of the few qubits is a projector, of which `expectations` gives the mean."""
     if method is not None and not isinstance(method, Invert):
         raise QunfoldError("A marginal inside a sector is inverted. Leave out the method.")
     if len(qubits) > _MOST_IN_SECTOR:
         raise QunfoldError(f"A marginal inside a sector has at most {_MOST_IN_SECTOR} qubits.")
-    request = to_request(counts, response, Invert(), with_defaults(options))
-    binned, sector = request.response, request.sector
+    measured = to_measured(counts, "The measured histogram")
+    problem, _, settings = pose(as_call(measured, response, Invert(), options))
+    binned, sector = response._matched_to(measured), problem.sector
     assert sector is not None
     positions, states = (
         places_of(binned.select(qubit_list(qubits)).qubits, binned.qubits),
@@ -76,9 +77,9 @@ def _in_sector(
     projectors = [
         [Term(1.0, tuple(sorted(zip(positions, map(str, own), strict=True))))] for own in states
     ]
-    reading = Reading.of_measured(request.measured, binned).asking(projectors, range(len(states)))
+    reading = Reading.of_measured(measured, binned).asking(projectors, range(len(states)))
     means = joint_means([reading], binned, sector.allowed, options.get("variations", ()))
-    shots, wanted = reading.shots.counts.sum(), request.settings.uncertainties
+    shots, wanted = reading.shots.counts.sum(), settings.uncertainties
     budget = {
         name: Uncertainty.of_covariance(shots**2 * own[:-1, :-1])
         for name, own in means.covariances.items()
@@ -87,7 +88,7 @@ def _in_sector(
     bins = ReportedBins(Binning.of_bits(len(qubits)), qubits=tuple(qubits))
     checks, values = Checks(outside=(sector.outside, sector.error)), shots * means.values[:-1]
     warn(means.notes)
-    seed = request.settings.seed
+    seed = settings.seed
     return Result(values, Invert(), to_doubts(means.notes), bins, budget, checks, None, seed)
 
 

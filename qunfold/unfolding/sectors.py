@@ -1,33 +1,30 @@
-"""A sector on all bins: it shapes IBU's prior, and the result of any method is taken inside it."""
+"""Unfolding in a sector: the share of the shots outside it, and the result inside."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from qunfold.core.arrays import root
 from qunfold.core.doubts import to_doubts
-from qunfold.core.errors import QunfoldError
-from qunfold.methods import IBU
-from qunfold.qubits.sector_share import SectorShare, given_inside
-from qunfold.readout import bits
+from qunfold.measured import Measured
+from qunfold.qubits.means.joint import joint_means
+from qunfold.qubits.means.readings import Reading
+from qunfold.readout.observables import Term
+from qunfold.readout.sectors import Allowed, SectorShare, given_inside
+from qunfold.response.response import Response
 from qunfold.result.derived import mapped
 from qunfold.result.result import Result
-from qunfold.unfolding.request import Request
+from qunfold.uncertainty.variations import VariationsLike
 
 
-def with_sector_prior(request: Request) -> Request:
-    """The same call with a prior that has the right share outside the sector."""
-    method, sector = request.method, request.sector
-    if sector is None or not isinstance(method, IBU):
-        return request
-    is_inside = sector.allowed.holds(bits.all_states(sector.allowed.width))
-    prior = np.array(method.prior) if isinstance(method.prior, tuple) else np.ones(len(is_inside))
-    if len(prior) != len(is_inside):
-        raise QunfoldError(f"The prior has {len(prior)} bins, not {len(is_inside)}.")
-    if not prior @ ~is_inside:
-        prior = prior + ~is_inside
-    return replace(
-        request, method=replace(method, prior=prior * sector.reweighting(prior, is_inside))
-    )
+def sector_share(
+    measured: Measured, response: Response, allowed: Allowed, variations: VariationsLike
+) -> SectorShare:
+    """From the exact inverse. It is an error if next to nothing is inside."""
+    reading = Reading.of_measured(measured, response).asking([[Term(1.0, ())]], [0])
+    means = joint_means([reading], response, allowed, variations)
+    error = root(np.sum([covariance[-1, -1] for covariance in means.covariances.values()]))
+    return SectorShare(allowed, float(means.values[-1]), float(error), tuple(means.notes))
 
 
 def inside_sector(result: Result, sector: SectorShare) -> Result:

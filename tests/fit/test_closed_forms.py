@@ -10,11 +10,10 @@ from scipy.special import xlogy
 
 import qunfold as qu
 from analysis.validation.spectra import spectra
-from qunfold.fit import minimiser
-from qunfold.fit.interpolation import TotalFactors, even_part
-from qunfold.unfolding.likelihood_plan import LikelihoodPlan
-from qunfold.unfolding.one_measurement import with_defaults
-from qunfold.unfolding.request import to_request
+from qunfold.methods.likelihood import minimum
+from qunfold.methods.likelihood.templates import TotalFactors, even_part
+from qunfold.unfolding.arguments import pose
+from qunfold.unfolding.unfold import as_call
 from tests.helpers import A, as_counts, close, flip, histogram
 
 WIDE = np.array([[0.6, 0.1], [0.2, 0.2], [0.1, 0.6], [0.0, 0.05]])
@@ -189,13 +188,9 @@ def test_the_gradient_is_exact():
         "backgrounds": qu.Background([40, 30, 20, 10], 1.0, 0.3),
         "variations": {"v": (exact(WIDE**1.1), exact(WIDE * 1.05))},
     }
-    request = to_request(
-        [300, 0, 200, 25],
-        qu.Response(1e3 * WIDE, truth=[1e3, 1e3]),
-        qu.Likelihood(),
-        with_defaults(options),
-    )
-    objective = LikelihoodPlan(request, []).objective(qu.Likelihood(2.0, regularization="size"))
+    response = qu.Response(1e3 * WIDE, truth=[1e3, 1e3])
+    problem = pose(as_call([300, 0, 200, 25], response, qu.Likelihood(), options))[0]
+    objective = qu.Likelihood(2.0, regularization="size").objective(problem)
     for at in np.array([[300, 200, 0.4, -0.7], [100, 350, -1.5, 1.2]]):
         steps = 1e-5 * np.eye(4)
         slopes = [(objective.at(at + h)[0] - objective.at(at - h)[0]) / 2e-5 for h in steps]
@@ -218,8 +213,8 @@ def test_any_counts_give_the_limit_of_ibu_and_intervals_around_it(counts):
 
 
 def test_a_fit_that_has_not_converged_is_an_error(monkeypatch):
-    monkeypatch.setattr(minimiser, "_STEPS", 1)
-    monkeypatch.setattr(minimiser, "_ROUNDS", 1)
+    monkeypatch.setattr(minimum, "_STEPS", 1)
+    monkeypatch.setattr(minimum, "_ROUNDS", 1)
     with pytest.raises(qu.QunfoldError, match="did not converge"):
         fit([2600, 1250, 1580, 30], exact(WIDE))
 

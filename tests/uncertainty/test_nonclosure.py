@@ -5,7 +5,7 @@ import numpy as np
 import qunfold as qu
 from analysis.inputs import gaussian, readout, tridiagonal
 from analysis.validation.cases import spike
-from qunfold.uncertainty.regularisation.choice import CRITERIA
+from qunfold.uncertainty.settings import CRITERIA
 from tests.helpers import as_counts, close
 from tests.inputs.simulation import COUNTS, DATA, simulated, values
 

@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qunfold.checks.chi_square import Chi2
-from qunfold.checks.summary import Checks
 from qunfold.core.arrays import Array
+from qunfold.core.chi_square import Chi2
 from qunfold.core.doubts import describe_doubts, doubts_from
 from qunfold.core.errors import QunfoldError, check_choice, located, suggest
 from qunfold.core.files import Location, locate_input
@@ -25,9 +24,10 @@ from qunfold.methods import METHODS, Method
 from qunfold.qubits.expectation_values import Expectations
 from qunfold.readout import bits
 from qunfold.result.result import Result
-from qunfold.uncertainty.regularisation.scan import Scan
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.smearing import Smearing
+from qunfold.uncertainty.strength.criterion import Scan
+from qunfold.unfolding.diagnostics import Checks
 
 if TYPE_CHECKING:
     from uproot import ReadOnlyDirectory, WritableDirectory

@@ -11,21 +11,8 @@ from qunfold.methods.priors.kernels import layout_of
 from qunfold.methods.priors.likelihood import Correlated, Entries, Likelihood, ScaledPoisson
 from qunfold.methods.priors.moments import Moments
 from qunfold.methods.priors.reweighted import reweighted_truths
-from qunfold.response.matrix import MatrixModel
-from qunfold.response.model import Model
-
-
-def has_simulation(response: Model, binning: Binning) -> bool:
-    """Whether there is a simulated truth to reweight."""
-    return binning.width is None and binning.size > 1 and response.has_spectrum
-
-
-def simulated_truth(response: Model) -> Spectrum:
-    """A response's truth, with the statistics of its simulation if it has one."""
-    truth, variances = np.array(response.truth), np.zeros(response.shape[1])
-    if isinstance(response, MatrixModel) and not response.fixed_shots:
-        variances = response.column_sums(response.cells.variances) + response.misses.variances
-    return Spectrum(truth, variances, Binning(len(truth)))
+from qunfold.response.matrix import simulated_truth
+from qunfold.response.model import Model, has_simulation
 
 
 def likelihood_of(signal: Spectrum, entries: Entries, response: Model, start: Array) -> Likelihood:

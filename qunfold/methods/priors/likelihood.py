@@ -10,6 +10,7 @@ import numpy as np
 from qunfold.core.arrays import Array, along_rows
 from qunfold.core.linalg import principal_axes
 from qunfold.histograms.spectrum import Spectrum
+from qunfold.methods.problem import Problem
 
 # Expected entries are kept above this, so that a bin which nothing reaches stays finite.
 _LEAST_EXPECTED = 1e-9
@@ -105,3 +106,10 @@ class Correlated(Likelihood):
 
     def whiten(self, folded: Array, vectors: Array) -> Array:
         return self._half @ vectors
+
+
+def entries_of(problem: Problem) -> Entries:
+    """Where fakes are removed by a factor, an entry's weight shrinks by it."""
+    measured = problem.measured
+    weights = entry_weights(measured) * problem.fakes.entry_share
+    return Entries(weights, measured.covariance is not None)

@@ -15,7 +15,7 @@ from qunfold.qubits.means.readings import Reading
 from qunfold.readout.observables import Term, eigenvalues
 from qunfold.readout.sectors import Allowed
 from qunfold.response.response import Response
-from qunfold.uncertainty.names import check_source_names
+from qunfold.uncertainty.settings import check_source_names
 from qunfold.uncertainty.variations import VariationsLike, to_variations
 
 # A sector is refused if it holds under this share of the shots, or under three of its errors.

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qunfold.checks.data import doubts_about
 from qunfold.core.arrays import Array, Indices
 from qunfold.measured import Measured
 from qunfold.qubits.means.calibration_noise import CalibrationNoise, TwirlNoise
@@ -20,6 +19,7 @@ from qunfold.readout.observables import Terms, products
 from qunfold.readout.sectors import Allowed
 from qunfold.readout.shots import Shots
 from qunfold.response.response import Response
+from qunfold.unfolding.input_warnings import doubts_about
 
 # From this many shots on, their own spread is a fair error.
 _FEW_SHOTS = 5

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from qunfold.core.arrays import Array, Indices
-from qunfold.qubits.compiling import compiled, in_threads
+from qunfold.core.compiling import compiled
+from qunfold.core.tasks import in_threads
 from qunfold.qubits.means.calibration_noise import Slopes
 from qunfold.qubits.means.clusters import by_cluster
 from qunfold.qubits.means.sector_graph import sector_edges

@@ -16,14 +16,14 @@ class Systematics(Source):
         if not context.varied:
             return {}
         estimator = context.estimator
-        datasets = [side for sides in context.varied.values() for side in sides]
+        problems = [side for sides in context.varied.values() for side in sides]
         unfolded = map_tasks(
-            estimator.with_dataset, datasets, context.settings.executor, "Variations"
+            estimator.with_dataset, problems, context.settings.executor, "Variations"
         )
         shifts = (values - estimator.values for values in unfolded)
         entries = {}
         for name, sides in context.varied.items():
-            own, is_ensemble = islice(shifts, len(sides)), name in context.settings.ensembles
+            own, is_ensemble = islice(shifts, len(sides)), name in estimator.problem.ensembles
             entries[name] = estimator.bins.of_sides(own, len(sides), is_ensemble)
         shifts.close()
         return entries

@@ -6,7 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from qunfold.core.errors import QunfoldError, suggest
 from qunfold.readout.sectors import Sector
-from qunfold.uncertainty.names import check_source_names
+from qunfold.uncertainty.settings import check_source_names
 from qunfold.workflow.config.device_sections import DeviceConfig, GateNoiseConfig
 from qunfold.workflow.config.fields import (
     Among,

@@ -8,11 +8,9 @@ from pydantic import Field, model_validator
 from qunfold.core.errors import QunfoldError
 from qunfold.methods import METHODS, make_method
 from qunfold.methods.base import Method
+from qunfold.methods.fakes import check_fakes
 from qunfold.methods.penalties import NEIGHBOURS, ORDERS
-from qunfold.methods.subtraction.fakes import check_fakes
-from qunfold.uncertainty.names import SELECTABLE
-from qunfold.uncertainty.regularisation.choice import CRITERIA
-from qunfold.uncertainty.source import PROPAGATIONS
+from qunfold.uncertainty.settings import CRITERIA, PROPAGATIONS, SELECTABLE
 from qunfold.workflow.config.fields import (
     Among,
     Count,
@@ -132,7 +130,7 @@ class UnfoldingConfig(Section):
             except QunfoldError as error:
                 raise problem_at(key, str(error)) from None
         try:
-            check_fakes(self.fakes, self.build())
+            check_fakes(self.fakes, self.build().name)
         except QunfoldError as error:
             raise problem_at("fakes", str(error)) from None
         return self

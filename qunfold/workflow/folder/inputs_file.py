@@ -16,7 +16,7 @@ from qunfold.io.stored.inputs import StoredInput, read_input
 from qunfold.io.stored.meta import Meta, read_metas
 from qunfold.io.stored.objects import safe_names
 from qunfold.measured import Measured, on_bins, to_measured
-from qunfold.methods.subtraction.backgrounds import Background
+from qunfold.methods.backgrounds import Background
 from qunfold.response.response import Response
 from qunfold.uncertainty.variations import Variation
 from qunfold.workflow.config.analysis import Config

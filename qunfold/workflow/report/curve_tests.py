@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from qunfold.checks.chi_square import Chi2
+from qunfold.core.chi_square import Chi2
 from qunfold.core.errors import collecting_warnings
 from qunfold.io.stored.meta import Meta
 from qunfold.measured import Measured

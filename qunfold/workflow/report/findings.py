@@ -17,13 +17,12 @@ from qunfold.io.stored.results import result_from, results_meta, scan_from
 from qunfold.io.stored.series import series_from
 from qunfold.measured import Measured, on_bins, on_strings
 from qunfold.qubits.expectation_values import Expectations
-from qunfold.qubits.sector_share import given_inside
 from qunfold.qubits.universality import Universality, universality
 from qunfold.readout.counts import Counts
-from qunfold.readout.sectors import to_allowed
+from qunfold.readout.sectors import given_inside, to_allowed
 from qunfold.result.groups import group_of_each, grouped
 from qunfold.result.result import Result
-from qunfold.uncertainty.regularisation.scan import NOT_SOURCES, Scan
+from qunfold.uncertainty.strength.criterion import NOT_SOURCES, Scan
 from qunfold.unfolding.marginals import counts_of_qubits
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.folder.inputs_file import Inputs

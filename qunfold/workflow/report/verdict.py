@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qunfold.checks.chi_square import Chi2, chance_text
 from qunfold.core.arrays import Array
+from qunfold.core.chi_square import Chi2, chance_text
 from qunfold.core.errors import listing
 from qunfold.measured import Measured, on_bins, on_strings
 from qunfold.readout.counts import Counts

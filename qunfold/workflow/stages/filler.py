@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from qunfold.checks.data import doubts_about
 from qunfold.core import limits
 from qunfold.core.errors import located, warn
 from qunfold.core.tasks import track
@@ -34,6 +33,7 @@ from qunfold.response.rebinning import (
     response_onto,
 )
 from qunfold.response.response import Response
+from qunfold.unfolding.input_warnings import doubts_about
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.dependencies import (
     beside,

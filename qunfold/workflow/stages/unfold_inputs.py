@@ -23,10 +23,8 @@ from qunfold.result.groups import group_of_each
 from qunfold.result.result import Result
 from qunfold.uncertainty.closure_tests import NonclosureLike
 from qunfold.unfolding.comparison import compare
-from qunfold.unfolding.many_measurements import unfold_many
 from qunfold.unfolding.marginals import marginal, whole_clusters
-from qunfold.unfolding.one_measurement import scan, unfold
-from qunfold.unfolding.request import Options
+from qunfold.unfolding.unfold import scan, unfold, unfold_many
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.dependencies import digests, input_files, is_filled_from
 from qunfold.workflow.config.unfolding_sections import UnfoldingConfig
@@ -62,28 +60,28 @@ def _nonclosure(section: UnfoldingConfig, config: Config, inputs: Inputs) -> Non
     return inputs.named("test_truths", list(config.closure_truths))[section.title]
 
 
-def _options(section: UnfoldingConfig, config: Config, inputs: Inputs) -> Options:
+def _options(section: UnfoldingConfig, config: Config, inputs: Inputs) -> dict[str, Any]:
     """The keywords of `unfold` that do not depend on the data."""
-    return Options(
-        uncertainties=section.uncertainties,
-        choose=section.choose,
-        target=section.target,
-        fakes=section.fakes,
-        propagation=section.propagation,
-        toys=section.toys,
-        strings=section.strings,
-        nonclosure=_nonclosure(section, config, inputs),
-        seed=config.seed,
-        sector=config.built_sector,
-    )
+    return {
+        "uncertainties": section.uncertainties,
+        "choose": section.choose,
+        "target": section.target,
+        "fakes": section.fakes,
+        "propagation": section.propagation,
+        "toys": section.toys,
+        "strings": section.strings,
+        "nonclosure": _nonclosure(section, config, inputs),
+        "seed": config.seed,
+        "sector": config.built_sector,
+    }
 
 
-def _data_options(config: Config, inputs: Inputs) -> Options:
-    return Options(
-        backgrounds=inputs.backgrounds(config),
-        variations=inputs.variations(config),
-        measured_covariance=inputs.given_covariance(config),
-    )
+def _data_options(config: Config, inputs: Inputs) -> dict[str, Any]:
+    return {
+        "backgrounds": inputs.backgrounds(config),
+        "variations": inputs.variations(config),
+        "measured_covariance": inputs.given_covariance(config),
+    }
 
 
 def reported(section: UnfoldingConfig, result: Result) -> Result:
@@ -140,7 +138,7 @@ def _experiments(
 
 
 def _results(
-    section: UnfoldingConfig, config: Config, inputs: Inputs, options: Options
+    section: UnfoldingConfig, config: Config, inputs: Inputs, options: dict[str, Any]
 ) -> dict[str, Result]:
     """Those of one unfolding: of the data, derived from that, and of further measurements."""
     measured, response, method = inputs.measured(), inputs.response(), section.build()
@@ -159,7 +157,7 @@ def _results(
     return results
 
 
-def _folded_tests(config: Config, inputs: Inputs, options: Options) -> Meta:
+def _folded_tests(config: Config, inputs: Inputs, options: dict[str, Any]) -> Meta:
     """Each prediction against the data. One that cannot be folded gets the reason instead."""
     tests: Meta = {}
     for name, curve in {} if config.sector else inputs.curves(config).items():
@@ -173,7 +171,7 @@ def _folded_tests(config: Config, inputs: Inputs, options: Options) -> Meta:
     return tests
 
 
-def _blind_scan(section: UnfoldingConfig, inputs: Inputs, options: Options) -> Meta:
+def _blind_scan(section: UnfoldingConfig, inputs: Inputs, options: dict[str, Any]) -> Meta:
     measured, response = inputs.measured(), inputs.response()
     if section.marginal and not options["sector"]:
         measured, response = whole_clusters(measured, response, section.marginal)

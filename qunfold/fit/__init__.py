@@ -1,1 +1,0 @@
-"""The profile likelihood: its model, its minimum, its intervals, and its workspace for pyhf."""

@@ -1,0 +1,133 @@
+"""`Likelihood`: a profile-likelihood fit of the counts as they were measured."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qunfold.core.arrays import Array, divide, real_number
+from qunfold.core.errors import check_choice
+from qunfold.methods.base import Method, Solution, underdetermined
+from qunfold.methods.likelihood.building import make_templates
+from qunfold.methods.likelihood.errors import Curvature
+from qunfold.methods.likelihood.minimum import Objective, minimise
+from qunfold.methods.linear import LinearSolution, Weights
+from qunfold.methods.penalties import NEIGHBOURS, ORDERS, penalty_rows
+from qunfold.methods.problem import Problem
+from qunfold.methods.tau_scan import TauPath
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+@dataclass(frozen=True, repr=False)
+class Likelihood(Method):
+    """A fit of the counts as measured, with every systematic effect as a nuisance parameter.
+
+    The penalty `tau^2 |L (mu - 1)|^2` is added to -2 ln L. Here mu is the result over the simulated
+    truth, once that is scaled to the data.
+
+    Args:
+        tau: a number, or "auto". At 0 there is no penalty.
+        regularization: L takes the "size", "derivative" or "curvature".
+        neighbours: L runs along each of the "axes", the flat "index", or flips of the "bits".
+    """
+
+    tau: float | str = 0.0
+    regularization: str = field(default="curvature", kw_only=True)
+    neighbours: str = field(default="axes", kw_only=True)
+
+    name = "likelihood"
+    parameter = "tau"
+    fits_counts = True
+
+    def __post_init__(self) -> None:
+        if self.tau != "auto":
+            self._set("tau", real_number(self.tau, "The tau of Likelihood, unless 'auto',"))
+        check_choice("regularization", self.regularization, ORDERS)
+        check_choice("neighbours", self.neighbours, NEIGHBOURS)
+
+    def penalty(self, problem: Problem) -> tuple[csr_array, Array]:
+        """The rows that act on the true contents, and the contents at which mu is 1."""
+        from scipy.sparse import diags_array
+
+        reference = problem.scaled_simulation
+        rows = penalty_rows(problem.binning, self.neighbours, ORDERS[self.regularization], False)
+        is_free = (problem.response.efficiency <= 0) | (reference <= 0)
+        rows = rows.tocsr()[abs(rows) @ is_free == 0]
+        return (rows @ diags_array(divide(1.0, reference))).tocsr(), reference
+
+    def objective(self, problem: Problem) -> Objective:
+        """The function that is minimised, at a fixed tau."""
+        templates = make_templates(problem)
+        bins = templates.true_bins
+        if not self.tau:
+            return Objective.without_penalty(templates)
+        rows, reference = self.penalty(problem)
+        return Objective(templates, float(self.tau) * rows.toarray()[:, bins], reference[bins])
+
+    def solve(self, problem: Problem) -> Solution:
+        try:
+            return Fit(problem, self.objective(problem))
+        except np.linalg.LinAlgError:
+            raise underdetermined(problem) from None
+
+    def path(self, problem: Problem) -> TauPath:
+        """That of the fit's normal approximation, with the nuisances as the data's covariance."""
+        templates = make_templates(problem)
+        expected, design = templates.expected(templates.start)
+        by_theta = design[:, len(templates.true_bins) :]
+        variances = np.add(*Objective.without_penalty(templates).variances(expected))
+        subtracting = problem.fakes.jacobian(np.eye(problem.response.shape[0]))
+        by_entries = subtracting[:, templates.measured_bins] * templates.weights
+        covariance = by_entries @ (np.diag(variances) + by_theta @ by_theta.T) @ by_entries.T
+        weights = Weights(problem.data.with_covariance(covariance), 0.0)
+        rows, reference = self.penalty(problem)
+        return TauPath(problem, weights, rows, reference, templates.has_fixed_total, None, "auto")
+
+
+class Fit(LinearSolution):
+    """The minimum. For the non-closure and the resolution it acts as its linear approximation.
+
+    That is taken around the nominal response, since that is what test truths are folded with.
+    """
+
+    def __init__(self, problem: Problem, objective: Objective) -> None:
+        self.problem, self.objective, templates = problem, objective, objective.templates
+        self.best = Curvature(objective, minimise(objective, templates.start, templates.turning))
+        size, rows = len(templates.true_bins), templates.measured_bins
+        nominal = Curvature(objective, self.best.at * (np.arange(len(self.best.at)) < size))
+        gain = self.by_data(nominal) @ problem.fakes.put_back(np.eye(problem.response.shape[0]))
+        pull = objective.rows.T @ (objective.rows @ objective.reference)
+        super().__init__(problem, gain, self.on_all_bins(nominal.covariance[:size, :size] @ pull))
+        self.values = self.on_all_bins(self.best.at)
+        fitted = objective.variances(self.best.expected)[0] * templates.weights**2
+        self.added_variance = np.zeros(gain.shape[1])
+        self.added_variance[rows] = (fitted - problem.measured.variances[rows]).clip(0)
+
+    @property
+    def first_order_values(self) -> Array:
+        return self.gain @ self.problem.data.values + self.offset
+
+    def on_all_bins(self, rows: Array) -> Array:
+        """The rows of the fitted true bins, with zeros for the others."""
+        bins = self.objective.templates.true_bins
+        whole = np.zeros((self.problem.binning.size, *rows.shape[1:]))
+        whole[bins] = rows[: len(bins)]
+        return whole
+
+    def by_data(self, around: Curvature) -> Array:
+        """The derivative of the values by the data as measured."""
+        templates, jacobian = self.objective.templates, np.zeros(self.problem.response.shape[::-1])
+        jacobian[:, templates.measured_bins] = self.on_all_bins(around.jacobian / templates.weights)
+        return jacobian
+
+    def again(self, measured: Array) -> Array:
+        """The whole fit of other measurements, one in each column."""
+        templates, fitted = self.objective.templates, []
+        for column in measured[templates.measured_bins].T.clip(0) / templates.weights:
+            other = replace(self.objective, templates=replace(templates, observed=column))
+            fitted.append(self.on_all_bins(minimise(other, templates.start, templates.turning)))
+        return np.column_stack(fitted)

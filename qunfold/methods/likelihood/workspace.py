@@ -1,0 +1,86 @@
+"""The templates as a HistFactory workspace, in pyhf's JSON."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from qunfold.core.arrays import Array, divide
+from qunfold.methods.likelihood.templates import Templates
+
+Json: TypeAlias = dict[str, Any]
+
+# HistFactory has no multinomial. A second channel counts all shots so many times over, which holds
+# their total to a thousandth of its Poisson variance.
+_TOTAL_WEIGHT = 1000.0
+
+
+def workspace(templates: Templates, truth: Array) -> Json:
+    """The true bin i holds `truth[i]` times the parameter mu_i."""
+    truth, size = truth[templates.true_bins], len(templates.true_bins)
+    channels = {"measured": np.eye(len(templates.observed))}
+    if templates.has_fixed_total:
+        channels["shots"] = np.full((1, len(templates.observed)), _TOTAL_WEIGHT)
+    parameters = [
+        {"name": f"mu_{number}", "inits": [start], "bounds": [[0.0, most]]}
+        for number, start, most in zip(
+            templates.true_bins.tolist(),
+            (templates.start[:size] / truth).tolist(),
+            (templates.upper_bounds / truth).tolist(),
+            strict=True,
+        )
+    ]
+    config = {"poi": parameters[0]["name"], "parameters": parameters}
+    return {
+        "channels": [
+            {"name": name, "samples": list(_samples(templates, truth, summing))}
+            for name, summing in channels.items()
+        ],
+        "observations": [
+            {"name": name, "data": (summing @ templates.observed).tolist()}
+            for name, summing in channels.items()
+        ],
+        "measurements": [{"name": "unfolding", "config": config}],
+        "version": "1.0.0",
+    }
+
+
+def _modifier(name: str, kind: str, data: object = None) -> Json:
+    return {"name": name, "type": kind, "data": data}
+
+
+def _samples(templates: Templates, truth: Array, summing: Array) -> Iterator[Json]:
+    """Those of one channel, whose bins are `summing` times the measured ones."""
+    scales = np.append(truth, np.ones(len(templates.fixed_samples)))
+    totals, odd, even = templates.split
+    nominal, odd, even = (summing @ own * scales for own in (templates.nominal, odd, even))
+    even = np.pad(even, [(0, len(odd) - len(even)), (0, 0), (0, 0)])
+    names = [
+        own.name if own.down is not None else f"{own.name}[{mode}]"
+        for own in templates.nuisances
+        for mode in range(len(own.changes))
+    ]
+    # pyhf adds the samples' errors in quadrature, and divides by their sum.
+    shares = divide(np.abs(nominal), np.linalg.norm(nominal, axis=1, keepdims=True))
+    relative = np.sqrt(summing @ templates.relative_variance)
+    errors = shares * (relative * nominal.sum(axis=1))[:, None]
+    samples = [*(f"true_bin_{number}" for number in templates.true_bins), *templates.fixed_samples]
+    for place, sample in enumerate(samples):
+        own, modifiers = nominal[:, place], []
+        if place < len(truth):
+            modifiers.append(_modifier(f"mu_{templates.true_bins[place]}", "normfactor"))
+        for name, up, down in zip(names, totals.up[:, place], totals.down[:, place], strict=False):
+            if max(abs(up - 1), abs(down - 1)) > 1e-12:
+                modifiers.append(_modifier(name, "normsys", {"hi": float(up), "lo": float(down)}))
+        for name, slope, bend in zip(names, odd[:, :, place], even[:, :, place], strict=True):
+            if (np.abs(slope) + np.abs(bend) > 1e-12 * np.abs(own).max()).any():
+                sides = {"hi_data": own + bend + slope, "lo_data": own + bend - slope}
+                data = {key: side.tolist() for key, side in sides.items()}
+                modifiers.append(_modifier(name, "histosys", data))
+        if not modifiers and not own.any():
+            continue
+        if relative.any():
+            modifiers.append(_modifier("staterror", "staterror", errors[:, place].tolist()))
+        yield {"name": sample, "data": own.tolist(), "modifiers": modifiers}

@@ -1,1 +1,0 @@
-"""What is taken off the data before they are unfolded: backgrounds and fakes."""

@@ -1,1 +1,0 @@
-"""Unfolding past the width at which every pair of states can have a covariance."""
