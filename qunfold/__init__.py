@@ -8,8 +8,6 @@ from qunfold.core.chi_square import chi2
 from qunfold.core.errors import QunfoldError, QunfoldWarning
 from qunfold.core.tasks import cluster
 from qunfold.core.version import __version__
-from qunfold.experiments.outcomes import Experiments
-from qunfold.experiments.running import pseudo_experiments
 from qunfold.io.events.samples import Events, Observable
 from qunfold.io.measurements import read_covariance, read_measured
 from qunfold.io.responses import read_calibration, read_response
@@ -28,20 +26,21 @@ from qunfold.methods import (
     WienerSVD,
 )
 from qunfold.methods.backgrounds import Background
-from qunfold.qubits.expectation import expectation, expectations
-from qunfold.qubits.expectation_values import Expectations
-from qunfold.qubits.simulated_readout import apply_readout
-from qunfold.qubits.universality import universality
-from qunfold.readout.quasi_probabilities import nearest_distribution
+from qunfold.readout.counts import nearest_distribution
 from qunfold.readout.sectors import Sector
-from qunfold.readout.twirled_counts import untwirl
+from qunfold.readout.twirling import untwirl
 from qunfold.response.response import Response
-from qunfold.result.result import Result, join
 from qunfold.uncertainty.strength.criterion import Scan
 from qunfold.uncertainty.variations import Variation
-from qunfold.unfolding.comparison import compare
+from qunfold.unfolding.compare import compare
+from qunfold.unfolding.expectation import expectation, expectations
+from qunfold.unfolding.expectation_values import Expectations
 from qunfold.unfolding.marginals import marginal
+from qunfold.unfolding.pseudo_experiments import Experiments, pseudo_experiments
+from qunfold.unfolding.result.result import Result, join
+from qunfold.unfolding.simulation import apply_readout
 from qunfold.unfolding.unfold import scan, to_pyhf, unfold, unfold_many
+from qunfold.unfolding.universality import universality
 from qunfold.workflow import run
 
 __all__ = [

@@ -1,1 +1,1 @@
-"""What every layer needs and no physicist would name: errors, limits, arrays, files, tasks."""
+"""What every step needs: errors, limits, files, linear algebra, bins and histograms."""

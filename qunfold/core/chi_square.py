@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qunfold.core.arrays import finite_array
-from qunfold.core.doubts import Doubt
-from qunfold.core.errors import warn
+from qunfold.core.binning import Binning
+from qunfold.core.errors import Doubt, warn
+from qunfold.core.histogram import HistogramLike
 from qunfold.core.linalg import principal_axes
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.covariance import to_covariance
-from qunfold.histograms.histogram import HistogramLike
+from qunfold.core.matrices import to_covariance
 
 # An effective number of degrees of freedom below this is printed as 0, and counts as none.
 LEAST_NDF = 0.05
+# The share of sound analyses that may get the warning of a bad fold.
+_FALSE_ALARM = 1e-3
 _UNTESTED = Doubt(
     "untested_bins",
     "The covariance is singular, and chi2 leaves out a part of the residual that is larger than "
@@ -69,3 +71,11 @@ def significance_among(bins: int) -> float:
     from scipy.special import ndtri
 
     return float(-ndtri(0.01 / bins))
+
+
+@cache
+def chi2_allowance(bins: int) -> float:
+    """How far above its expectation the noise of so many bins can take a chi2."""
+    from scipy.special import chdtri
+
+    return float(chdtri(bins, _FALSE_ALARM)) - bins

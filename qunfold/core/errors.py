@@ -1,12 +1,17 @@
-"""The one base error and the one base warning, and helpers for their messages."""
+"""The one error and the one warning, a warning as a value, and helpers for their messages."""
+
+from __future__ import annotations
 
 import difflib
 import importlib
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 
 class QunfoldError(ValueError):
@@ -115,3 +120,47 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {module}, which is not installed. In a clone of qunfold, run: "
             f'pip install ".[{extra}]"'
         ) from None
+
+
+class Doubt(str):
+    """The text of a warning.
+
+    Attributes:
+        code: its kind, which stays the same when the wording changes.
+        bins: the flat bins that it is about; empty if it is about the whole.
+    """
+
+    code: str
+    bins: tuple[int, ...]
+
+    def __new__(
+        cls, code: str, text: str, where: NDArray[np.bool_] | tuple[int, ...] = ()
+    ) -> Doubt:
+        made = super().__new__(cls, text)
+        made.code = code
+        made.bins = where if isinstance(where, tuple) else tuple(np.flatnonzero(where).tolist())
+        return made
+
+    def __reduce__(self) -> tuple[type[Doubt], tuple[str, str, tuple[int, ...]]]:
+        return Doubt, (self.code, str(self), self.bins)
+
+
+def to_doubts(messages: Iterable[str]) -> tuple[Doubt, ...]:
+    """Each message once. A bare string, as a user's method or an old file gives, is "other"."""
+    return tuple(
+        own if isinstance(own, Doubt) else Doubt("other", own) for own in dict.fromkeys(messages)
+    )
+
+
+def describe_doubts(key: str, messages: Iterable[str]) -> dict[str, Any]:
+    """As JSON: the texts under `key`, and their codes and bins beside it."""
+    doubts = to_doubts(messages)
+    return {key: doubts, f"{key}_codes": [[own.code, own.bins] for own in doubts]}
+
+
+def doubts_from(key: str, described: Mapping[str, Any]) -> tuple[Doubt, ...]:
+    """The inverse of `describe_doubts`, also for files that hold the texts alone."""
+    if f"{key}_codes" not in described:
+        return to_doubts(described[key])
+    pairs = zip(described[key], described[f"{key}_codes"], strict=True)
+    return tuple(Doubt(code, text, tuple(bins)) for text, (code, bins) in pairs)

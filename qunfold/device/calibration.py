@@ -11,9 +11,8 @@ from qiskit.result import Result
 from qunfold.core import limits
 from qunfold.core.arrays import whole_number
 from qunfold.core.errors import QunfoldError, check_choice
-from qunfold.readout.calibration import DeviceCalibration
+from qunfold.readout.calibration import DESIGNS, DeviceCalibration, calibration_states
 from qunfold.readout.counts import CountsLike, of_backend_result, to_counts
-from qunfold.readout.designs import DESIGNS, calibration_states
 
 
 def calibration_circuits(

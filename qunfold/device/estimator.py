@@ -25,14 +25,11 @@ from qunfold.core.arrays import Array, real_number, root, whole_number
 from qunfold.core.errors import QunfoldError, check_choice, warn
 from qunfold.device.measurements import read_bits
 from qunfold.device.running import Device, Placed, measure_placed
-from qunfold.measured import to_measured
-from qunfold.qubits.means.joint import Means, joint_means
-from qunfold.qubits.means.readings import Reading
-from qunfold.readout.bases import ALL_LETTERS, Setting, settings_for
-from qunfold.readout.calibration import Calibration, to_calibration
-from qunfold.readout.designs import DESIGNS
-from qunfold.readout.observables import Term, to_terms
+from qunfold.readout.calibration import DESIGNS, Calibration, to_calibration
+from qunfold.readout.observables import ALL_LETTERS, Setting, Term, settings_for, to_terms
+from qunfold.response.measured import to_measured
 from qunfold.response.response import Response, to_response
+from qunfold.unfolding.joint_means import Means, Reading, joint_means
 
 # Values get one covariance up to this many, which takes 32 MB a source.
 _MOST_JOINT = 2048

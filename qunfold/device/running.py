@@ -13,24 +13,34 @@ from qiskit.exceptions import QiskitError
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
-from qunfold.core.arrays import whole_number
+from qunfold.core.arrays import Indices, Rng, whole_number
 from qunfold.core.errors import QunfoldError, warn
 from qunfold.core.tasks import track
-from qunfold.device.before_readout import check_flippable, flipped, rotated
 from qunfold.device.calibration import calibration_circuits, calibration_counts
 from qunfold.device.circuits import with_measurements, without_boxes
-from qunfold.device.jobs import Jobs, RawCounts
-from qunfold.device.masks import Masks, mask_count
-from qunfold.device.measurements import feed_forward_notes, read_bits
-from qunfold.device.runners import Runner
+from qunfold.device.jobs import Jobs, RawCounts, Runner
+from qunfold.device.measurements import (
+    check_flippable,
+    feed_forward_notes,
+    flipped,
+    read_bits,
+    rotated,
+)
 from qunfold.readout import bits
 from qunfold.readout.calibration import DeviceCalibration
 from qunfold.readout.counts import Counts
 from qunfold.readout.keys import Key, qubit_list
+from qunfold.readout.shots import Shots
 
 T = TypeVar("T")
 WithShots: TypeAlias = tuple[QuantumCircuit, int]
 Rotations: TypeAlias = tuple[tuple[int, str], ...]
+
+# The spread of 32 pairs gives an error to 13 %.
+_DEFAULT_MASKS = 64
+_MOST_MASKS = 2**16
+# All masks are taken only with so many shots each, that one more on some of them does no harm.
+_LEAST_SHOTS = 8
 
 
 @dataclass(frozen=True)
@@ -316,3 +326,47 @@ def _moved(circuit: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
     for register in circuit.cregs:
         moved.add_register(register)
     return moved.compose(circuit, list(qubits), circuit.clbits)
+
+
+def mask_count(twirl: bool | int) -> int:
+    """The one way in for the `twirl` argument; 0 for none."""
+    if isinstance(twirl, bool):
+        return _DEFAULT_MASKS * twirl
+    return whole_number(twirl, "twirl, unless true or false,", 2, _MOST_MASKS)
+
+
+def masks_taken(width: int, most: int, shots: int) -> int:
+    """How many masks a circuit gets: all that there are, or else whole pairs."""
+    if 2**width <= min(most, shots // _LEAST_SHOTS):
+        return int(2**width)
+    return max(min(most, shots) // 2 * 2, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Masks:
+    """Random masks come in complementary pairs, in which each qubit's asymmetry cancels."""
+
+    rows: bits.Bits
+    shots: Indices
+    is_whole: bool
+
+    @classmethod
+    def drawn(cls, width: int, most: int, shots: int, rng: Rng) -> Masks:
+        """At most so many."""
+        count = masks_taken(width, most, shots)
+        is_whole = count == 2**width and shots >= _LEAST_SHOTS * count
+        if is_whole:
+            rows = rng.permutation(bits.all_states(width))
+        else:
+            first = rng.integers(2, size=(-(-count // 2), width), dtype=np.uint8)
+            rows = np.stack([first, 1 - first], axis=1).reshape(-1, width)[:count]
+        return cls(rows, shots // count + (np.arange(count) < shots % count), is_whole)
+
+    def undone(self, read: list[bits.BitCounts]) -> Shots:
+        """What was read under each mask, flipped back. A pair is one batch."""
+        each = zip(read, self.rows, strict=True)
+        shots = Shots.of_batches(
+            [bits.BitCounts(own.bits ^ mask, own.counts) for own, mask in each]
+        )
+        assert shots.batch is not None
+        return replace(shots, batch=None if self.is_whole else shots.batch // 2)

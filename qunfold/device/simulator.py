@@ -10,19 +10,16 @@ from qiskit.exceptions import QiskitError
 from qiskit.transpiler.preset_passmanagers import generate_translation_passmanager
 from qiskit_aer import AerSimulator
 
-from qunfold.core.doubts import Doubt
-from qunfold.core.errors import QunfoldError
+from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.device.circuits import without_boxes
-from qunfold.device.descriptions import digest
 from qunfold.device.gate_noise import GATES, Relaxation, noise_model
-from qunfold.device.jobs import RawCounts
+from qunfold.device.jobs import RawCounts, digest, of_result
 from qunfold.device.measurements import read_bits
-from qunfold.device.runners import of_result
 from qunfold.device.running import Device
-from qunfold.qubits.simulated_readout import apply_readout
 from qunfold.readout import bits
 from qunfold.readout.keys import parse_keys
 from qunfold.response.response import Response, to_response
+from qunfold.unfolding.simulation import apply_readout
 
 # Past these widths, where the state passes a few megabytes, matrix product states take over.
 _DENSITY_MATRIX_UP_TO = 8

@@ -15,13 +15,12 @@ from numpy.typing import ArrayLike
 from qunfold.core import limits
 from qunfold.core.errors import QunfoldError
 from qunfold.core.files import File, Url, decode, read_bytes
-from qunfold.histograms.conversion import to_histogram
-from qunfold.histograms.histogram import Histogram, is_uhi
+from qunfold.core.histogram import Histogram, is_uhi, to_histogram
 from qunfold.io.parsers.json_tree import Node, child, inner, json_in, lowered, parse_json, plain
-from qunfold.measured import to_measured
 from qunfold.readout.calibration import Calibration, to_calibration
 from qunfold.readout.counts import Counts
-from qunfold.response.flow import Flow
+from qunfold.response.measured import to_measured
+from qunfold.response.migration import Flow
 from qunfold.response.response import Response
 
 Content: TypeAlias = Counts | Histogram | Calibration | Response

@@ -9,16 +9,15 @@ import numpy as np
 
 from qunfold.core.errors import QunfoldError, listing, located
 from qunfold.core.files import File, Location, locate_input
-from qunfold.histograms.histogram import Histogram
+from qunfold.core.histogram import Histogram
 from qunfold.io.entry import Content, Entry, Wanted, container_of
-from qunfold.io.formats.npz import npz_names
+from qunfold.io.formats.numpy_arrays import npz_names
 from qunfold.io.formats.root import convert, is_unfoldable
 from qunfold.io.measurements import without_layout
-from qunfold.io.parsers.root_objects import class_names, get_object, open_root
-from qunfold.io.parsers.root_thn import describe_axes
+from qunfold.io.parsers.root_objects import class_names, describe_axes, get_object, open_root
 from qunfold.io.recognition import read_content
 from qunfold.io.stored.inputs import read_input
-from qunfold.io.stored.meta import read_metas
+from qunfold.io.stored.layout import read_metas
 from qunfold.readout.calibration import Calibration
 from qunfold.readout.counts import Counts
 from qunfold.response.response import Response

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 from qunfold.core.arrays import Array
 from qunfold.core.errors import QunfoldError, check_choice, located
 from qunfold.core.files import Location, locate_input
-from qunfold.histograms.histogram import Histogram
+from qunfold.core.histogram import Histogram
 from qunfold.io.entry import Wanted
 from qunfold.io.recognition import read_content
-from qunfold.measured import Measured, scaled
 from qunfold.readout.counts import Counts, shots_factor
-from qunfold.readout.shot_arrays import is_table_of_bits, tally_shots
+from qunfold.readout.vendor_results import is_table_of_bits, tally_shots
+from qunfold.response.measured import Measured, scaled
 
 if TYPE_CHECKING:
     import hist

@@ -13,8 +13,7 @@ from qunfold.io.formats import (
     ibm_rates,
     ionq,
     mthree,
-    npy,
-    npz,
+    numpy_arrays,
     plain_json,
     pytket,
     qiskit_job,
@@ -39,7 +38,16 @@ class Format(Protocol):
 # vendor's result, read alone, would lose its bit order and its shots.
 _TAKING_KEYS: list[Format] = [ibm_executor, braket, cirq, pytket, quantinuum, ionq, qiskit_job]
 # Those that take almost anything of their kind come last.
-FORMATS: list[Format] = [root, npy, npz, uhi, mthree, ibm_rates, *_TAKING_KEYS, plain_json, table]
+FORMATS: list[Format] = [
+    root,
+    numpy_arrays,
+    uhi,
+    mthree,
+    ibm_rates,
+    *_TAKING_KEYS,
+    plain_json,
+    table,
+]
 
 
 def read_content(path: File, key: str, wanted: Wanted) -> Content:

@@ -10,26 +10,25 @@ from typing import Any, Protocol, cast
 from numpy.typing import ArrayLike
 
 from qunfold.core import limits
+from qunfold.core.binning import Binning, to_binning
 from qunfold.core.errors import QunfoldError, check_choice, located, warn
 from qunfold.core.files import Location, locate_input
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.conversion import to_fraction
-from qunfold.histograms.histogram import Histogram
-from qunfold.histograms.ragged import to_binning
+from qunfold.core.histogram import Histogram, to_fraction
 from qunfold.io.entry import Content, Wanted
 from qunfold.io.formats.ibm_rates import of_properties
 from qunfold.io.measurements import BIT_ORDERS, load_measured
-from qunfold.io.parsers.binning_trees import read_binning_tree
+from qunfold.io.parsers.root_objects import read_binning_tree
 from qunfold.io.recognition import read_content
-from qunfold.measured import Measured
 from qunfold.readout.calibration import Calibration, calibration_of_matrix
 from qunfold.readout.counts import Counts
 from qunfold.readout.fitting import ModelChoice
 from qunfold.readout.keys import qubit_list
-from qunfold.response.flow import Flow, flow_by_side
 from qunfold.response.fractions import from_fractions
+from qunfold.response.measured import Measured
 from qunfold.response.migration import (
     TRANSPOSED,
+    Flow,
+    flow_by_side,
     from_migration,
     from_probabilities,
     to_matrix,

@@ -5,15 +5,14 @@ from pathlib import Path
 
 from qunfold.core.errors import QunfoldError
 from qunfold.core.files import Location, replacing
-from qunfold.io.exports.csv_table import write_csv, write_series_csv
 from qunfold.io.exports.hepdata import write_hepdata
-from qunfold.io.exports.uhi_json import write_uhi
+from qunfold.io.exports.tables import write_csv, write_series_csv, write_uhi
 from qunfold.io.stored.inputs import write_input
-from qunfold.io.stored.meta import creating
+from qunfold.io.stored.layout import creating
 from qunfold.io.stored.results import write_results
-from qunfold.qubits.expectation_values import Expectations
 from qunfold.response.response import Response
-from qunfold.result.result import Result
+from qunfold.unfolding.expectation_values import Expectations
+from qunfold.unfolding.result.result import Result
 
 
 def format_of(path: Location, results: int = 1) -> str:

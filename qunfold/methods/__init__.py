@@ -6,7 +6,7 @@ from dataclasses import fields
 from qunfold.core.errors import QunfoldError
 from qunfold.methods.base import Method
 from qunfold.methods.bin_by_bin import BinByBin
-from qunfold.methods.gaussian_process import GaussianProcess
+from qunfold.methods.gaussian_process.method import GaussianProcess
 from qunfold.methods.ibu import IBU
 from qunfold.methods.ids import IDS
 from qunfold.methods.ignis import Ignis

@@ -8,8 +8,8 @@ from typing import TypeAlias
 
 from qunfold.core.arrays import Array, real_number
 from qunfold.core.errors import check_name
-from qunfold.histograms.spectrum import Spectrum
-from qunfold.measured import MeasuredLike, to_measured
+from qunfold.core.spectrum import Spectrum
+from qunfold.response.measured import MeasuredLike, to_measured
 from qunfold.response.response import Response
 
 

@@ -10,9 +10,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from qunfold.core.arrays import Array
+from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError, listing
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.labelled_values import LabelledValues
+from qunfold.core.spectrum import LabelledValues
 from qunfold.methods.problem import Problem
 from qunfold.response.model import Derivative
 

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from qunfold.core.arrays import Array, Rng, along_rows, divide, real_number
+from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError, check_choice
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.spectrum import Spectrum
+from qunfold.core.spectrum import Spectrum
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Derivative, Model
 

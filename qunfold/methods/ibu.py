@@ -15,9 +15,7 @@ from qunfold.core.arrays import (
     real_number,
     whole_number,
 )
-from qunfold.core.doubts import Doubt
-from qunfold.core.errors import QunfoldError, check_choice
-from qunfold.measured import MeasuredLike, to_prior
+from qunfold.core.errors import Doubt, QunfoldError, check_choice
 from qunfold.methods.base import Method, Path, Solution, whole_steps
 from qunfold.methods.ibu_derivatives import Steps, by_data, by_response
 from qunfold.methods.ibu_iterations import after, iterate_on_bins
@@ -27,6 +25,7 @@ from qunfold.methods.sparse.observed_strings import ObservedStrings
 from qunfold.methods.sparse.solution import within_sector
 from qunfold.readout import bits
 from qunfold.readout.sectors import SectorShare
+from qunfold.response.measured import MeasuredLike, to_prior
 from qunfold.response.model import Derivative, Model
 
 # Neighbouring points of a scan differ by 15 % in iterations. The total uncertainty is so flat

@@ -13,7 +13,7 @@ from itertools import islice
 import numpy as np
 
 from qunfold.core.arrays import Array, along_rows, divide
-from qunfold.histograms.binning import Binning
+from qunfold.core.binning import Binning
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Model, Operator, has_simulation
 

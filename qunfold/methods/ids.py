@@ -13,7 +13,6 @@ from qunfold.core import limits
 from qunfold.core.arrays import Array, divide, root, whole_number
 from qunfold.core.errors import located
 from qunfold.methods.base import Method, Solution
-from qunfold.methods.priors.likelihood import entries_of
 from qunfold.methods.problem import Problem
 from qunfold.response.model import Derivative
 
@@ -93,7 +92,7 @@ class _Stabilised(Solution):
 
     @cached_property
     def _weights(self) -> Array:
-        return entries_of(self.problem).weights[:, None]
+        return self.problem.entry_weights[:, None]
 
     def apply(self, data: Array) -> Array:
         return self._run(data, root(self._errors**2 + self._weights * (data - self._data)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from qunfold.core.arrays import Array, along_rows, divide
 from qunfold.core.linalg import inverse_factor, principal_axes
-from qunfold.histograms.spectrum import Spectrum
+from qunfold.core.spectrum import Spectrum
 from qunfold.methods.base import Solution, underdetermined
 from qunfold.methods.problem import Problem
 from qunfold.response.model import Derivative

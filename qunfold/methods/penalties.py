@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qunfold.core.arrays import Array
+from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError
-from qunfold.histograms.binning import Binning
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -14,9 +14,8 @@ from typing import cast
 import numpy as np
 
 from qunfold.core.arrays import Array, Rng, along_rows, divide
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.counting import pseudo_count
-from qunfold.histograms.spectrum import Spectrum
+from qunfold.core.binning import Binning
+from qunfold.core.spectrum import Spectrum, pseudo_count, smoothed_entry_weights
 from qunfold.methods.backgrounds import BinnedBackground
 from qunfold.methods.fakes import ExtraBin, Fakes, treatment
 from qunfold.methods.ibu_iterations import rough_estimate
@@ -108,6 +107,11 @@ class Problem:
         """The simulated truth, scaled so that its fold has the total of the data."""
         scale = self.data.values.sum() / self.response.fold(self.simulated).sum()
         return np.asarray(scale * self.simulated)
+
+    @property
+    def entry_weights(self) -> Array:
+        """The size of one entry of `data` in each bin, which removing fakes by a factor shrinks."""
+        return smoothed_entry_weights(self.measured) * self.fakes.entry_share
 
     @property
     def with_fakes_bin(self) -> Problem:

@@ -10,16 +10,15 @@ import numpy as np
 
 from qunfold.core.arrays import Array, finite_array, real_number, whole_number
 from qunfold.core.errors import QunfoldError, check_choice
-from qunfold.histograms.conversion import to_histogram
-from qunfold.histograms.histogram import HistogramLike
-from qunfold.histograms.labelled_values import LabelledValues
-from qunfold.measured import on_bins
+from qunfold.core.histogram import HistogramLike, to_histogram
+from qunfold.core.spectrum import LabelledValues
 from qunfold.methods.base import Method, Solution, underdetermined
 from qunfold.methods.linear import Weights, least_squares, normal_factor
 from qunfold.methods.penalties import NEIGHBOURS, ORDERS, penalty_rows
 from qunfold.methods.problem import Problem
 from qunfold.methods.tau_scan import TauPath
-from qunfold.readout.labels import in_state_order
+from qunfold.readout.counts import in_state_order
+from qunfold.response.measured import on_bins
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qunfold.core.arrays import Array, real_number, whole_number
-from qunfold.core.doubts import Doubt
-from qunfold.core.errors import QunfoldError
+from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.methods.base import Method, Solution
 from qunfold.methods.linear import LinearSolution, Weights
 from qunfold.methods.problem import Problem

@@ -11,12 +11,12 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
 from qunfold.core.arrays import Array
-from qunfold.histograms.binning import Binning
+from qunfold.core.binning import Binning
 from qunfold.plot import styling
 from qunfold.plot.bins import LEADING_STRINGS, edges_of, mark_bins
 from qunfold.response.product import ProductModel
 from qunfold.response.response import Response, to_response
-from qunfold.result.result import Result, to_result
+from qunfold.unfolding.result.result import Result, to_result
 
 # Past 256 states a side, the cells of a heat map are about a pixel each.
 _MOST_MATRIX_QUBITS = 8

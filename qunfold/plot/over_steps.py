@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from qunfold.core.arrays import Array, finite_array
 from qunfold.core.errors import QunfoldError
 from qunfold.plot import styling
-from qunfold.plot.text import as_text
-from qunfold.qubits.expectation_values import Expectations, step_edges
+from qunfold.plot.styling import as_text
+from qunfold.unfolding.expectation_values import Expectations, step_edges
 
 # More curves than this cannot be told apart.
 MOST_CURVES = 8

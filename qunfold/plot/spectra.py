@@ -11,17 +11,16 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from qunfold.core.arrays import Array
+from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.histogram import Histogram
-from qunfold.measured import MeasuredLike, to_measured
+from qunfold.core.histogram import Histogram
 from qunfold.plot import panels, styling
 from qunfold.plot.bins import edges_of, has_slices, mark_bins, slices_in
-from qunfold.plot.panels import Range
-from qunfold.plot.points import aligned, comparisons, lookup, points_of, shown_bins
-from qunfold.plot.text import as_text, shown, spelt_out
-from qunfold.result.names import QUANTITIES
-from qunfold.result.result import Result, to_result
+from qunfold.plot.panels import Range, aligned, comparisons, lookup, points_of, shown_bins
+from qunfold.plot.styling import as_text, shown, spelt_out
+from qunfold.response.measured import MeasuredLike, to_measured
+from qunfold.unfolding.result.result import Result, to_result
+from qunfold.unfolding.result.table import QUANTITIES
 
 
 def spectrum(

@@ -1,4 +1,4 @@
-"""Styles, labels, and what all figures share."""
+"""Styles, labels, users' text made fit to draw, and what all figures share."""
 
 from __future__ import annotations
 
@@ -6,8 +6,11 @@ import logging
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import lru_cache
 from itertools import cycle
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, TypeAlias
 
 import matplotlib as mpl
@@ -18,12 +21,13 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.container import Container
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 
 from qunfold.core.arrays import Array
 from qunfold.core.errors import check_choice
 from qunfold.core.files import Location, replacing
-from qunfold.core.styles import STYLES
-from qunfold.plot.text import NAMES, as_text, shown
+from qunfold.core.text import STYLES, to_latex
+from qunfold.unfolding.result.table import in_words
 
 # Keywords of matplotlib's drawing calls, and what those return for a legend.
 Look: TypeAlias = dict[str, Any]
@@ -63,6 +67,9 @@ _SIZES = {
 _COLOURS = ("#1f5fbf", "#d62728", "#e08a00", "#7a21dd", "#1b8a5a", "#717581", "#a96b59")
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<")
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
+
+# What the user calls the entries of legends, within `style`.
+NAMES: ContextVar[Mapping[str, str]] = ContextVar("names", default=MappingProxyType({}))
 
 
 def _is_news(record: logging.LogRecord) -> bool:
@@ -245,3 +252,32 @@ def line_looks(names: Iterable[str]) -> list[Look]:
         {"color": "black", "marker": "o", "linestyle": "-"} if name == "total" else next(others)
         for name in listed
     ]
+
+
+@lru_cache(maxsize=1024)
+def _is_mathematics(text: str) -> bool:
+    if "$" in re.sub(r"\$[^$\s](?:[^$]*[^$\s])?\$(?!\d)", "", text):
+        return False
+    try:
+        MathTextParser("path").parse(text.replace("\n", " "))
+    except (ValueError, RecursionError):
+        return False
+    return True
+
+
+def as_text(text: str) -> str:
+    """Text that is safe to draw: only TLatex and `$...$` that are valid become mathematics."""
+    converted = to_latex(text)
+    if "$" not in converted or _is_mathematics(converted):
+        return converted
+    return re.sub(r"(?<!\\)\$", r"\\$", text)
+
+
+def shown(name: str) -> str:
+    """An entry of a legend."""
+    return as_text(NAMES.get().get(name, name))
+
+
+def spelt_out(identifier: str) -> str:
+    """A source or an unfolding in words, unless the user has a name for it."""
+    return identifier if identifier in NAMES.get() else in_words(identifier)

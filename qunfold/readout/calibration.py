@@ -1,7 +1,8 @@
-"""Calibration counts as a typed value, and the tables that any group of their qubits makes."""
+"""Calibration counts as a typed value, and which states a calibration prepares."""
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,9 +11,10 @@ from typing import TypeAlias
 
 import numpy as np
 
+from qunfold.core import limits
 from qunfold.core.arrays import Array, Indices
+from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError, listing, located
-from qunfold.histograms.binning import Binning
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts, CountsLike, to_counts
 from qunfold.readout.keys import Key, are_levels, key_width, parse_keys, qubit_list, repeated_keys
@@ -20,6 +22,12 @@ from qunfold.readout.shots import Shots
 
 # Columns of probabilities add up to 1, and those of counts to 2 or more. This lies halfway.
 PROBABILITY_SUM = 1.5
+
+DESIGNS = ("auto", "full", "two", "balanced", "pairs")
+
+
+# Up to here the full design takes at most 64 circuits, which is no more than a wide `pairs`.
+_FULL_UP_TO = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -256,3 +264,24 @@ def to_twirled_calibration(source: object, qubits: Sequence[int] | None = None) 
         )
     shots = calibration.twirl or Shots(calibration.measured, calibration.counts)
     return replace(calibration, twirl=shots)
+
+
+def calibration_states(width: int, design: str) -> list[str]:
+    """The strings to prepare for a design: full, two, balanced or pairs."""
+    if design == "auto":
+        design = "full" if width <= _FULL_UP_TO else "pairs"
+    if design == "full":
+        limits.check_matrix_qubits(width, "The full calibration")
+        return bits.to_strings(bits.from_indices(np.arange(2**width), width))
+    digits = bits.from_indices(np.arange(width), max((width - 1).bit_length(), 1)).T
+    rows = [np.zeros(width, dtype=np.uint8)]
+    if design == "balanced":
+        # Rows of a Hadamard matrix: every pair of qubits is in each of its states equally often.
+        masks = bits.from_indices(np.arange(2 ** len(digits)), len(digits))
+        rows = list(masks @ digits % 2)
+    elif design == "pairs":
+        # Any three qubits differ within two digits of their positions, so these rows and their
+        # complements put every pair and every triple through all of its states.
+        rows += [*digits, *(a ^ b for a, b in itertools.combinations(digits, 2))]
+    table = np.array(rows, dtype=np.uint8)
+    return bits.to_strings(bits.distinct(np.concatenate([table, 1 - table]))[0])

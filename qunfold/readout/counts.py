@@ -8,15 +8,16 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar, Union, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from qunfold.core.arrays import Array, whole_number
-from qunfold.core.doubts import Doubt
-from qunfold.core.errors import QunfoldError, listing
-from qunfold.histograms.conversion import to_histogram
-from qunfold.histograms.histogram import Histogram, is_uhi
+from qunfold.core import limits
+from qunfold.core.arrays import Array, finite_array, whole_number
+from qunfold.core.binning import Binning
+from qunfold.core.errors import Doubt, QunfoldError, listing
+from qunfold.core.histogram import Histogram, is_uhi, to_histogram
 from qunfold.readout import bits
 from qunfold.readout.keys import (
     Key,
@@ -27,10 +28,8 @@ from qunfold.readout.keys import (
     places_of,
     repeated_keys,
 )
-from qunfold.readout.labels import check_all_listed, holds_bit_strings
-from qunfold.readout.shot_arrays import NOT_BITS
 from qunfold.readout.shots import Shots
-from qunfold.readout.vendor_objects import Record, vendors_record
+from qunfold.readout.vendor_results import NOT_BITS, Record, vendors_record
 
 if TYPE_CHECKING:
     from qiskit.primitives import BitArray, PrimitiveResult, SamplerPubResult
@@ -40,6 +39,10 @@ if TYPE_CHECKING:
 _PROBABILITY_TOTAL = 1.001
 # Files of probabilities round them and leave out the smallest, which may lose this much.
 _DROPPED = 0.02
+
+_ZERO_AND_ONE = Binning(2, categories=("0", "1"))
+
+K = TypeVar("K")
 
 
 def are_probabilities(values: Array) -> bool:
@@ -375,3 +378,58 @@ def _are_numbers(values: Collection[float]) -> bool:
     is_numeric = all(issubclass(kind, int | float | np.integer | np.floating) for kind in kinds)
     # A Python integer can be too large for a float.
     return is_numeric and bool not in kinds and max(values, default=0) < 1e300
+
+
+def holds_bit_strings(side: Binning) -> bool:
+    """Whether an axis's labels can only be states. "0" and "1" may as well count tags or jets."""
+    labels = side.categories
+    if not labels or not all(map(is_bit_string, labels)):
+        return False
+    width, is_stated = key_width(labels)
+    return is_stated and width > 1
+
+
+def in_state_order(histogram: Histogram) -> Histogram:
+    """The same, where each axis of bit strings lists all states in numerical order."""
+    for place, side in enumerate(histogram.sides):
+        if holds_bit_strings(side):
+            histogram = _ordered(histogram, place, key_width(side.categories)[0])
+        elif side.categories == ("1", "0"):
+            histogram = histogram.rearranged(place, np.array([1, 0]), _ZERO_AND_ONE)
+    return histogram
+
+
+def check_all_listed(histogram: Histogram) -> None:
+    """Refuse a histogram of bit strings that has lost shots."""
+    if histogram.unlisted is not None:
+        raise QunfoldError(
+            "The histogram has shots in its overflow bin, whose bit strings are lost. Fill it "
+            "with a label for every state."
+        )
+
+
+def _ordered(histogram: Histogram, place: int, width: int) -> Histogram:
+    limits.check_matrix_qubits(width, "A histogram labelled with bit strings")
+    states = bits.to_indices(parse_keys(histogram.sides[place].categories, width))
+    if len(set(states.tolist())) < len(states):
+        raise QunfoldError("A bit string stands twice among the labels of an axis.")
+    check_all_listed(histogram)
+    return histogram.rearranged(place, states, Binning.of_bits(width))
+
+
+@overload
+def nearest_distribution(quasi: Mapping[K, float]) -> dict[K, float]: ...
+@overload
+def nearest_distribution(quasi: ArrayLike) -> Array: ...
+def nearest_distribution(quasi: Mapping[K, float] | ArrayLike) -> dict[K, float] | Array:
+    """The probabilities nearest, in Euclidean distance, to a list or dict that sums to 1."""
+    if isinstance(quasi, Mapping):
+        return dict(zip(quasi, nearest_distribution(list(quasi.values())).tolist(), strict=True))
+    values = finite_array(quasi, "The quasi-probabilities")
+    if values.ndim != 1 or abs(values.sum() - 1) > 1e-6:
+        raise QunfoldError(
+            "Quasi-probabilities must be a list that sums to 1. Divide by the shots."
+        )
+    falling = np.sort(values)[::-1]
+    shifts = (np.cumsum(falling) - 1) / np.arange(1, len(values) + 1)
+    return np.asarray(np.maximum(values - shifts[falling > shifts][-1], 0.0))

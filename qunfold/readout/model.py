@@ -10,13 +10,25 @@ from functools import cached_property, reduce
 from itertools import product
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from qunfold.core.arrays import TINY, Array, Indices, Rng
-from qunfold.core.errors import QunfoldError
+from qunfold.core import limits
+from qunfold.core.arrays import TINY, Array, Indices, Rng, finite_array
+from qunfold.core.errors import Doubt, QunfoldError
+from qunfold.core.matrices import check_probabilities, shots_per_column
 from qunfold.readout import bits
+from qunfold.readout.keys import qubit_list
 
 # Four or five bits a pass balance memory traffic against arithmetic.
 _FOLD_BLOCK_BITS = 4
+
+# Contrast is 1 - P(1|0) - P(0|1), and a qubit's errors grow by its inverse. Below a half they
+# more than double, which earns a warning.
+_POOR_CONTRAST = 0.5
+# A qubit is dead if its contrast is rounding, or within three standard deviations of zero. So that
+# a calibration of very few shots does not declare every qubit dead, that bound has a cap.
+_NO_CONTRAST = 1e-6
+_MOST_DEAD_CONTRAST = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -315,3 +327,92 @@ class Mode:
     def backfold(self, measured: Array) -> Array:
         """dR.T @ measured."""
         return reduce(np.add, (term.backfold(measured) for term in self.terms))
+
+
+def readout_of_qubits(
+    matrices: ArrayLike, shots: ArrayLike | None, qubits: Sequence[int] | None
+) -> Readout:
+    """`shots` is one number, one a qubit, or a pair a qubit (prepared 0, prepared 1)."""
+    stack = finite_array(matrices, "The qubits' matrices")
+    if stack.ndim != 3 or stack.shape[1:] != (2, 2) or not len(stack):
+        raise QunfoldError(f"Give a list of one 2 x 2 matrix a qubit; got shape {stack.shape}.")
+    names = range(len(stack)) if qubits is None else qubit_list(qubits, len(stack))
+    each = _shots_of_each(shots, len(stack))
+    factors = [
+        _factor((bit,), stack[bit], each[bit], f"qubit {name}") for bit, name in enumerate(names)
+    ]
+    return Readout(factors)
+
+
+def _shots_of_each(shots: ArrayLike | None, qubits: int) -> list[ArrayLike | None]:
+    given = np.asarray(shots, dtype=object)
+    if given.ndim == 0:
+        return [shots] * qubits
+    if len(given) != qubits:
+        raise QunfoldError(f"shots has {len(given)} entries, but there are {qubits} qubits.")
+    return list(given)
+
+
+def readout_of_clusters(
+    matrices: Mapping[tuple[int, ...], ArrayLike], shots: ArrayLike | None
+) -> tuple[Readout, list[int] | None]:
+    """The readout, and its qubits unless they are simply 0 to n - 1."""
+    if not isinstance(matrices, Mapping):
+        raise QunfoldError("Give the clusters as a dict, such as {(0, 1): matrix, (2,): matrix}.")
+    qubits = sorted(qubit_list([qubit for cluster in matrices for qubit in qubit_list(cluster)]))
+    factors = [
+        _factor(tuple(map(qubits.index, cluster)), matrix, shots, f"qubits {list(cluster)}")
+        for cluster, matrix in matrices.items()
+    ]
+    ordered = Readout(factors).select(range(len(qubits)))
+    return ordered, None if qubits[-1] == len(qubits) - 1 else qubits
+
+
+def _factor(
+    positions: tuple[int, ...], source: ArrayLike, shots: ArrayLike | None, owner: str
+) -> Factor:
+    what, size = f"The matrix of {owner}", 2 ** len(positions)
+    limits.check_matrix_qubits(len(positions), "A cluster")
+    matrix = finite_array(source, what)
+    if matrix.shape != (size, size):
+        raise QunfoldError(f"{what} must be {size} x {size}; got the shape {matrix.shape}.")
+    check_probabilities(matrix, what, lossless=True)
+    # Saved calibrations are rounded to single precision; folding must keep totals.
+    return Factor(
+        positions,
+        matrix / matrix.sum(axis=0),
+        None if shots is None else shots_per_column(shots, size),
+    )
+
+
+def flip_rates(readout: Readout) -> Array:
+    """For each bit: P(1|0), P(0|1) and the uncertainty of their sum, at most."""
+    rates = np.empty((readout.width, 3))
+    for factor in readout.factors:
+        is_one = bits.from_indices(np.arange(len(factor.matrix)), len(factor.bits)).T
+        reads_one, half = is_one @ factor.matrix, len(factor.matrix) / 2
+        rows = list(factor.bits)
+        rates[rows, 0] = (reads_one * (1 - is_one)).sum(axis=1) / half
+        rates[rows, 1] = 1 - (reads_one * is_one).sum(axis=1) / half
+        rates[rows, 2] = 0.0 if factor.shots is None else factor.shots.sum() ** -0.5
+    return rates
+
+
+def poor_bits(rates: Array) -> list[int]:
+    """Those whose readout tells little or nothing."""
+    return list(np.flatnonzero(np.abs(1 - rates[:, 0] - rates[:, 1]) < _POOR_CONTRAST).tolist())
+
+
+def poor_qubit_note(qubit: int, up: float, down: float, noise: float) -> str:
+    """Refuse a qubit whose readout tells nothing, and name one that tells little."""
+    contrast = abs(1 - up - down)
+    rates = f"P(1|0) = {up:.3f}, P(0|1) = {down:.3f}"
+    if contrast < max(_NO_CONTRAST, min(3 * noise, _MOST_DEAD_CONTRAST)):
+        raise QunfoldError(
+            f"The readout of qubit {qubit} says nothing of its state ({rates}). "
+            "Leave it out of the counts, and select() the others."
+        )
+    return Doubt(
+        "poor_qubit",
+        f"The readout of qubit {qubit} is nearly dead ({rates}). Leave it out if you can.",
+    )

@@ -1,16 +1,18 @@
 """Observables as sums of products of one letter a qubit, and the one way in for all their forms."""
 
+from __future__ import annotations
+
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from numbers import Complex
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, Union
 
 import numpy as np
 
 from qunfold.core.arrays import Array, real_number
-from qunfold.core.doubts import Doubt
-from qunfold.core.errors import QunfoldError, listing
+from qunfold.core.errors import Doubt, QunfoldError, listing
 from qunfold.readout import bits
 from qunfold.readout.twirling import walsh_transform
 
@@ -35,6 +37,14 @@ EIGENVALUES = {"Z": (1.0, -1.0), "0": (1.0, 0.0), "1": (0.0, 1.0)}
 _ROUNDING = 1e-10
 # A name spells out every letter up to this width, and lists terms up to this length.
 _SPELT_OUT, _LONGEST_NAME = 12, 40
+
+# For each letter, the basis that it is measured in, and the letter that it becomes there.
+_ROTATED = {
+    letter: (basis, diagonal)
+    for basis, letters in {"Z": "Z01", "X": "X+-", "Y": "Yrl"}.items()
+    for letter, diagonal in zip(letters, "Z01", strict=True)
+}
+ALL_LETTERS = "I" + "".join(_ROTATED)
 
 
 class Term(NamedTuple):
@@ -189,3 +199,39 @@ def products(letters: Letters, rows: bits.Bits) -> Array:
 def eigenvalues(terms: Terms, rows: bits.Bits) -> Array:
     """Those of a sum of such products."""
     return sum((weight * products(own, rows) for weight, own in terms), np.zeros(len(rows)))
+
+
+@dataclass
+class Setting:
+    """One circuit's worth of terms, which commute qubit by qubit.
+
+    Attributes:
+        bases: the basis of each bit that matters.
+        terms: by the number of an observable, its terms as they are after the rotations.
+    """
+
+    bases: dict[int, str] = field(default_factory=dict)
+    terms: dict[int, list[Term]] = field(default_factory=dict)
+
+    @property
+    def rotations(self) -> tuple[tuple[int, str], ...]:
+        """The bits that are measured in X or Y, with that letter."""
+        return tuple(sorted(own for own in self.bases.items() if own[1] != "Z"))
+
+
+def settings_for(observables: Sequence[Terms]) -> list[Setting]:
+    """Few settings that measure every term once. The longest terms are placed first."""
+    settings: list[Setting] = []
+    listed = [(number, term) for number, terms in enumerate(observables) for term in terms]
+    for number, (coefficient, letters) in sorted(listed, key=lambda own: -len(own[1].letters)):
+        bases = {bit: _ROTATED[letter][0] for bit, letter in letters}
+        fitting = (
+            s for s in settings if all(s.bases.get(b, own) == own for b, own in bases.items())
+        )
+        setting = next(fitting, None)
+        if setting is None:
+            settings.append(setting := Setting())
+        setting.bases |= bases
+        diagonal = tuple((bit, _ROTATED[letter][1]) for bit, letter in letters)
+        setting.terms.setdefault(number, []).append(Term(coefficient, diagonal))
+    return settings

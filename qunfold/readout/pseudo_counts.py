@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 
 from qunfold.core.arrays import Array, divide
-from qunfold.histograms.counting import PSEUDO_COUNT, pseudo_count
+from qunfold.core.spectrum import PSEUDO_COUNT, pseudo_count
 from qunfold.readout import bits
 from qunfold.readout.model import Factor, Readout
 

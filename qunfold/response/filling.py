@@ -9,10 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from qunfold.core import limits
 from qunfold.core.arrays import Array, Mask, divide
+from qunfold.core.binning import Axis, Binning, flat_index, to_axis
 from qunfold.core.errors import QunfoldError
-from qunfold.histograms.axes import Axis, to_axis
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.ragged import flat_index
 from qunfold.response.matrix import MatrixModel, Tally
 from qunfold.response.migration import Migration
 

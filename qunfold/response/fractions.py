@@ -5,15 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from qunfold.core.arrays import Array, divide
-from qunfold.core.doubts import Doubt
-from qunfold.core.errors import QunfoldError
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.histogram import Histogram
-from qunfold.histograms.probabilities import ROUNDING
-from qunfold.histograms.spectrum import Spectrum
-from qunfold.response.flow import Flow
+from qunfold.core.binning import Binning
+from qunfold.core.errors import Doubt, QunfoldError
+from qunfold.core.histogram import Histogram
+from qunfold.core.matrices import ROUNDING
+from qunfold.core.spectrum import Spectrum
 from qunfold.response.matrix import MatrixModel, Tally
-from qunfold.response.migration import Migration, from_migration
+from qunfold.response.migration import Flow, Migration, from_migration
 from qunfold.response.normalised import (
     BY_ROWS,
     can_be_probabilities,

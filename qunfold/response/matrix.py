@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qunfold.core.arrays import Array, Indices, Rng, divide, read_only
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.spectrum import Spectrum, draw_weighted
+from qunfold.core.binning import Binning
+from qunfold.core.spectrum import Spectrum, draw_weighted
 from qunfold.response.model import Derivative, Model
 
 if TYPE_CHECKING:

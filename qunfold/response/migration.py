@@ -1,25 +1,23 @@
 """Building a response from simulated histograms or from probabilities, with checks."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qunfold.core import limits
 from qunfold.core.arrays import Array, Mask, divide
-from qunfold.core.doubts import Doubt
-from qunfold.core.errors import QunfoldError, listing
-from qunfold.histograms.axes import Axis
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.conversion import to_histogram
-from qunfold.histograms.histogram import Histogram
-from qunfold.histograms.probabilities import ROUNDING, check_probabilities, shots_per_column
-from qunfold.histograms.spectrum import Spectrum
-from qunfold.readout.labels import in_state_order
+from qunfold.core.binning import Axis, Binning
+from qunfold.core.errors import Doubt, QunfoldError, listing
+from qunfold.core.histogram import Histogram, to_histogram
+from qunfold.core.matrices import ROUNDING, check_probabilities, shots_per_column
+from qunfold.core.spectrum import Spectrum
+from qunfold.readout.counts import in_state_order
 from qunfold.response import normalised
-from qunfold.response.flow import Flow, flow_by_side
 from qunfold.response.matrix import MatrixModel, Tally
 
 TRANSPOSED = (
@@ -30,6 +28,9 @@ TRANSPOSED = (
 _TOTALS = ("reco", "truth")
 # No simulation reconstructs this many times the entries that it can match.
 _MOST_FAKES = 20
+
+# All, none, or as TUnfold has it those of the truth alone.
+Flow: TypeAlias = bool | Literal["truth"]
 
 
 class Migration(NamedTuple):
@@ -281,3 +282,10 @@ def from_probabilities(given: Histogram, shots: ArrayLike | None) -> Migration:
         counts, counts * noisy, Tally(misses, np.abs(misses) * noisy), fixed_shots=lossless
     )
     return Migration(model, given.sides[0], given.sides[1])
+
+
+def flow_by_side(flow: object) -> tuple[bool, bool]:
+    """For the measured and for the true side."""
+    if flow not in (True, False, "truth"):
+        raise QunfoldError(f"flow must be True, False or 'truth'; got {flow!r}.")
+    return bool(flow) and flow != "truth", bool(flow)

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from qunfold.core.arrays import Array, Indices, Rng, divide
-from qunfold.histograms.binning import Binning
+from qunfold.core.binning import Binning
 
 Operator: TypeAlias = Callable[[Array], Array]
 # Up to this many cells, a product with the whole matrix is faster than any use of its structure.

@@ -10,12 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qunfold.core.arrays import Array, Indices
-from qunfold.core.doubts import Doubt
-from qunfold.core.errors import QunfoldError, listing, located
-from qunfold.histograms.axes import Axis, to_axis
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.histogram import Histogram
-from qunfold.histograms.ragged import containing, is_nested, slices_of, to_binning
+from qunfold.core.binning import (
+    Axis,
+    Binning,
+    containing,
+    is_nested,
+    slices_of,
+    to_axis,
+    to_binning,
+)
+from qunfold.core.errors import Doubt, QunfoldError, listing, located
+from qunfold.core.histogram import Histogram
 from qunfold.response.fine_truth import FineTruth, flat_parents
 from qunfold.response.matrix import MatrixModel
 

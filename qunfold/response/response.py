@@ -12,16 +12,12 @@ from numpy.typing import ArrayLike
 
 from qunfold.core import limits
 from qunfold.core.arrays import Array, divide, real_number, whole_number
-from qunfold.core.doubts import Doubt
-from qunfold.core.errors import QunfoldError, listing, located, warn
+from qunfold.core.binning import Binning, to_binning
+from qunfold.core.errors import Doubt, QunfoldError, listing, located, warn
+from qunfold.core.histogram import Histogram, HistogramLike, to_fraction
+from qunfold.core.matrices import ROUNDING
+from qunfold.core.rebinning import to_true_bins
 from qunfold.core.seeds import generator
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.conversion import to_fraction
-from qunfold.histograms.histogram import Histogram, HistogramLike
-from qunfold.histograms.probabilities import ROUNDING
-from qunfold.histograms.ragged import to_binning
-from qunfold.histograms.rebinning import to_true_bins
-from qunfold.measured import Measured, MeasuredLike, in_terms_of, on_bins
 from qunfold.readout import bits
 from qunfold.readout.calibration import (
     Calibration,
@@ -31,19 +27,31 @@ from qunfold.readout.calibration import (
 )
 from qunfold.readout.counts import Counts, CountsLike
 from qunfold.readout.fitting import ModelChoice, check_twirl, fit_readout
-from qunfold.readout.flip_rates import flip_rates, poor_bits, poor_qubit_note
 from qunfold.readout.keys import places_of, qubit_list
-from qunfold.readout.matrices import readout_of_clusters, readout_of_qubits
-from qunfold.readout.model import Readout
+from qunfold.readout.model import (
+    Readout,
+    flip_rates,
+    poor_bits,
+    poor_qubit_note,
+    readout_of_clusters,
+    readout_of_qubits,
+)
 from qunfold.readout.shots import Shots
 from qunfold.readout.twirling import error_clusters, few_masks_notes, twirled_readout
 from qunfold.response import sums
 from qunfold.response.filling import ResponseFiller
 from qunfold.response.fine_truth import FineTruth
-from qunfold.response.flow import Flow, flow_by_side
 from qunfold.response.fractions import from_fractions
 from qunfold.response.matrix import MatrixModel
-from qunfold.response.migration import from_migration, from_probabilities, to_matrix, to_total
+from qunfold.response.measured import Measured, MeasuredLike, in_terms_of, on_bins
+from qunfold.response.migration import (
+    Flow,
+    flow_by_side,
+    from_migration,
+    from_probabilities,
+    to_matrix,
+    to_total,
+)
 from qunfold.response.model import Model
 from qunfold.response.product import ProductModel, is_readout, readout_of, simplest_model
 from qunfold.response.rebinning import EdgesLike, edges_of, rebin

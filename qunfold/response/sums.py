@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qunfold.core.arrays import Array, divide
-from qunfold.core.doubts import Doubt
-from qunfold.core.errors import QunfoldError
+from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.response.matrix import MatrixModel, Tally
 
 if TYPE_CHECKING:

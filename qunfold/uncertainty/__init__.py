@@ -1,1 +1,1 @@
-"""The uncertainty budget: one list of sources, over an estimator that is dense or sparse."""
+"""The budget and its sources, the ensemble of truths, the bounds, and the choice of strength."""

@@ -10,8 +10,8 @@ import numpy as np
 
 from qunfold.core.arrays import Array
 from qunfold.core.linalg import RIDGE, inverse_factor
+from qunfold.core.spectrum import PSEUDO_COUNT
 from qunfold.core.tasks import track
-from qunfold.histograms.counting import PSEUDO_COUNT
 from qunfold.uncertainty.ensemble import Ensemble
 
 # An end is found to this share of its distance from the best fit.

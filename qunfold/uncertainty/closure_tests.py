@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from qunfold.core import limits
 from qunfold.core.arrays import Array, finite_array
+from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError, check_choice
-from qunfold.histograms.binning import Binning
-from qunfold.measured import Measured, MeasuredLike, on_bins, on_strings, to_measured
 from qunfold.methods.base import Method
 from qunfold.methods.problem import Problem
 from qunfold.readout import bits
+from qunfold.response.measured import Measured, MeasuredLike, on_bins, on_strings, to_measured
 
 # The name of a test, a truth, a function of the bin centres, or methods to compare with.
 NonclosureLike: TypeAlias = (

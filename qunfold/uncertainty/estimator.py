@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from qunfold.core.arrays import Array, Rng
-from qunfold.histograms.spectrum import Spectrum
+from qunfold.core.spectrum import Spectrum
 from qunfold.methods.base import Method, Solution, unfold_others
 from qunfold.methods.likelihood.method import Fit
 from qunfold.methods.problem import Problem

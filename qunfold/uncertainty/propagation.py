@@ -8,7 +8,7 @@ import numpy as np
 
 from qunfold.core.arrays import SMALL_STEP, Indices, divide
 from qunfold.core.seeds import Stream, generator
-from qunfold.histograms.spectrum import Spectrum
+from qunfold.core.spectrum import Spectrum
 from qunfold.methods.base import Solution
 from qunfold.methods.problem import Problem
 from qunfold.methods.sparse.all_states import AllStatesInverse

@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qunfold.core.arrays import Array, Indices
+from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError, located
+from qunfold.core.histogram import is_uhi
 from qunfold.core.linalg import sample_covariance
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.histogram import is_uhi
-from qunfold.measured import MeasuredLike, on_bins, on_strings
 from qunfold.methods.base import Solution
 from qunfold.methods.problem import Problem
 from qunfold.methods.sparse.solution import SparseSolution
 from qunfold.readout import bits
 from qunfold.readout.counts import to_counts
+from qunfold.response.measured import MeasuredLike, on_bins, on_strings
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,8 +15,8 @@ import numpy as np
 
 from qunfold.core.arrays import TINY, Array, divide
 from qunfold.core.linalg import RIDGE, inverse_factor
-from qunfold.histograms.counting import PSEUDO_COUNT
-from qunfold.methods.priors.kernels import Layout, Positions, layout_of
+from qunfold.core.spectrum import PSEUDO_COUNT
+from qunfold.methods.gaussian_process.kernels import Layout, Positions, layout_of
 from qunfold.methods.problem import Problem
 from qunfold.response.fine_truth import FineTruth
 from qunfold.response.matrix import simulated_truth

@@ -12,12 +12,12 @@ import numpy as np
 
 from qunfold.core import limits
 from qunfold.core.arrays import Array, whole_number
+from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError, check_choice
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.histogram import HistogramLike
-from qunfold.measured import on_bins
+from qunfold.core.histogram import HistogramLike
 from qunfold.readout import bits
 from qunfold.readout.observables import Term, eigenvalues, to_terms
+from qunfold.response.measured import on_bins
 from qunfold.uncertainty.closure_tests import ClosureTest, to_closure_test
 from qunfold.uncertainty.reported_bins import ReportedBins
 

@@ -8,7 +8,7 @@ from itertools import zip_longest
 from typing import TypeAlias
 
 from qunfold.core.errors import QunfoldError, check_name, located
-from qunfold.measured import Measured, MeasuredLike, to_measured
+from qunfold.response.measured import Measured, MeasuredLike, to_measured
 from qunfold.response.response import Response, to_response
 
 

@@ -1,1 +1,1 @@
-"""From the user's call to a result: its arguments are checked, and an estimator gets its budget."""
+"""`unfold` and its relatives: the result, its diagnostics, tests of a model, and expectations."""

@@ -8,8 +8,7 @@ from typing import Any, TypeAlias
 
 from qunfold.core import limits
 from qunfold.core.errors import QunfoldError, warning_on_error
-from qunfold.histograms.covariance import in_order_of_data
-from qunfold.measured import in_terms_of, to_measured
+from qunfold.core.matrices import in_order_of_data
 from qunfold.methods.backgrounds import to_backgrounds
 from qunfold.methods.base import Method
 from qunfold.methods.fakes import check_fakes, resolve_fakes
@@ -18,6 +17,7 @@ from qunfold.methods.invert import Invert
 from qunfold.methods.likelihood.method import Likelihood
 from qunfold.methods.problem import Problem
 from qunfold.readout.sectors import SectorShare, to_allowed
+from qunfold.response.measured import in_terms_of, to_measured
 from qunfold.response.product import ProductModel
 from qunfold.response.response import Response, to_response
 from qunfold.uncertainty.budget import with_added_sources

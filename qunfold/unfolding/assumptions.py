@@ -7,15 +7,14 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from qunfold.core.arrays import Array, Indices, Mask, divide, root
-from qunfold.core.chi_square import significance_among
-from qunfold.core.doubts import Doubt
+from qunfold.core.binning import Binning
+from qunfold.core.chi_square import chi2_allowance, significance_among
+from qunfold.core.errors import Doubt
 from qunfold.core.linalg import principal_axes
-from qunfold.histograms.binning import Binning
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Model, has_simulation
 from qunfold.uncertainty.ensemble import AroundInverse, Ensemble, Reweighted
 from qunfold.uncertainty.reported_bins import Uncertainty
-from qunfold.unfolding.fold_test import chi2_allowance
 
 # The readout of ten working qubits stays far below this condition number.
 _ILL_CONDITIONED = 100.0

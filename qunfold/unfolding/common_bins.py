@@ -9,12 +9,19 @@ from typing import TypeAlias, cast
 import numpy as np
 
 from qunfold.core.arrays import Array, falling
+from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError, located, suggest
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.covariance import matrix_of, to_covariance
-from qunfold.histograms.histogram import Histogram, HistogramLike
-from qunfold.histograms.spectrum import Spectrum
-from qunfold.measured import (
+from qunfold.core.histogram import Histogram, HistogramLike
+from qunfold.core.matrices import matrix_of, to_covariance
+from qunfold.core.spectrum import Spectrum
+from qunfold.methods.backgrounds import Background, BinnedBackground
+from qunfold.methods.problem import Problem
+from qunfold.readout import bits
+from qunfold.readout.counts import Counts
+from qunfold.readout.keys import parse_keys
+from qunfold.readout.sectors import SectorShare
+from qunfold.response.matrix import MatrixModel
+from qunfold.response.measured import (
     Measured,
     MeasuredLike,
     at_fixed_shots,
@@ -24,13 +31,6 @@ from qunfold.measured import (
     strings_with_variances,
     to_measured,
 )
-from qunfold.methods.backgrounds import Background, BinnedBackground
-from qunfold.methods.problem import Problem
-from qunfold.readout import bits
-from qunfold.readout.counts import Counts
-from qunfold.readout.keys import parse_keys
-from qunfold.readout.sectors import SectorShare
-from qunfold.response.matrix import MatrixModel
 from qunfold.response.rebinning import covariance_onto, histogram_onto, response_onto
 from qunfold.response.response import Response
 from qunfold.response.sums import with_truth

@@ -8,21 +8,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from qunfold.core.arrays import SMALL_STEP, TINY, Array, falling
-from qunfold.core.doubts import Doubt
-from qunfold.core.errors import QunfoldError
+from qunfold.core.binning import Binning
+from qunfold.core.errors import Doubt, QunfoldError
+from qunfold.core.histogram import HistogramLike
 from qunfold.core.linalg import principal_axes
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.covariance import to_covariance
-from qunfold.histograms.histogram import HistogramLike
-from qunfold.histograms.spectrum import Spectrum
-from qunfold.measured import Measured, on_bins, on_strings
+from qunfold.core.matrices import to_covariance
+from qunfold.core.spectrum import Spectrum
 from qunfold.methods.problem import Problem, variation_shifts
 from qunfold.methods.sparse.neighbours import folded_values
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
 from qunfold.readout.pseudo_counts import with_pseudo_counts
+from qunfold.response.measured import Measured, on_bins, on_strings
 from qunfold.uncertainty.reweighting import Reweighting
-from qunfold.unfolding.rejections import flow_notes
+from qunfold.unfolding.result.prediction_chi2 import flow_notes
 
 # The sum over each of a prediction's bins is held to this share, while its shape inside is found.
 _HELD = 1e-4

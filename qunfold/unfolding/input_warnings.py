@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from qunfold.core.doubts import Doubt
-from qunfold.histograms.spectrum import Spectrum
-from qunfold.measured import Measured
+from qunfold.core.errors import Doubt
+from qunfold.core.spectrum import Spectrum
 from qunfold.methods.base import Method
 from qunfold.methods.ibu import IBU, clipping_note
 from qunfold.methods.problem import Problem
 from qunfold.readout.counts import Counts, are_probabilities
 from qunfold.readout.keys import may_be_decimal
-from qunfold.readout.shot_arrays import looks_like_numbered_shots
 from qunfold.readout.twirling import dispersion_notes, few_masks_notes
+from qunfold.readout.vendor_results import looks_like_numbered_shots
+from qunfold.response.measured import Measured
 from qunfold.response.response import Response
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from qunfold.core.arrays import Array, Rng, divide, root
 from qunfold.core.chi_square import LEAST_NDF, Chi2
-from qunfold.histograms.counting import WELL_FILLED
+from qunfold.core.spectrum import WELL_FILLED
 
 TOYS = 500
 # An expectation that is known exactly is taken as made of entries this light.

@@ -6,25 +6,23 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from qunfold.core.doubts import to_doubts
-from qunfold.core.errors import QunfoldError, warn
-from qunfold.histograms.binning import Binning
-from qunfold.measured import Measured, MeasuredLike, to_measured
+from qunfold.core.binning import Binning
+from qunfold.core.errors import QunfoldError, to_doubts, warn
 from qunfold.methods import Invert
 from qunfold.methods.base import Method
-from qunfold.qubits.means.joint import joint_means
-from qunfold.qubits.means.readings import Reading
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts
 from qunfold.readout.keys import places_of, qubit_list
 from qunfold.readout.observables import Term
+from qunfold.response.measured import Measured, MeasuredLike, to_measured
 from qunfold.response.response import Response, to_response
-from qunfold.result.result import Result
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.settings import SELECTABLE
 from qunfold.unfolding.arguments import pose
 from qunfold.unfolding.diagnostics import Checks
 from qunfold.unfolding.input_warnings import doubts_about
+from qunfold.unfolding.joint_means import Reading, joint_means
+from qunfold.unfolding.result.result import Result
 from qunfold.unfolding.unfold import as_call, unfold
 
 # Each of the 256 states then takes its own pass over the shots.

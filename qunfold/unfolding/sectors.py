@@ -5,16 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from qunfold.core.arrays import root
-from qunfold.core.doubts import to_doubts
-from qunfold.measured import Measured
-from qunfold.qubits.means.joint import joint_means
-from qunfold.qubits.means.readings import Reading
+from qunfold.core.errors import to_doubts
 from qunfold.readout.observables import Term
 from qunfold.readout.sectors import Allowed, SectorShare, given_inside
+from qunfold.response.measured import Measured
 from qunfold.response.response import Response
-from qunfold.result.derived import mapped
-from qunfold.result.result import Result
 from qunfold.uncertainty.variations import VariationsLike
+from qunfold.unfolding.joint_means import Reading, joint_means
+from qunfold.unfolding.result.derived import mapped
+from qunfold.unfolding.result.result import Result
 
 
 def sector_share(

@@ -12,22 +12,19 @@ import numpy as np
 
 from qunfold.core import limits
 from qunfold.core.arrays import Array
-from qunfold.core.doubts import to_doubts
-from qunfold.core.errors import QunfoldError, check_choice, warn, warning_on_error
+from qunfold.core.errors import QunfoldError, check_choice, to_doubts, warn, warning_on_error
+from qunfold.core.histogram import HistogramLike
 from qunfold.core.tasks import map_tasks, silenced
-from qunfold.histograms.histogram import HistogramLike
-from qunfold.measured import MeasuredLike
 from qunfold.methods import IBU, Likelihood
 from qunfold.methods.backgrounds import BackgroundsLike
 from qunfold.methods.base import Method
-from qunfold.methods.likelihood.building import make_templates
+from qunfold.methods.likelihood.templates import make_templates
 from qunfold.methods.likelihood.workspace import workspace
 from qunfold.methods.problem import Problem
 from qunfold.readout import bits
 from qunfold.readout.sectors import Sector
+from qunfold.response.measured import MeasuredLike
 from qunfold.response.response import Response
-from qunfold.result.all_states import over_all_states
-from qunfold.result.result import Result
 from qunfold.uncertainty.bounds import strict_bounds
 from qunfold.uncertainty.budget import Budget, make_budget
 from qunfold.uncertainty.closure_tests import ClosureTest, NonclosureLike
@@ -41,6 +38,8 @@ from qunfold.uncertainty.strength.criterion import Scan
 from qunfold.uncertainty.variations import VariationsLike
 from qunfold.unfolding.arguments import Call, pose
 from qunfold.unfolding.diagnostics import Checks, diagnose
+from qunfold.unfolding.result.derived import over_all_states
+from qunfold.unfolding.result.result import Result
 from qunfold.unfolding.sectors import inside_sector
 
 # Probabilities are unfolded as far as this many shots would be, which their warning says.

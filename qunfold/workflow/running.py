@@ -1,21 +1,22 @@
 """Running an analysis: all stages, or one."""
 
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
-from qunfold.core.errors import check_choice, collecting_warnings, located
+from qunfold.core.errors import check_choice, collecting_warnings, located, warn
 from qunfold.core.files import Location, output_path
 from qunfold.core.tasks import cluster
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.dependencies import input_files
 from qunfold.workflow.config.loading import load_config
-from qunfold.workflow.folder.lock import locked
-from qunfold.workflow.folder.outputs import Outputs
+from qunfold.workflow.folder.outputs import Outputs, locked
+from qunfold.workflow.report import tables, verdict
 from qunfold.workflow.report.findings import Findings
 from qunfold.workflow.stages.fill import fill
-from qunfold.workflow.stages.unfold_inputs import unfold_stage
+from qunfold.workflow.stages.unfold import unfold_stage
+from qunfold.workflow.terminal import print_sentences, print_table
 
 STAGES = ("fill", "unfold", "report")
 
@@ -45,27 +46,22 @@ def run_stages(
     folder = output_path(Path("histograms", name) if output is None else output)
     if parallel == (None, None) and config.parallel:
         parallel = config.parallel.workers, config.parallel.scheduler
-    with locked(folder), collecting_warnings() as raised, ExitStack() as stack:
+    with locked(folder), collecting_warnings() as raised:
         inputs = input_files(config, path.parent, must_exist=False)
         outputs = Outputs(folder, [path, *inputs.values()])
-        has_report = only in (None, "report")
-        if has_report:
-            from qunfold.workflow.report.page import report
-            from qunfold.workflow.report.processes import Drawers
-
-            drawers = stack.enter_context(closing(Drawers(config.plots.processes)))
         if only is None:
             for target in ("unfolded.root", "report.html"):
                 outputs.check(target)
-            if not (folder / "figures").exists():
-                drawers.prepare()
         if only != "report":
             _compute(config, path, outputs, only, parallel, say)
         if only == "fill":
             return Outcome(None, raised)
         findings = Findings.read(config, folder)
-        if has_report:
-            drawn, planned = report(findings, outputs, name, drawers)
+        if only != "unfold":
+            # Imported late, since it loads matplotlib.
+            from qunfold.workflow.report.page import report
+
+            drawn, planned = report(findings, outputs, name)
             kept = f" ({planned - drawn} of {planned} figures were unchanged)" * (drawn < planned)
             say(f"Wrote {folder / 'report.html'} and {folder / 'figures'}{kept}")
     # Stored warnings name their unfoldings, and come first.
@@ -92,3 +88,21 @@ def _compute(
         if only != "fill":
             unfold_stage(config, outputs, executor, path.parent if only == "unfold" else None)
             say(f"Wrote {outputs.folder / 'unfolded.root'}")
+
+
+def print_outcome(outcome: Outcome) -> None:
+    """The story of the run, and the tables that the config asked for. The report has the rest."""
+    warn(outcome.warnings)
+    if (findings := outcome.findings) is None:
+        return
+    print_sentences("", *verdict.story(findings))
+    shown = [tables.leading_bins(findings), tables.series(findings)]
+    if findings.config.blind or len(tables.overview(findings)) > 2:
+        shown.append(tables.overview(findings))
+    shown += [tables.expectations(findings), tables.outside(findings), tables.experiments(findings)]
+    if any(part.config.predictions for part in findings.spectra):
+        shown.append(tables.comparisons(findings))
+    for table in shown:
+        print_table(table, apart=True)
+    where = [f"The report is {outcome.report}"] if outcome.report else []
+    print_sentences("", verdict.headline(findings, len(outcome.warnings)), *where)

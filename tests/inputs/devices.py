@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 
 import qunfold as qu
-from qunfold.readout.designs import calibration_states
+from qunfold.readout.calibration import calibration_states
 from tests.helpers import flip
 
 

@@ -6,8 +6,8 @@ from pytest import approx
 
 import qunfold as qu
 from qunfold import plot
-from qunfold.core.styles import STYLES
-from qunfold.plot.text import as_text
+from qunfold.core.text import STYLES
+from qunfold.plot.styling import as_text
 from tests.helpers import A, case_inputs
 
 

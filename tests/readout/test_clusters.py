@@ -5,7 +5,7 @@ import pytest
 
 import qunfold as qu
 from analysis.inputs import planted_device
-from qunfold.readout.designs import calibration_states
+from qunfold.readout.calibration import calibration_states
 from tests.inputs.devices import calibrate
 
 

@@ -1,14 +1,12 @@
 """Which figures a run draws again, and who draws them."""
 
 import shutil
-import sys
 from pathlib import Path
 
 import matplotlib as mpl
 import pytest
 
 import qunfold as qu
-from qunfold.workflow.report import processes
 from tests.helpers import PROJECT
 
 pytestmark = pytest.mark.slow
@@ -69,19 +67,14 @@ def test_the_page_keeps_its_pictures_without_png_files():
     assert Path("out/report.html").read_text().count("data:image/png") == len(ALL)
 
 
-def test_a_further_process_draws_the_same_with_the_users_settings(monkeypatch):
+def test_the_users_settings_of_matplotlib_reach_the_figures():
+    redrawn(output="plain")
+    before = pictures("plain")
     with mpl.rc_context({"patch.antialiased": False, "text.antialiased": False}):
-        redrawn(output="alone")
-        # Here nothing can be drawn, and nothing is taken from the queue.
-        monkeypatch.setattr(processes.Order, "draw", None)
-        monkeypatch.setattr(
-            processes, "deque", type("Theirs", (processes.deque,), {"popleft": lambda _: [][0]})
-        )
-        redrawn(CONFIG.replace("[png]", "[png], processes: 2"), "shared")
-    assert pictures("shared") == pictures("alone")
+        assert redrawn(output="plain") == ALL
+    assert pictures("plain") != before
 
 
-@pytest.mark.parametrize("program", ["false", "missing"])
-def test_a_process_that_fails_costs_only_time(monkeypatch, program):
-    monkeypatch.setattr(sys, "executable", shutil.which(program) or program)
-    assert redrawn(CONFIG.replace("[png]", "[png], processes: 3")) == ALL
+def test_the_key_processes_is_accepted_and_changes_nothing():
+    assert redrawn() == ALL
+    assert redrawn(CONFIG.replace("[png]", "[png], processes: 3")) == set()

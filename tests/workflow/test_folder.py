@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import qunfold as qu
-from qunfold.workflow.folder.lock import locked
+from qunfold.workflow.folder.outputs import locked
 from tests.inputs.real_root import hadd, needs_root
 
 FILES = {

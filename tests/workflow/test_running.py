@@ -15,7 +15,7 @@ from pytest import approx
 
 import qunfold as qu
 from qunfold.cli import commands
-from qunfold.workflow.stages import unfold_inputs as unfold_stage
+from qunfold.workflow.stages import unfold as unfold_stage
 from tests.helpers import PROJECT, assert_same_result
 from tests.inputs.files import FILES
 from tests.inputs.simulation import smeared

@@ -14,18 +14,15 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 from numpy.typing import ArrayLike
 
 from qunfold.core.arrays import whole_number
+from qunfold.core.binning import Binning, to_binning
 from qunfold.core.errors import QunfoldError, located, warn
 from qunfold.core.files import File, Location, Url, is_url
+from qunfold.core.histogram import Histogram
 from qunfold.core.tasks import map_tasks
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.histogram import Histogram
-from qunfold.histograms.ragged import to_binning
 from qunfold.io.events.expressions import Expression
-from qunfold.io.events.joint import JointFiller, JointHistograms
-from qunfold.io.events.selections import Selection
-from qunfold.io.events.trees import TreeReader
+from qunfold.io.events.trees import JointFiller, JointHistograms, Selection, TreeReader
 from qunfold.response.filling import ResponseFiller, SpectrumFiller, filling_axes
-from qunfold.response.flow import Flow, flow_by_side
+from qunfold.response.migration import Flow, flow_by_side
 from qunfold.response.response import Response
 
 if TYPE_CHECKING:

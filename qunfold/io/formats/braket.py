@@ -9,7 +9,7 @@ from qunfold.io.entry import Content, Entry
 from qunfold.io.parsers.json_tree import lowered
 from qunfold.readout.counts import Counts
 from qunfold.readout.keys import qubit_list
-from qunfold.readout.shot_arrays import NOT_BITS, tally_shots
+from qunfold.readout.vendor_results import NOT_BITS, tally_shots
 
 
 def recognises(entry: Entry) -> bool:

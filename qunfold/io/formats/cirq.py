@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from qunfold.core.errors import QunfoldError
 from qunfold.io.entry import Content, Entry
+from qunfold.io.formats.numpy_arrays import read_npy
 from qunfold.io.parsers.json_tree import Node, name_and_numbers
-from qunfold.io.parsers.numpy_arrays import read_npy
 from qunfold.readout.counts import Counts
-from qunfold.readout.vendor_objects import of_cirq
+from qunfold.readout.vendor_results import of_cirq
 
 
 def recognises(entry: Entry) -> bool:

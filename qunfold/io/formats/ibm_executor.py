@@ -14,8 +14,7 @@ from qunfold.io.entry import Content, Entry
 from qunfold.io.parsers.json_tree import Node, name_and_numbers
 from qunfold.readout.calibration import joined_calibration
 from qunfold.readout.counts import Counts
-from qunfold.readout.shot_arrays import NOT_BITS
-from qunfold.readout.vendor_objects import of_executor
+from qunfold.readout.vendor_results import NOT_BITS, of_executor
 
 
 def recognises(entry: Entry) -> bool:

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 
 from numpy.typing import ArrayLike
 
-from qunfold.core.doubts import Doubt
-from qunfold.core.errors import QunfoldError
+from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.io.entry import Content, Entry
 from qunfold.io.parsers.cells import named_columns
 from qunfold.io.parsers.json_tree import Node, lowered

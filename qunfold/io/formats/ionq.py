@@ -5,12 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from qunfold.core.doubts import Doubt
-from qunfold.core.errors import QunfoldError, suggest
+from qunfold.core.errors import Doubt, QunfoldError, suggest
 from qunfold.io.entry import Content, Entry
 from qunfold.io.parsers.json_tree import Node, lowered
 from qunfold.readout.counts import Counts
-from qunfold.readout.shot_arrays import tally_shots
+from qunfold.readout.vendor_results import tally_shots
 
 _PATH = ("data", "histogram", "probabilities", "shots", "registers")
 _WHOLE = "output_all"

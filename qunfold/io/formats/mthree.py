@@ -1,6 +1,6 @@
 """mthree's saved calibrations: a 2 x 2 matrix for each physical qubit, or null."""
 
-from qunfold.core.doubts import Doubt
+from qunfold.core.errors import Doubt
 from qunfold.io.entry import Content, Entry
 from qunfold.io.parsers.json_tree import lowered
 from qunfold.response.response import Response

@@ -8,8 +8,7 @@ from qunfold.io.entry import Content, Entry
 from qunfold.io.parsers.json_tree import Node
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts
-from qunfold.readout.shot_arrays import NOT_BITS
-from qunfold.readout.vendor_objects import Record, chosen
+from qunfold.readout.vendor_results import NOT_BITS, Record, chosen
 
 
 def recognises(entry: Entry) -> bool:

@@ -13,6 +13,7 @@ from qunfold.core import limits
 from qunfold.core.arrays import whole_number
 from qunfold.core.errors import QunfoldError
 from qunfold.io.entry import Content, Entry
+from qunfold.io.formats.numpy_arrays import read_npy
 from qunfold.io.parsers.json_tree import (
     Node,
     circuits_in,
@@ -21,13 +22,11 @@ from qunfold.io.parsers.json_tree import (
     name_and_numbers,
     plain,
 )
-from qunfold.io.parsers.numpy_arrays import read_npy
 from qunfold.readout import bits
 from qunfold.readout.calibration import joined_calibration
 from qunfold.readout.counts import Counts
 from qunfold.readout.keys import parse_keys
-from qunfold.readout.shot_arrays import NOT_BITS, at_point
-from qunfold.readout.vendor_objects import chosen
+from qunfold.readout.vendor_results import NOT_BITS, at_point, chosen
 
 # qiskit's meas_level of bits; the lower ones are IQ points.
 _CLASSIFIED = 2

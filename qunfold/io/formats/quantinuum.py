@@ -9,7 +9,7 @@ from qunfold.io.parsers.json_tree import Node, lowered
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts
 from qunfold.readout.keys import is_bit_string, parse_keys
-from qunfold.readout.vendor_objects import Record, in_natural_order
+from qunfold.readout.vendor_results import Record, in_natural_order
 from qunfold.response.response import Response
 
 

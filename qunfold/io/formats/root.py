@@ -9,15 +9,19 @@ import numpy as np
 from qunfold.core import limits
 from qunfold.core.arrays import Array
 from qunfold.core.errors import QunfoldError, suggest
-from qunfold.histograms.conversion import to_fraction
-from qunfold.histograms.histogram import Histogram
+from qunfold.core.histogram import Histogram, to_fraction
 from qunfold.io.entry import Content, Entry
-from qunfold.io.parsers.root_objects import class_names, get_object, open_root, unreadable_as_error
-from qunfold.io.parsers.root_thn import projected, split_projection
+from qunfold.io.parsers.root_objects import (
+    class_names,
+    get_object,
+    open_root,
+    projected,
+    split_projection,
+    unreadable_as_error,
+)
 from qunfold.io.stored.inputs import read_input
-from qunfold.io.stored.meta import read_metas
-from qunfold.response.flow import Flow
-from qunfold.response.migration import from_migration, to_matrix, to_total
+from qunfold.io.stored.layout import read_metas
+from qunfold.response.migration import Flow, from_migration, to_matrix, to_total
 from qunfold.response.response import Response
 
 if TYPE_CHECKING:

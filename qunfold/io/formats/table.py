@@ -6,9 +6,9 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 
 from qunfold.core.arrays import Array
+from qunfold.core.binning import to_axis
 from qunfold.core.errors import QunfoldError
-from qunfold.histograms.axes import to_axis
-from qunfold.histograms.histogram import Histogram
+from qunfold.core.histogram import Histogram
 from qunfold.io.entry import Content, Entry
 from qunfold.io.parsers.cells import Table, is_key, parse_table
 from qunfold.readout.keys import is_tuple_key

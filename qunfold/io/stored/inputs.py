@@ -11,32 +11,39 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qunfold.core import limits
-from qunfold.core.doubts import describe_doubts, doubts_from
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.conversion import to_histogram
-from qunfold.histograms.histogram import Histogram
+from qunfold.core.binning import Binning
+from qunfold.core.errors import QunfoldError, describe_doubts, doubts_from
+from qunfold.core.histogram import Histogram, to_histogram
 from qunfold.io.parsers.root_objects import get_object
-from qunfold.io.stored.merging import merged_scale
-from qunfold.io.stored.meta import Meta, binning_from, describe_binning
-from qunfold.io.stored.objects import matrix_hist, read_flat, read_tree, write_tree
-from qunfold.measured import Measured
+from qunfold.io.stored.layout import (
+    Meta,
+    binning_from,
+    describe_binning,
+    matrix_hist,
+    read_flat,
+    read_tree,
+    write_tree,
+)
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts
 from qunfold.readout.model import Factor, Readout
 from qunfold.readout.shots import Shots
 from qunfold.response.fine_truth import FineTruth
 from qunfold.response.matrix import MatrixModel
+from qunfold.response.measured import Measured
 from qunfold.response.product import ProductModel
 from qunfold.response.response import Response
 
 if TYPE_CHECKING:
     from uproot import ReadOnlyDirectory, WritableDirectory
 
-
 StoredInput: TypeAlias = Measured | Response
 
 _LARGEST_TH2 = 2**limits.MATRIX_QUBITS
 _DRIFT = ("before", "after")
+
+# What may differ between the jobs' parts of one input.
+_OF_ONE_JOB = ("digest", "notes", "notes_codes", "origin", "is_empty")
 
 
 def _digest(*arrays: ArrayLike) -> str:
@@ -213,3 +220,35 @@ def _read_matrix(
     misses = read_flat(file, f"{key}/misses", true, scale)
     fakes = read_flat(file, f"{key}/fakes", measured, scale)
     return MatrixModel.of_arrays(scale * counts, scale * variances, misses, fakes)
+
+
+def merged_scale(key: str, metas: list[Meta]) -> float:
+    """1 where each merged job brought its own part; 1/jobs where all brought the same."""
+    parts = [meta.get("inputs", {}).get(key) for meta in metas]
+    layouts = [part and {k: v for k, v in part.items() if k not in _OF_ONE_JOB} for part in parts]
+    if any(layout != layouts[0] for layout in layouts):
+        raise QunfoldError(
+            f"The merged files differ in the bins, qubits or clusters of {key!r}, so their sum "
+            "means nothing. Fill them all with the same binning and a stated model."
+        )
+    if key == "truth" and all(map(_has_truth_of_its_shots, metas)):
+        return merged_scale("measured", metas)
+    filled = [part for part in parts if not part.get("is_empty")]
+    # Parts of a few entries can agree by chance, and then say where they are from.
+    knows_origins = all("origin" in part for part in filled)
+    distinct = len({(part["digest"], knows_origins and part["origin"]) for part in filled})
+    if distinct == len(filled):
+        return 1.0
+    if distinct == 1 and len(filled) == len(parts):
+        return 1 / len(parts)
+    raise QunfoldError(
+        f"Some of the merged files hold the same {key!r} and some another, so events count "
+        "twice. Give each job its own part, or all jobs the same."
+    )
+
+
+def _has_truth_of_its_shots(meta: Meta) -> bool:
+    """The truth of a circuit is the same in every job, and still grows with their shots."""
+    config = meta.get("config", {})
+    measured = config.get("measured", {})
+    return bool(measured.get("state") or measured.get("circuit")) and not config.get("truth")

@@ -1,4 +1,4 @@
-"""Results and scans in ROOT files, laid out so that plain ROOT reads them."""
+"""Results, scans and series in ROOT files, laid out so that plain ROOT reads them."""
 
 from __future__ import annotations
 
@@ -11,27 +11,46 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qunfold.core.arrays import Array
+from qunfold.core.binning import Binning
 from qunfold.core.chi_square import Chi2
-from qunfold.core.doubts import describe_doubts, doubts_from
-from qunfold.core.errors import QunfoldError, check_choice, located, suggest
+from qunfold.core.errors import (
+    QunfoldError,
+    check_choice,
+    describe_doubts,
+    doubts_from,
+    located,
+    suggest,
+)
 from qunfold.core.files import Location, locate_input
-from qunfold.histograms.binning import Binning
 from qunfold.io.parsers.root_objects import get_object, open_root
-from qunfold.io.stored.meta import Meta, binning_from, creating, describe_binning, read_metas
-from qunfold.io.stored.objects import matrix_hist, read_flat, read_tree, safe_names, write_tree
-from qunfold.io.stored.series import series_from, write_series
+from qunfold.io.stored.layout import (
+    Meta,
+    binning_from,
+    creating,
+    describe_binning,
+    matrix_hist,
+    read_flat,
+    read_metas,
+    read_tree,
+    safe_names,
+    write_tree,
+)
 from qunfold.methods import METHODS, Method
-from qunfold.qubits.expectation_values import Expectations
 from qunfold.readout import bits
-from qunfold.result.result import Result
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.smearing import Smearing
 from qunfold.uncertainty.strength.criterion import Scan
 from qunfold.unfolding.diagnostics import Checks
+from qunfold.unfolding.expectation_values import (
+    Expectations,
+    series_hist,
+    shares_outside,
+    step_edges,
+)
+from qunfold.unfolding.result.result import Result
 
 if TYPE_CHECKING:
     from uproot import ReadOnlyDirectory, WritableDirectory
-
 
 # A labelled axis is as long as that of the largest matrix at most; ROOT is slow on longer ones.
 _MOST_LABELLED = 4096
@@ -346,3 +365,53 @@ def read_expectations(location: Location) -> Expectations:
         if "series" not in meta:
             raise QunfoldError("It holds no series of expectation values. See read_result.")
         return series_from(file, meta["series"])
+
+
+def write_series(file: WritableDirectory, found: Expectations) -> Meta:
+    """Fill the folder, and return what the file's meta must say of it."""
+    import hist
+
+    side, keys, outside = (
+        Binning(found.values.size),
+        safe_names(list(found.covariances)),
+        shares_outside(found),
+    )
+    file["series/values"] = found.hist
+    file["series/raw"] = series_hist(found, found.raw, found.raw_errors)
+    file["series/covariance"] = matrix_hist(side, side, found.covariance)
+    for source, key in keys.items():
+        file[f"series/covariance_{key}"] = matrix_hist(side, side, found.covariances[source])
+    if outside is not None:
+        shares = hist.Hist(
+            hist.axis.Variable(step_edges(found.coordinate)), storage=hist.storage.Weight()
+        )
+        shares[...] = np.column_stack([outside[0], outside[1] ** 2])
+        file["series/outside"] = shares
+    return {
+        "labels": found.labels,
+        "coordinate": found.coordinate.tolist(),
+        "sources": keys,
+        **describe_doubts("warnings", found.warnings),
+        "has_sector": outside is not None,
+    }
+
+
+def series_from(file: ReadOnlyDirectory, meta: Meta) -> Expectations:
+    """The inverse of `write_series`."""
+
+    def values(key: str) -> Array:
+        return np.array(get_object(file, f"series/{key}").values(), np.float64, order="C")
+
+    def errors(key: str) -> Array:
+        return np.sqrt(np.array(get_object(file, f"series/{key}").variances(), np.float64))
+
+    return Expectations(
+        values("values"),
+        {source: values(f"covariance_{key}") for source, key in meta["sources"].items()},
+        values("raw"),
+        errors("raw"),
+        tuple(meta["labels"]),
+        np.array(meta["coordinate"], dtype=np.float64),
+        doubts_from("warnings", meta),
+        np.array([values("outside"), errors("outside")]) if meta["has_sector"] else None,
+    )

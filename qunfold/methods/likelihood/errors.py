@@ -14,8 +14,8 @@ from qunfold.core.arrays import Array, Mask
 from qunfold.core.chi_square import Chi2
 from qunfold.core.errors import located
 from qunfold.core.linalg import inverse_factor
+from qunfold.core.spectrum import WELL_FILLED
 from qunfold.core.tasks import track
-from qunfold.histograms.counting import WELL_FILLED
 from qunfold.methods.likelihood.minimum import Objective, minimise
 
 # The root of the rise is nearly linear in the distance. Within this of 1 it is taken to be so,

@@ -10,9 +10,9 @@ import numpy as np
 from qunfold.core.arrays import Array, divide, real_number
 from qunfold.core.errors import check_choice
 from qunfold.methods.base import Method, Solution, underdetermined
-from qunfold.methods.likelihood.building import make_templates
 from qunfold.methods.likelihood.errors import Curvature
 from qunfold.methods.likelihood.minimum import Objective, minimise
+from qunfold.methods.likelihood.templates import make_templates
 from qunfold.methods.linear import LinearSolution, Weights
 from qunfold.methods.penalties import NEIGHBOURS, ORDERS, penalty_rows
 from qunfold.methods.problem import Problem

@@ -12,15 +12,13 @@ import numpy as np
 
 from qunfold.core import limits
 from qunfold.core.arrays import Array, Indices, along_rows, falling
-from qunfold.core.doubts import Doubt
-from qunfold.core.errors import QunfoldError
+from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.core.tasks import track
 from qunfold.methods.base import Method
 from qunfold.methods.ibu_iterations import after, iterate
 from qunfold.methods.problem import Problem
 from qunfold.methods.sparse.neighbours import Neighbours
-from qunfold.methods.sparse.observed_strings import ObservedStrings
-from qunfold.methods.sparse.pairs import competing_weights, sparse_ibu
+from qunfold.methods.sparse.observed_strings import ObservedStrings, competing_weights, sparse_ibu
 from qunfold.methods.sparse.solution import NEGLIGIBLE, SparseSolution
 from qunfold.methods.sparse.stopping_rule import StoppingRule
 from qunfold.readout import bits

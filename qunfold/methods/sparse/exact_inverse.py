@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qunfold.core.arrays import Array, divide, falling
-from qunfold.histograms.counting import PSEUDO_COUNT, pseudo_count
+from qunfold.core.spectrum import PSEUDO_COUNT, pseudo_count
 from qunfold.methods.problem import Problem, variation_shifts
 from qunfold.methods.sparse.neighbours import inverse_diagonal, inverse_rows
 from qunfold.readout import bits

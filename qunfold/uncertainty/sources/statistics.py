@@ -10,11 +10,10 @@ from functools import partial
 import numpy as np
 
 from qunfold.core.arrays import Array, divide, root
-from qunfold.core.doubts import Doubt
-from qunfold.core.errors import QunfoldError
+from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.core.seeds import Stream, generator
+from qunfold.core.spectrum import Spectrum
 from qunfold.core.tasks import Chunk
-from qunfold.histograms.spectrum import Spectrum
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.reported_bins import Uncertainty
 from qunfold.uncertainty.source import Context, Source

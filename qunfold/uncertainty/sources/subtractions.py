@@ -8,8 +8,8 @@ import numpy as np
 
 from qunfold.core.arrays import Array
 from qunfold.core.seeds import Stream, generator
+from qunfold.core.spectrum import Spectrum
 from qunfold.core.tasks import Chunk
-from qunfold.histograms.spectrum import Spectrum
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.reported_bins import Uncertainty
 from qunfold.uncertainty.source import Context, Source

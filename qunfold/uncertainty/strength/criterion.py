@@ -9,8 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from qunfold.core.arrays import Array, Mask, divide
-from qunfold.core.doubts import Doubt
-from qunfold.core.errors import QunfoldError
+from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.core.tasks import track
 from qunfold.methods.base import Method
 from qunfold.uncertainty.settings import SELECTABLE

@@ -15,7 +15,7 @@ import numpy as np
 
 from qunfold.core.arrays import Array, root
 from qunfold.core.linalg import principal_axes
-from qunfold.histograms.spectrum import whitener
+from qunfold.core.spectrum import whitener
 from qunfold.methods.base import Method, Path
 from qunfold.methods.problem import Problem
 from qunfold.uncertainty.closure_tests import ClosureTest, truth_to_test

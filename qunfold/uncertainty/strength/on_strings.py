@@ -8,15 +8,15 @@ from typing import cast
 import numpy as np
 
 from qunfold.core.arrays import Array, divide, root
+from qunfold.core.binning import Binning
 from qunfold.core.tasks import silenced
-from qunfold.histograms.binning import Binning
 from qunfold.methods.base import whole_steps
 from qunfold.methods.ibu import IBU
 from qunfold.methods.sparse.all_states import MOST_ITERATIONS, AllStatesIBU
 from qunfold.methods.sparse.solution import LEADING, SparseSolution
 from qunfold.methods.sparse.stopping_rule import schedule
-from qunfold.qubits.means.clusters import through_clusters
 from qunfold.readout import bits
+from qunfold.readout.means import through_clusters
 from qunfold.readout.model import Readout
 from qunfold.readout.shots import Shots
 from qunfold.uncertainty.budget import make_budget

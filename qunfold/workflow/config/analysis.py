@@ -26,11 +26,15 @@ from qunfold.workflow.config.input_sections import (
     RebinConfig,
     ResponseConfig,
     SpectrumConfig,
+    VariationConfig,
 )
-from qunfold.workflow.config.output_sections import HepdataConfig, PlotsConfig
 from qunfold.workflow.config.series_sections import ObservableConfig, SectorConfig, SeriesConfig
-from qunfold.workflow.config.unfolding_sections import NonClosureConfig, UnfoldingConfig
-from qunfold.workflow.config.variation_sections import VariationConfig
+from qunfold.workflow.config.unfolding_sections import (
+    HepdataConfig,
+    NonClosureConfig,
+    PlotsConfig,
+    UnfoldingConfig,
+)
 
 VERSION = 1
 _NOT_OF_A_SERIES = (

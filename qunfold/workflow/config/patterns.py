@@ -8,7 +8,7 @@ from qunfold.core.errors import QunfoldError, check_choice, located
 from qunfold.core.files import locate_input
 from qunfold.io.measurements import read_covariance
 from qunfold.io.parsers.root_objects import class_names, open_root
-from qunfold.readout.vendor_objects import in_natural_order
+from qunfold.readout.vendor_results import in_natural_order
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.dependencies import FILE_KEYS, beside
 

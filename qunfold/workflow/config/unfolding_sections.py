@@ -1,11 +1,14 @@
-"""The config's sections that say how to unfold."""
+"""The config's sections that say how to unfold, and how results are shown and published."""
+
+from __future__ import annotations
 
 from dataclasses import fields
 from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from qunfold.core.errors import QunfoldError
+from qunfold.core.text import STYLES
 from qunfold.methods import METHODS, make_method
 from qunfold.methods.base import Method
 from qunfold.methods.fakes import check_fakes
@@ -20,6 +23,8 @@ from qunfold.workflow.config.fields import (
     Qubits,
     Real,
     Section,
+    Text,
+    Texts,
     Whole,
     WordOrNumber,
     Words,
@@ -28,6 +33,9 @@ from qunfold.workflow.config.fields import (
 from qunfold.workflow.config.input_sections import SpectrumConfig
 
 _SETTINGS = {item.name for method in METHODS.values() for item in fields(method)}
+
+# The kinds of result that a run can have.
+KINDS = ("entries", "cross_section", "shape", "ratio")
 
 
 class NonClosureConfig(Section):
@@ -134,3 +142,98 @@ class UnfoldingConfig(Section):
         except QunfoldError as error:
             raise problem_at("fakes", str(error)) from None
         return self
+
+
+def _rising(ends: list[float]) -> list[float]:
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise QunfoldError("Give a range as [low, high].")
+    return ends
+
+
+def _by_kind(value: object) -> object:
+    return value if isinstance(value, dict) else dict.fromkeys(KINDS, value)
+
+
+Range = Annotated[list[Real], AfterValidator(_rising)]
+Kind = Annotated[str, Among(*KINDS)]
+
+
+class PlotsConfig(Section):
+    """Figures."""
+
+    style: Annotated[str, Among(*STYLES)] = "ROOT"
+    """One of mplhep's styles."""
+    experiment: str = ""
+    """In bold, above each plot."""
+    label: str = ""
+    """In italics beside it, such as Simulation."""
+    right: str = ""
+    """Above each plot, on the right."""
+    log: bool = False
+    """A logarithmic y axis for spectra."""
+    log_x: bool = False
+    """A logarithmic x axis for spectra."""
+    formats: list[Annotated[str, Among("pdf", "png", "svg")]] = ["pdf", "png"]
+    """The files written for each figure."""
+    axis_titles: Words = Field(default_factory=list)
+    """The title of each observable, in place of the inputs' own. HEPData gets them too."""
+    y_title: Annotated[
+        dict[Kind, str], BeforeValidator(_by_kind, json_schema_input_type=dict[str, str] | str)
+    ] = Field(default_factory=dict)
+    """One for all spectra, or by kind: entries, cross_section, shape and ratio."""
+    x_range: Range | None = None
+    """As [low, high]."""
+    y_range: Annotated[
+        dict[Kind, Range],
+        BeforeValidator(_by_kind, json_schema_input_type=dict[str, list[float]] | list[float]),
+    ] = Field(default_factory=dict)
+    """One for all spectra, or by kind."""
+    ratio_range: Range | None = None
+    """That of the ratio panels."""
+    names: dict[str, str] = Field(default_factory=dict)
+    """What legends call an unfolding, a source, a prediction, Result, Measured or Truth."""
+    processes: Annotated[int, Field(ge=1, le=64)] | None = None
+    """It is accepted, and has no effect."""
+
+
+class KeywordsConfig(Section):
+    """HEPData's keywords."""
+
+    reactions: Words | None = None
+    """Such as P P --> JET X."""
+    observables: Words | None = None
+    """Such as DSIG/DPT."""
+    cmenergies: Texts | None = None
+    """In GeV."""
+    phrases: Words | None = None
+    """Such as Jet Production."""
+
+
+class TableConfig(Section):
+    """What HEPData is told of one result."""
+
+    description: str = ""
+    """Default: the method."""
+    location: str = ""
+    """Where it is in the paper."""
+    quantity: str = ""
+    """The name of its values. Default: the y title of its figure."""
+    units: str = ""
+    """Default: those in brackets at the end of that title."""
+    qualifiers: dict[str, Text] = Field(default_factory=dict)
+    """Added to those of all tables."""
+    keywords: KeywordsConfig = KeywordsConfig()
+    """In place of those of all tables."""
+
+
+class HepdataConfig(Section):
+    """The HEPData submission."""
+
+    comment: str = ""
+    """On the whole submission."""
+    keywords: KeywordsConfig = KeywordsConfig()
+    """Of all tables."""
+    qualifiers: dict[str, Text] = Field(default_factory=dict)
+    """Of all tables, as {name: value}. A name may end in its units, in brackets."""
+    tables: dict[str, TableConfig] = Field(default_factory=dict)
+    """The results to submit, by name. Default: all."""

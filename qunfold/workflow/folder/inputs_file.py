@@ -1,5 +1,9 @@
-"""inputs.root: everything that the later stages need, and nothing else."""
+"""What the fill stage keeps: inputs.root for the later stages, and counts, so no job runs twice."""
 
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, MutableMapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from pathlib import Path
@@ -9,17 +13,19 @@ import numpy as np
 
 from qunfold.core.arrays import Array
 from qunfold.core.errors import QunfoldError, located
-from qunfold.core.names import with_distinct_names
-from qunfold.histograms.histogram import Histogram
+from qunfold.core.histogram import Histogram
+from qunfold.core.text import with_distinct_names
 from qunfold.io.parsers.root_objects import open_root
 from qunfold.io.stored.inputs import StoredInput, read_input
-from qunfold.io.stored.meta import Meta, read_metas
-from qunfold.io.stored.objects import safe_names
-from qunfold.measured import Measured, on_bins, to_measured
+from qunfold.io.stored.layout import Meta, read_metas, safe_names
 from qunfold.methods.backgrounds import Background
+from qunfold.readout.observables import Setting, settings_for
+from qunfold.response.measured import Measured, on_bins, to_measured
 from qunfold.response.response import Response
 from qunfold.uncertainty.variations import Variation
 from qunfold.workflow.config.analysis import Config
+from qunfold.workflow.config.dependencies import fingerprint
+from qunfold.workflow.config.series_sections import observables_at
 
 
 def key_of(group: str, name: str, names: list[str]) -> str:
@@ -70,7 +76,7 @@ class Inputs:
     shared: Array | None = None
 
     @classmethod
-    def read(cls, path: Path) -> "Inputs":
+    def read(cls, path: Path) -> Inputs:
         """From a file that the fill stage wrote, or that hadd made of several."""
         if not path.is_file():
             raise QunfoldError(f"There is no {path} yet. Run the fill stage first.")
@@ -81,7 +87,7 @@ class Inputs:
             _check_same_steps(metas)
             return cls({key: read_input(file, key, metas) for key in metas[0]["inputs"]}, metas)
 
-    def _of_spectrum(self, config: Config, name: str) -> "Inputs":
+    def _of_spectrum(self, config: Config, name: str) -> Inputs:
         if name not in config.more_spectra:
             return self
         folder, metas = self._key("more_spectra", name) + "/", []
@@ -98,7 +104,7 @@ class Inputs:
         ends = pairwise(accumulate(sizes, initial=0))
         return {name: slice(*pair) for name, pair in zip(config.spectra, ends, strict=True)}
 
-    def part(self, config: Config, name: str) -> "Inputs":
+    def part(self, config: Config, name: str) -> Inputs:
         """The inputs of one spectrum."""
         own = self._of_spectrum(config, name)
         if "joint_covariance" not in self.items:
@@ -201,3 +207,57 @@ class Inputs:
         return made + (
             [Variation("gate_noise", self.response("gate_noise"))] if config.gate_noise else []
         )
+
+
+def series_key(group: str, step: int, rotations: Sequence[tuple[int, str]]) -> str:
+    """`group` is "series" for what was read, and "ideal" for what a perfect device would read."""
+    return f"{group}/step_{step}/{f'rotated_{fingerprint(rotations)[:12]}' if rotations else 'Z'}"
+
+
+def series_settings(config: Config, width: int) -> list[Setting]:
+    """The bases in which each step is measured."""
+    assert config.series is not None
+    each = observables_at(config.observables, width)
+    settings = settings_for([terms for own in each for terms in own.terms])
+    if any(own.rotations for own in settings) and (config.sector or config.series.measurements):
+        cause = "a sector cannot be told" if config.sector else "counts from files cannot be taken"
+        raise QunfoldError(
+            f"observables: X and Y need a basis of their own, in which {cause}. Use I, Z, 0 and 1."
+        )
+    return settings
+
+
+class CountsLog(MutableMapping[str, dict[str, int]]):
+    """Counts from a device, appended to a file as each job ends. A torn line is passed over."""
+
+    # Each device has a file of its own.
+    is_of_one_device = True
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._counts = path, dict[str, dict[str, int]]()
+        for line in path.read_bytes().splitlines() if path.exists() else []:
+            try:
+                self._counts.update(json.loads(line))
+            except (ValueError, TypeError):
+                continue
+
+    def __setitem__(self, job: str, counts: dict[str, int]) -> None:
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            with self._path.open("a") as file:
+                file.write("\n" + json.dumps({job: counts}))
+        except OSError as error:
+            raise QunfoldError(f"{self._path} could not be written: {error.strerror}.") from None
+        self._counts[job] = counts
+
+    def __getitem__(self, job: str) -> dict[str, int]:
+        return self._counts[job]
+
+    def __delitem__(self, job: str) -> None:
+        raise TypeError("Counts that were taken are never deleted.")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._counts)
+
+    def __len__(self) -> int:
+        return len(self._counts)

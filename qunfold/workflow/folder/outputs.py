@@ -1,14 +1,20 @@
-"""A run's folder: it replaces only files that a run wrote, and each one whole."""
+"""A run's folder: one run at a time, which replaces only files that a run wrote, each one whole."""
 
+from __future__ import annotations
+
+import errno
 import json
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from qunfold.core.errors import QunfoldError
 from qunfold.core.files import File, digest, replacing
 
+_LOCK = ".lock"
+# What some network file systems answer. A run there goes ahead without a lock.
+_UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 _LEDGER = ".written.json"
 
 
@@ -88,3 +94,37 @@ class Outputs:
                 path.unlink()
             del self._ledger[name]
         self._save_ledger()
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold the folder, or refuse. One that is made for this and stays empty is removed again.
+
+    The system drops the lock when its process ends, in whatever way.
+    """
+    from filelock import FileLock, Timeout
+
+    made = [path for path in (folder, *folder.parents) if not path.exists()]
+    if folder.exists() and not folder.is_dir():
+        raise QunfoldError(f"{folder} is a file. Name a folder for the outputs.")
+    lock = FileLock(folder / _LOCK, blocking=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with suppress(NotImplementedError):
+            lock.acquire()
+    except Timeout:
+        raise QunfoldError(
+            f"Another run is writing to {folder}. Wait for it, or name another folder with -o."
+        ) from None
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise QunfoldError(f"{folder} cannot be written to: {error.strerror}.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+        with suppress(OSError):
+            if made and {path.name for path in folder.iterdir()} <= {_LOCK}:
+                (folder / _LOCK).unlink(missing_ok=True)
+                for path in made:
+                    path.rmdir()

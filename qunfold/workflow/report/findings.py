@@ -1,5 +1,7 @@
 """What a run found, read back from its two files, for the terminal and the report."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -7,28 +9,49 @@ from pathlib import Path
 import numpy as np
 
 from qunfold.core.arrays import Array, divide, root
-from qunfold.core.errors import QunfoldError, located
+from qunfold.core.chi_square import Chi2
+from qunfold.core.errors import QunfoldError, collecting_warnings, located
 from qunfold.core.files import digest
-from qunfold.histograms.histogram import Histogram
-from qunfold.histograms.ragged import containing
+from qunfold.core.histogram import Histogram
 from qunfold.io.parsers.root_objects import open_root
-from qunfold.io.stored.meta import Meta
-from qunfold.io.stored.results import result_from, results_meta, scan_from
-from qunfold.io.stored.series import series_from
-from qunfold.measured import Measured, on_bins, on_strings
-from qunfold.qubits.expectation_values import Expectations
-from qunfold.qubits.universality import Universality, universality
+from qunfold.io.stored.layout import Meta
+from qunfold.io.stored.results import result_from, results_meta, scan_from, series_from
+from qunfold.readout import bits
 from qunfold.readout.counts import Counts
 from qunfold.readout.sectors import given_inside, to_allowed
-from qunfold.result.groups import group_of_each, grouped
-from qunfold.result.result import Result
+from qunfold.response.measured import Measured, on_bins, on_strings
+from qunfold.uncertainty.reported_bins import ReportedBins
 from qunfold.uncertainty.strength.criterion import NOT_SOURCES, Scan
+from qunfold.unfolding.diagnostics import Checks
+from qunfold.unfolding.expectation_values import Expectations
 from qunfold.unfolding.marginals import counts_of_qubits
+from qunfold.unfolding.result.groups import group_of_each, grouped
+from qunfold.unfolding.result.result import Result
+from qunfold.unfolding.universality import Universality, universality
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.folder.inputs_file import Inputs
-from qunfold.workflow.report.curve_tests import CurveTests, curve_tests
 from qunfold.workflow.stages.exports import titled
-from qunfold.workflow.stages.unfold_inputs import derived
+from qunfold.workflow.stages.unfold import derived, reported
+
+
+@dataclass(frozen=True)
+class CurveTests:
+    """What is None could not be tested; `folded` may give the reason instead."""
+
+    unfolded: Chi2 | None
+    smeared: Chi2 | None
+    folded: Chi2 | str | None
+    warnings: list[str]
+
+
+def curve_tests(result: Result, curve: Measured, stored: Meta) -> CurveTests:
+    """`stored` is the folded test. A file of the first release has neither it nor a resolution."""
+    can_smear = bool(result.covariances and result._find_smearing)
+    with collecting_warnings() as doubts:
+        unfolded = result.chi2(curve) if result.covariances else None
+        smeared = result.chi2(curve, smeared=True) if can_smear else None
+    folded = Chi2(stored["chi2"], stored["ndf"]) if "chi2" in stored else stored.get("refusal")
+    return CurveTests(unfolded, smeared, folded, [*doubts, *stored.get("warnings", ())])
 
 
 @dataclass(frozen=True)
@@ -44,7 +67,7 @@ class Findings:
     series: Expectations | None = None
 
     @classmethod
-    def read(cls, config: Config, folder: Path) -> "Findings":
+    def read(cls, config: Config, folder: Path) -> Findings:
         """From inputs.root and unfolded.root."""
         inputs, path = Inputs.read(folder / "inputs.root"), folder / "unfolded.root"
         if not path.is_file():
@@ -77,7 +100,7 @@ class Findings:
         )
 
     @cached_property
-    def spectra(self) -> list["Findings"]:
+    def spectra(self) -> list[Findings]:
         """Those of each spectrum on its own, the first being these."""
         parts = [self]
         for name in self.config.more_spectra:
@@ -190,19 +213,36 @@ class Findings:
         return counts_of_qubits(measured, self.inputs.response(), kept)
 
     def curves(self, name: str, shown: str | None = None) -> dict[str, Measured]:
-        """The truth and the predictions, in the units of an unfolding or of what is `shown`."""
-        given = self.inputs.curves(self.config)
-        if self.config.sector:
-            given = {key: self._inside_sector(curve) for key, curve in given.items()}
-        curves = {key: self.in_bins_of(name, curve) for key, curve in given.items()}
-        curves = {key: self._as_reported(name, key, curve) for key, curve in curves.items()}
-        if shown is None or shown == name:
-            return curves
-        return {
-            key: self._as_shown(name, shown, key, curve)
-            for key, curve in curves.items()
-            if self._can_show(shown, curve)
-        }
+        """The truth and the predictions, in the units of an unfolding or of what is `shown`.
+
+        Each is taken as a result without errors, and goes through the steps that the results did.
+        """
+        section = next(section for section in self.config.unfoldings if section.title == name)
+        curves, shown = {}, shown or name
+        for key, curve in self.inputs.curves(self.config).items():
+            # An empty prediction has no shape.
+            if curve.values.any() or "normalised" not in self.results[shown]._quantity:
+                with located(f"The curve {key!r}"):
+                    bare = reported(section, self._as_result(name, curve))
+                    bare = bare if shown == name else derived(self.config, name, bare)[shown]
+                curves[key] = _as_curve(bare)
+        return curves
+
+    def _as_result(self, name: str, curve: Measured) -> Result:
+        """On the true bins; or on its own strings, inside the sector and summed to the marginal."""
+        response, like = self.inputs.response(), self.results[name]
+        if like._binning.width is None:
+            binning = response._true if response._true.has_edges else like._binning
+            values, bins = on_bins(curve, binning, "It").values, ReportedBins(binning)
+        else:
+            counts = on_strings(curve, response._readout.width, "It")
+            if (allowed := to_allowed(self.config.built_sector, counts.width)) is not None:
+                inside = given_inside(counts.counts, allowed.holds(counts.bits))
+                counts = replace(counts, counts=inside) if inside.any() else counts
+            summed = self.in_bins_of(name, Counts.of_bits(counts))
+            counts = on_strings(summed, like._binning.width, "It")
+            values, bins = counts.counts, ReportedBins(like._binning, counts.bits, np.arange(0))
+        return Result(values.copy(), like.method, (), bins, {}, Checks(), None, like._seed)
 
     def at_shots_of(self, name: str, curve: Measured) -> Measured:
         """Of bit strings only the shape is predicted, and it may come as probabilities."""
@@ -214,39 +254,8 @@ class Findings:
         scaled = counts.counts * result.values.sum() / counts.counts.sum()
         return Counts.of_bits(replace(counts, counts=scaled))
 
-    def _inside_sector(self, curve: Measured) -> Measured:
-        """A truth or a prediction as the results are: inside the sector, at its own total."""
-        width = self.inputs.response()._readout.width
-        allowed = to_allowed(self.config.built_sector, width)
-        assert allowed is not None
-        counts = on_strings(curve, width, "The prediction")
-        inside = given_inside(counts.counts, allowed.holds(counts.bits))
-        return Counts.of_bits(replace(counts, counts=inside)) if inside.any() else curve
 
-    def _as_reported(self, name: str, key: str, curve: Measured) -> Measured:
-        if not any(own.report_edges for own in self.config.unfoldings if own.title == name):
-            return curve
-        true, binning = (
-            self.inputs.response()._true,
-            self.results[name]._binning,
-        )
-        values = on_bins(curve, true, f"The curve {key!r}").values
-        sums = np.zeros(binning.size + 1)
-        np.add.at(sums, containing(true, binning), values)
-        return Histogram.of_array(sums[:-1])
-
-    def _can_show(self, shown: str, curve: Measured) -> bool:
-        """An empty prediction has no shape."""
-        return bool(curve.values.any()) or "normalised" not in self.results[shown]._quantity
-
-    def _as_shown(self, name: str, shown: str, key: str, curve: Measured) -> Measured:
-        """A curve, taken through the same steps as the result that was derived."""
-        result = self.results[name]
-        if not result._bins.is_fully_covered:
-            # Of many qubits only the shape is derived, and a curve may fill other strings.
-            counts = on_strings(curve, result._bins.width, f"The curve {key!r}")
-            return Counts.of_bits(replace(counts, counts=counts.counts / counts.counts.sum()))
-        values = result._bins.contents(curve, f"The curve {key!r}")
-        bare = replace(result, values=values, _budget={})
-        with located(f"The curve {key!r}"):
-            return Histogram.of_array(derived(self.config, name, bare)[shown].values)
+def _as_curve(result: Result) -> Measured:
+    if result._bins.strings is None:
+        return Histogram.of_array(result.values)
+    return Counts.of_bits(bits.BitCounts(result._bins.strings, result.values))

@@ -9,11 +9,10 @@ import jinja2
 
 from qunfold.workflow.folder.outputs import Outputs
 from qunfold.workflow.report import tables, verdict
-from qunfold.workflow.report.figure_files import write_figures
+from qunfold.workflow.report.drawing import write_figures
 from qunfold.workflow.report.figures import sketches
 from qunfold.workflow.report.findings import Findings
 from qunfold.workflow.report.paragraph import paragraphs
-from qunfold.workflow.report.processes import Drawers
 
 _REPORT_ROWS = 64
 
@@ -59,12 +58,12 @@ def _context(findings: Findings) -> dict[str, object]:
     }
 
 
-def report(findings: Findings, outputs: Outputs, name: str, drawers: Drawers) -> tuple[int, int]:
+def report(findings: Findings, outputs: Outputs, name: str) -> tuple[int, int]:
     """Write figures/ and report.html. Returns how many figures had to be drawn, of how many."""
     outputs.check("report.html")
     planned, figures = list(sketches(findings)), defaultdict(list)
     looks = [(sketch, part.config.plots) for part, sketch in planned]
-    pictures, drawn = write_figures(looks, outputs, drawers)
+    pictures, drawn = write_figures(looks, outputs)
     lead = next((sketch for _, sketch in planned if sketch.may_lead), None)
     for (_, sketch), png in zip(planned, pictures, strict=True):
         figures["lead" if sketch is lead else sketch.section].append(

@@ -3,7 +3,7 @@
 from qunfold.core.errors import listing
 from qunfold.core.version import __version__
 from qunfold.methods import Likelihood
-from qunfold.result.result import Result
+from qunfold.unfolding.result.result import Result
 from qunfold.workflow.config.unfolding_sections import UnfoldingConfig
 from qunfold.workflow.report.findings import Findings
 

@@ -11,13 +11,13 @@ from typing import TypeAlias
 import numpy as np
 
 from qunfold.core.arrays import Array, divide, root
-from qunfold.core.rounding import rounded, with_error, with_errors
+from qunfold.core.text import rounded, with_error, with_errors
 from qunfold.io.inspection import describe
-from qunfold.measured import on_strings
-from qunfold.qubits.expectation_values import Expectation, table_of
 from qunfold.readout.keys import parse_keys
-from qunfold.result.result import Result
-from qunfold.result.table import listed_bins, summarise
+from qunfold.response.measured import on_strings
+from qunfold.unfolding.expectation_values import Expectation, table_of
+from qunfold.unfolding.result.result import Result
+from qunfold.unfolding.result.table import listed_bins, summarise
 from qunfold.workflow.report.findings import Findings
 
 Rows: TypeAlias = list[list[str]]

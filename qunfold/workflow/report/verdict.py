@@ -7,9 +7,9 @@ import numpy as np
 from qunfold.core.arrays import Array
 from qunfold.core.chi_square import Chi2, chance_text
 from qunfold.core.errors import listing
-from qunfold.measured import Measured, on_bins, on_strings
 from qunfold.readout.counts import Counts
-from qunfold.result.result import Result
+from qunfold.response.measured import Measured, on_bins, on_strings
+from qunfold.unfolding.result.result import Result
 from qunfold.workflow.report.findings import Findings
 
 # Between these chances a test is in tension: two and three standard deviations.

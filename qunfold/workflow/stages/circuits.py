@@ -1,40 +1,133 @@
-"""The inputs that come from running circuits. Importing this loads qiskit."""
+"""The device that a config describes, and what its circuits give. Importing this loads qiskit."""
 
 from __future__ import annotations
 
+import sys
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
 
 from qunfold import device
-from qunfold.core.errors import QunfoldError, listing, warn
-from qunfold.device import descriptions
-from qunfold.device.before_readout import rotated
+from qunfold.core import limits
+from qunfold.core.errors import QunfoldError, import_extra, listing, located, suggest, warn
+from qunfold.core.files import locate_input
+from qunfold.device import jobs
 from qunfold.device.circuits import ending_in_measurements, with_measurements
-from qunfold.device.masks import mask_count, masks_taken
-from qunfold.device.measurements import read_bits
-from qunfold.device.running import Placed, Rotations, measure_placed
-from qunfold.measured import to_measured
-from qunfold.readout.calibration import Calibration, to_calibration
+from qunfold.device.measurements import read_bits, rotated
+from qunfold.device.running import Placed, Rotations, mask_count, masks_taken, measure_placed
+from qunfold.io.responses import read_exact_readout
+from qunfold.methods import IBU, Invert
+from qunfold.readout.calibration import Calibration, calibration_states, to_calibration
 from qunfold.readout.counts import Counts
-from qunfold.readout.designs import calibration_states
+from qunfold.readout.fitting import fit_readout
+from qunfold.readout.observables import to_terms
+from qunfold.readout.sectors import to_allowed
+from qunfold.response.measured import to_measured
 from qunfold.response.response import Response
 from qunfold.workflow.config.analysis import Config
-from qunfold.workflow.config.dependencies import beside
-from qunfold.workflow.config.device_sections import RelaxationConfig
+from qunfold.workflow.config.dependencies import beside, digests, fingerprint
+from qunfold.workflow.config.device_sections import IbmConfig, RelaxationConfig
 from qunfold.workflow.config.input_sections import ResponseConfig
 from qunfold.workflow.config.series_sections import SeriesConfig
-from qunfold.workflow.folder.series_keys import series_key, series_settings
-from qunfold.workflow.stages.devices import announce, make_device, relaxation
-from qunfold.workflow.stages.feasibility import check_feasible
+from qunfold.workflow.folder.inputs_file import CountsLog, series_key, series_settings
 
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
 
+# Keys that the first release did not have. Unless used, they stay out of a store's name.
+_LATER_KEYS = ("twirl", "ibm")
+
 # Up to here a series gets what a perfect device would give, at a state vector for each step.
 _IDEAL_QUBITS = 14
+
+
+def make_device(config: Config, base: Path, folder: Path, work: object) -> device.Device:
+    """The config's device, which keeps its finished jobs under `folder`.
+
+    `work` describes all that is to be run. Hardware drifts, so if any of it changes, none of the
+    earlier counts are used: an old calibration must not correct a new measurement.
+    """
+    section = config.device
+    assert section is not None
+    readout_file = section.readout and beside(base, section.readout)
+    stated = section.model_dump(exclude={key for key in _LATER_KEYS if not getattr(section, key)})
+    identity: list[object] = [
+        stated,
+        digests({"": locate_input(readout_file)[0]}) if readout_file else None,
+    ]
+    if section.ibm:
+        identity = [stated | {"ibm": [section.ibm.backend, section.ibm.local]}, work]
+    store = CountsLog(folder / "counts" / f"{fingerprint(identity)[:16]}.jsonl")
+    options: dict[str, Any] = section.model_dump(include={"symmetrize", "twirl"})
+    options |= {"seed": config.seed, "store": store}
+    if section.ibm:
+        return device.Device(_ibm_sampler(section.ibm), **options)
+    if section.backend:
+        return device.Device(_fake_backend(section.backend), **options)
+    if section.flips:
+        ups = np.broadcast_to(section.flips.zero_to_one, len(section.qubits))
+        downs = np.broadcast_to(section.flips.one_to_zero, len(section.qubits))
+        matrices = [[[1 - up, down], [up, 1 - down]] for up, down in zip(ups, downs, strict=True)]
+        readout = Response.from_qubits(matrices, qubits=section.qubits)
+    else:
+        readout = read_exact_readout(readout_file or "").select(section.qubits)
+    noise = relaxation(section.relaxation) if section.relaxation else None
+    return device.Simulator(readout, noise, **options)
+
+
+def _fake_backend(name: str) -> object:
+    provider = import_extra("qiskit_ibm_runtime.fake_provider", "ibm")
+    known = [own for own in dir(provider) if own.startswith("Fake") and "Provider" not in own]
+    if name not in known:
+        raise QunfoldError(f"device: There is no backend {name!r}. {suggest(name, known)}")
+    return getattr(provider, name)()
+
+
+def _ibm_sampler(section: IbmConfig) -> object:
+    """The runtime finds the saved account itself, so no token passes through here."""
+    runtime = import_extra("qiskit_ibm_runtime", "ibm")
+    how = {"channel": "local"} if section.local else {"name": section.account}
+    try:
+        with warnings.catch_warnings():
+            # Its local mode builds every fake backend, and some of those warn of themselves.
+            warnings.filterwarnings("ignore", "Properties of fake")
+            backend = runtime.QiskitRuntimeService(**how).backend(section.backend)
+    except Exception as error:  # accounts, the network and the service have errors of their own
+        mend = (
+            "Its backends have names such as fake_manila."
+            if section.local
+            else ("Check the name, and save an account with QiskitRuntimeService.save_account.")
+        )
+        raise QunfoldError(
+            f"device.ibm: {section.backend!r} cannot be used: {error} {mend}"
+        ) from None
+    sampler = runtime.SamplerV2(mode=backend)
+    if section.local:
+        # Any seed will do: each job's is mixed with the config's.
+        sampler.options.simulator.seed_simulator = 0
+    return sampler
+
+
+def announce(section: IbmConfig, circuits: int, shots: int) -> None:
+    """Say what is about to be submitted, and refuse more than the config allows."""
+    where = f"{section.backend}" + ", in the runtime's local mode" * section.local
+    work = f"{circuits:,} circuits with {shots:,} shots in all"
+    if section.most_shots is not None and shots > section.most_shots:
+        raise QunfoldError(
+            f"device.ibm: This run would submit {work} to {where}, and `most_shots` allows "
+            f"{section.most_shots:,}. Nothing was submitted."
+        )
+    print(f"Submitting {work} to {where}, less any that are stored.", file=sys.stderr, flush=True)
+
+
+def relaxation(section: RelaxationConfig) -> device.Relaxation:
+    """The times of a section."""
+    return device.Relaxation(**section.model_dump(include=set(RelaxationConfig.model_fields)))
 
 
 def _of_measured(config: Config, base: Path) -> QuantumCircuit:
@@ -77,8 +170,8 @@ def _of_series(section: SeriesConfig, base: Path) -> list[QuantumCircuit]:
 def circuit_digest(config: Config, base: Path) -> str:
     """That of the circuits as they are read, with every file that they include."""
     circuits = _of_series(config.series, base) if config.series else [_of_measured(config, base)]
-    described = [(own.num_clbits, descriptions.of_circuit(own)) for own in circuits]
-    return descriptions.digest(described if config.series else described[0])
+    described = [(own.num_clbits, jobs.of_circuit(own)) for own in circuits]
+    return jobs.digest(described if config.series else described[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -243,3 +336,33 @@ def extrapolated_response(nominal: Response, noisier: Calibration, repeats: int)
         Response,
         device.zero_noise_variation({1: nominal, repeats: second.select(nominal.qubits)}).up,
     )
+
+
+def check_feasible(config: Config, read: Sequence[int], calibrated: Sequence[int]) -> None:
+    """Refuse models, methods and observables that do not fit the qubits of the measured bits."""
+    for section in config.calibrations:
+        assert section.circuits is not None
+        qubits = section.qubits or calibrated
+        model = "full" if config.universality and section is config.response else section.model
+        if config.device and config.device.twirl and section.circuits.design == "auto" and model:
+            raise QunfoldError("response: A twirled calibration takes no model. Leave it out.")
+        if model not in (None, "auto", "clusters", "per_qubit"):
+            with located("response"):
+                if model == "full":
+                    limits.check_matrix_qubits(len(qubits), "A full model")
+                # A faultless device shows whether the design prepares all that the model needs.
+                states = calibration_states(len(qubits), section.circuits.design)
+                faultless = to_calibration({state: {state: 2} for state in states}, qubits)
+                fit_readout(faultless, model or "auto")
+    for unfolding in config.unfoldings:
+        method, width = unfolding.build(), len(unfolding.marginal or read)
+        with located(f"The unfolding {unfolding.title!r}"):
+            if not isinstance(method, IBU | Invert):
+                limits.check_matrix_qubits(width, type(method).__name__)
+            elif isinstance(method, Invert) or method.support == "all":
+                limits.check_vector_qubits(width, repr(method))
+    with located("sector"):
+        to_allowed(config.built_sector, len(read))
+    with located("expectations"):
+        for observable in config.expectations:
+            to_terms(observable, len(read))

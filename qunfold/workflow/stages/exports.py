@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from qunfold.core.errors import check_choice, located
 from qunfold.io.saving import save
-from qunfold.io.stored.objects import safe_names
-from qunfold.qubits.expectation_values import Expectations
-from qunfold.result.result import Result
+from qunfold.io.stored.layout import safe_names
+from qunfold.unfolding.expectation_values import Expectations
+from qunfold.unfolding.result.result import Result
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.folder.outputs import Outputs
 

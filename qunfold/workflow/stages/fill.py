@@ -6,12 +6,12 @@ from pathlib import Path
 from qunfold.core.errors import collecting_warnings, located, warn
 from qunfold.io.parsers.root_objects import open_root
 from qunfold.io.stored.inputs import write_input
-from qunfold.io.stored.meta import Meta, creating, read_metas, versions
+from qunfold.io.stored.layout import Meta, creating, read_metas, versions
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.dependencies import digests, fingerprint, input_files, input_sections
 from qunfold.workflow.folder.outputs import Outputs
 from qunfold.workflow.stages.filler import Filler
-from qunfold.workflow.stages.series_filler import SeriesFiller
+from qunfold.workflow.stages.series import SeriesFiller
 
 
 def circuit_as_read(config: Config, base: Path) -> str | None:

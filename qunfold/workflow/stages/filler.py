@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import cached_property, reduce
 from pathlib import Path
@@ -11,22 +11,24 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from qunfold.core import limits
-from qunfold.core.errors import located, warn
+from qunfold.core.arrays import Array
+from qunfold.core.binning import Binning
+from qunfold.core.errors import QunfoldError, listing, located, warn
+from qunfold.core.histogram import Histogram
+from qunfold.core.matrices import in_order_of_data, matrix_of, to_covariance
 from qunfold.core.tasks import track
-from qunfold.histograms.binning import Binning
-from qunfold.histograms.covariance import in_order_of_data, matrix_of, to_covariance
-from qunfold.histograms.histogram import Histogram
 from qunfold.io.events.samples import Events, Observable, expand_files
 from qunfold.io.measurements import as_stated, load_covariance, load_measured
 from qunfold.io.parsers.root_objects import digest_of
 from qunfold.io.responses import load_calibration, load_twirled, read_response
 from qunfold.io.stored.inputs import StoredInput
-from qunfold.measured import Measured, in_terms_of, to_measured
 from qunfold.readout.calibration import Calibration, to_calibration, to_twirled_calibration
 from qunfold.readout.counts import Counts
 from qunfold.response import sums
+from qunfold.response.measured import Measured, in_terms_of, to_measured
 from qunfold.response.rebinning import (
     covariance_onto,
+    edges_of,
     histogram_onto,
     rebin,
     rebin_histogram,
@@ -35,24 +37,19 @@ from qunfold.response.rebinning import (
 from qunfold.response.response import Response
 from qunfold.unfolding.input_warnings import doubts_about
 from qunfold.workflow.config.analysis import Config
-from qunfold.workflow.config.dependencies import (
-    beside,
-    fingerprint,
-)
+from qunfold.workflow.config.dependencies import beside, fingerprint
 from qunfold.workflow.config.device_sections import GateNoiseConfig
 from qunfold.workflow.config.input_sections import (
     AxisConfig,
     ResponseConfig,
     SpectrumConfig,
     TreeConfig,
+    VariationConfig,
 )
-from qunfold.workflow.config.variation_sections import VariationConfig
 from qunfold.workflow.folder.inputs_file import key_of
-from qunfold.workflow.stages.shared_events import event_covariance
 
 if TYPE_CHECKING:
     from qunfold.workflow.stages.circuits import DeviceRun
-
 
 # Histograms of different events agree in more filled bins than this only if something is wrong.
 _FEW_BINS = 10
@@ -335,3 +332,50 @@ def _has_objects(config: Config) -> bool:
 
 def _observables(axes: list[AxisConfig]) -> list[Observable]:
     return [Observable(axis.value, axis.edges, axis.label) for axis in axes]
+
+
+def _of_data(config: Config, bins: Binning) -> list[Observable]:
+    """The observables of the data, on the bins that are unfolded."""
+    assert config.measured.events is not None
+    axes = config.measured.events.axes or config.response.axes("reco")
+    edges = edges_of(bins) if bins.titles else [axis.edges for axis in axes]
+    return [Observable(axis.value, own) for axis, own in zip(axes, edges, strict=True)]
+
+
+def event_covariance(
+    spectra: Mapping[str, tuple[Config, Binning]],
+    events_of: Callable[[TreeConfig], Events],
+    patterns_of: Callable[[TreeConfig], list[str]],
+) -> Array:
+    """Over the measured bins of all spectra. It is zero for those that are not from events."""
+    sizes = [bins.size for _, bins in spectra.values()]
+    places = dict(zip(spectra, np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1]), strict=True))
+    sections = {
+        name: own.measured.events for name, (own, _) in spectra.items() if own.measured.events
+    }
+    files = {name: frozenset(expand_files(patterns_of(own))) for name, own in sections.items()}
+    covariance, left = np.zeros((sum(sizes),) * 2), list(sections)
+    while left:
+        first = left[0]
+        group = [name for name in left if files[name] & files[first]]
+        left = [name for name in left if name not in group]
+        kinds = {
+            (files[n], sections[n].tree, sections[n].weight, spectra[n][1].flow) for n in group
+        }
+        if len(kinds) > 1:
+            raise QunfoldError(
+                f"The data of {listing(group)} share files, but differ in other files or in their "
+                "tree, weight or flow. Give them the same, or give a joint_covariance."
+            )
+        wanted = {name: (_of_data(*spectra[name]), sections[name].selection) for name in group}
+        filled = events_of(sections[first]).joint(wanted, flow=spectra[first][1].flow)
+        bins = np.concatenate([places[name] for name in group])
+        covariance[np.ix_(bins, bins)] = filled.covariance()
+    if others := [name for name in spectra if name not in sections]:
+        warn(
+            [
+                f"The data of {listing(others)} are histograms, and are taken as independent of "
+                "the other spectra's. If they share events, give a joint_covariance."
+            ]
+        )
+    return covariance

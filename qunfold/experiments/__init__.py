@@ -1,1 +1,0 @@
-"""Pseudo-experiments: bias, pulls and coverage for a truth that is known."""

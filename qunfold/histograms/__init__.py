@@ -1,1 +1,0 @@
-"""Histograms as typed values: their bins, their contents, and how those fluctuate."""

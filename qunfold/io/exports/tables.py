@@ -1,0 +1,87 @@
+"""A result as CSV, or as a histogram in the JSON of the Unified Histogram Interface."""
+
+from __future__ import annotations
+
+import csv
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+
+from qunfold.core.arrays import root
+from qunfold.core.errors import QunfoldError
+from qunfold.unfolding.expectation_values import Expectations, shares_outside
+from qunfold.unfolding.result.result import Result
+
+# For each bin its range on one axis, or its label.
+BinColumn: TypeAlias = list[tuple[float, float]] | list[str]
+
+
+def bin_columns(result: Result) -> dict[str, BinColumn]:
+    """By the name of each axis the ranges of all flat bins, or else their labels."""
+    binning = result._binning
+    if not binning.titles:
+        return {"state" if binning.width else "bin": list(result.labels)}
+    names = [title or letter for title, letter in zip(binning.titles, "xyzuvw", strict=False)]
+    if len(set(names)) < len(names):
+        names = [f"{name} ({place})" for place, name in enumerate(names)]
+    by_axis = binning.bounds().swapaxes(0, 1).tolist()
+    return {name: list(map(tuple, own)) for name, own in zip(names, by_axis, strict=True)}
+
+
+def _as_text(cell: str) -> str:
+    """Spreadsheets run a cell that starts like a formula."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def write_csv(path: Path, result: Result) -> None:
+    """One row a bin, with all digits."""
+    columns: dict[str, Sequence[object]] = {}
+    bins = bin_columns(result)
+    for name, cells in bins.items():
+        if result._binning.titles:
+            prefix = f"{name} " if len(bins) > 1 else ""
+            columns[f"{prefix}low"], columns[f"{prefix}high"] = zip(*cells, strict=True)
+        else:
+            columns[name] = [_as_text(str(cell)) for cell in cells]
+    columns["value"] = result.values.tolist()
+    if result.variances:
+        columns["error"] = result.errors.tolist()
+    if result._find_asymmetry:
+        columns["interval_low"], columns["interval_high"] = (e.tolist() for e in result.intervals)
+    columns |= {f"error_{source}": root(v).tolist() for source, v in result.variances.items()}
+    for source, sides in result.shifts.items():
+        named = zip(("up", "down"), sides, strict=True)
+        columns |= {f"{side}_{source}": own.tolist() for side, own in named if own is not None}
+    _write(path, columns)
+
+
+def write_series_csv(path: Path, found: Expectations) -> None:
+    """One row for each step and observable."""
+    steps, count = found.values.shape
+    numbers = {"value": found.values, "error": found.errors}
+    numbers |= {f"error_{name}": root(np.diagonal(own)) for name, own in found.covariances.items()}
+    numbers |= {"raw": found.raw, "raw_error": found.raw_errors}
+    if (outside := shares_outside(found)) is not None:
+        numbers["outside"], numbers["outside_error"] = outside.repeat(count, axis=1)
+    columns: dict[str, Sequence[object]] = {
+        "coordinate": found.coordinate.repeat(count).tolist(),
+        "observable": list(map(_as_text, found.labels)) * steps,
+    }
+    _write(path, columns | {name: own.ravel().tolist() for name, own in numbers.items()})
+
+
+def _write(path: Path, columns: dict[str, Sequence[object]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([map(_as_text, columns), *zip(*columns.values(), strict=True)])
+
+
+def write_uhi(path: Path, result: Result | Expectations) -> None:
+    """The histogram with its total variances."""
+    import uhi.io.json
+
+    if not result.covariances:
+        raise QunfoldError("A UHI histogram needs variances, and none were computed. Save as CSV.")
+    path.write_text(json.dumps(result.hist, default=uhi.io.json.default), encoding="utf-8")

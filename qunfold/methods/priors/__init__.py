@@ -1,1 +1,0 @@
-"""The priors and the posterior of the method GaussianProcess. Arrays in, moments out."""

@@ -1,1 +1,0 @@
-"""What is asked of qubits alone: expectation values, tests of readout, and sparse unfolding."""

@@ -1,1 +1,0 @@
-"""Means of observables through the exact inverse of a readout, with their joint covariance."""

@@ -1,0 +1,120 @@
+"""A series: the counts of each step with one response for all, and their expectation values."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qunfold.core import limits
+from qunfold.core.errors import QunfoldError, located, warn
+from qunfold.io.stored.inputs import StoredInput
+from qunfold.io.stored.layout import Meta
+from qunfold.readout.counts import Counts
+from qunfold.readout.keys import qubit_list
+from qunfold.readout.observables import Setting
+from qunfold.readout.sectors import to_allowed
+from qunfold.readout.shots import Shots
+from qunfold.response.measured import Measured
+from qunfold.unfolding.expectation import as_series, to_coordinate
+from qunfold.unfolding.expectation_values import Expectations
+from qunfold.unfolding.joint_means import Reading, as_read, joint_means
+from qunfold.workflow.config.analysis import Config
+from qunfold.workflow.config.series_sections import SeriesConfig, observables_at
+from qunfold.workflow.folder.inputs_file import Inputs, series_key, series_settings
+from qunfold.workflow.stages.filler import Filler
+
+
+class SeriesFiller(Filler):
+    """The steps may have been read on different qubits, so the response covers those of all."""
+
+    def _from_files(self, section: SeriesConfig) -> dict[str, Measured]:
+        steps = {}
+        for step, source in enumerate(section.measurements or ()):
+            with located(f"measurements[{step}]"):
+                own = self._read(source, "reco")
+                if section.qubits and isinstance(own, Counts):
+                    own = replace(own, qubits=qubit_list(section.qubits, may_repeat=True))
+                steps[series_key("series", step, ())] = own
+        return steps
+
+    def fill(self) -> dict[str, StoredInput]:
+        section = self.config.series
+        assert section is not None
+        with located("series"):
+            steps = (
+                self._from_files(section) if section.measurements else dict(self._run_circuits())
+            )
+        read = {
+            key: getattr(own, "qubits", None)
+            for key, own in steps.items()
+            if key.startswith("series/")
+        }
+        named = [qubit for own in read.values() for qubit in own or ()]
+        self.qubits = list(dict.fromkeys(named)) if all(read.values()) else section.qubits
+        if self.config.device and section.measurements:
+            self._device_run.start([self.qubits or self.config.device.qubits])
+        with located("response"):
+            self.items["response"] = self._response(self.config.response, is_nominal=True)
+        self.items |= {
+            key: self._cleaned(key, own) if key in read else own for key, own in steps.items()
+        }
+        widths = {own.least_width for own in self.items.values() if isinstance(own, Counts)}
+        if len(widths) > 1:
+            raise QunfoldError(f"series: The steps have {sorted(widths)} bits. Make them alike.")
+        series_settings(self.config, *widths)
+        self._fill_variations()
+        return self.items
+
+    def _cleaned(self, key: str, measured: Measured) -> Counts:
+        """inputs.root keeps clean counts alone, so any doubt about their source is said now."""
+        with located(key.replace("/step_", ", step ").partition("/")[0]):
+            reading = Reading.of_measured(measured, self._nominal)
+        warn(reading.notes)
+        self.origins |= {key: self.config.seed} if self.config.measures_circuits else {}
+        if isinstance(measured, Counts) and measured.is_twirled:
+            return Counts.of_twirled(reading.shots, reading.qubits)
+        return Counts.of_bits(reading.shots.pooled(), reading.qubits)
+
+
+def _width(inputs: Inputs) -> int:
+    stored = (own for key, own in inputs.items.items() if key.startswith("series/"))
+    first = next(stored, None) or inputs.measured(series_key("series", 0, ()))
+    assert isinstance(first, Counts)
+    return first.least_width
+
+
+def _ideal(inputs: Inputs, key: str, reading: Reading) -> Reading:
+    counts = inputs.measured(key)
+    assert isinstance(counts, Counts)
+    return replace(reading, shots=Shots.of_counts(counts.at_width(reading.shots.width)))
+
+
+def series_of(config: Config, inputs: Inputs) -> tuple[Expectations, Meta]:
+    """The values, and what the report needs besides: their families, and a perfect device's."""
+    assert config.series is not None
+    width, whole, steps = _width(inputs), inputs.response(), config.series.length
+    each, settings = observables_at(config.observables, width), series_settings(config, width)
+    labels = [label for own in each for label in own.labels]
+    limits.check_means(steps, len(labels))
+    tasks: Sequence[tuple[int, Setting]] = [
+        (step, own) for step in range(steps) for own in settings
+    ]
+    readings = [
+        Reading.of_measured(
+            inputs.measured(series_key("series", step, own.rotations)), whole
+        ).of_setting(own, step * len(labels))
+        for step, own in tasks
+    ]
+    with located("sector"):
+        sector = to_allowed(config.built_sector, width)
+    means = joint_means(readings, whole, sector, inputs.variations(config))
+    found = as_series(means, labels, to_coordinate(config.series.positions, steps))
+    meta: Meta = {"families": [(own.name, own.labels, own.sites) for own in each], "ideal": None}
+    keys = [series_key("ideal", step, own.rotations) for step, own in tasks]
+    if all(key in inputs.items for key in keys):
+        perfect = [_ideal(inputs, *own) for own in zip(keys, readings, strict=True)]
+        values = as_read(perfect, found.values.size, sector)[0].reshape(found.values.shape)
+        meta["ideal"] = values.tolist() if np.isfinite(values).all() else None
+    return found, meta
