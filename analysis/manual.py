@@ -75,7 +75,8 @@ def figures(page: Path) -> Iterator[tuple[Path, Path]]:
         yield Path("histograms", run, "figures", figure) if run else Path(figure), IMAGES / name
 
 
-def _publish(made: Path, shown: Path) -> None:
+def publish(made: Path, shown: Path) -> None:
+    """Copy a figure into the manual, at the size at which a page shows it."""
     picture = Image.open(made).convert("RGB")
     picture.thumbnail((_PIXELS, 2 * _PIXELS), Image.Resampling.LANCZOS)
     shown.parent.mkdir(exist_ok=True)
@@ -89,8 +90,9 @@ def renew(page: Path) -> None:
         if page.stem == "paper":
             studies = [sys.executable, "-m", "analysis.paper", "-o", f"{folder}/histograms/paper"]
             subprocess.run(studies, cwd=PROJECT, check=True)
-        for made, shown in figures(page):
-            _publish(made, shown)
+        # `make validation` draws the figures of its page.
+        for made, shown in figures(page) if page.stem != "validation" else ():
+            publish(made, shown)
 
 
 if __name__ == "__main__":

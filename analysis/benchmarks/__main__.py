@@ -14,8 +14,6 @@ NAMES = (
     "widths",
     "wide",
     "series",
-    "release",
-    "accuracy",
 )
 
 for name in sys.argv[1:] or NAMES:

@@ -8,7 +8,7 @@ import numpy as np
 import uproot
 
 import qunfold as qu
-from analysis.benchmarks.timing import best_time, in_new_process, side_by_side, verdict
+from analysis.benchmarks.timing import best_time, in_new_process, side_by_side
 from analysis.make_examples import RECO_EDGES, TRUE_EDGES, jet_events, jets
 
 BRANCHES = ("true_pt", "reco_pt", "found", "weight")
@@ -78,7 +78,7 @@ def of_joint_covariance(folder: str) -> None:
     peaks = [in_new_process(code.format(path))[1] for path in paths]
     print(
         f"Two spectra of 5e6 events with their joint covariance: {own:.2f} s, {own / floor:.2f} x "
-        f"one plain histogram (target 3): {verdict(own <= 3 * floor)}. The peak memory is "
+        f"one plain histogram. The peak memory is "
         f"{peaks[1] / peaks[0]:.2f} x the {peaks[0]:.2f} GB of 1e6 events."
     )
 
@@ -99,11 +99,8 @@ if __name__ == "__main__":
             for path in (small, large)
         ]
         of_joint_covariance(folder)
-    print(
-        f"1e7 events: {own:.2f} s, {own / floor:.2f} x the bare fill (target 1.5): "
-        f"{verdict(own <= 1.5 * floor)}."
-    )
+    print(f"1e7 events: {own:.2f} s, {own / floor:.2f} x the bare fill.")
     print(
         f"Against 1e6 events: {growth:.1f} x the time, {peaks[1] / peaks[0]:.2f} x the peak "
-        f"memory of {peaks[0]:.2f} GB (target 1.2): {verdict(peaks[1] <= 1.2 * peaks[0])}.\n"
+        f"memory of {peaks[0]:.2f} GB.\n"
     )

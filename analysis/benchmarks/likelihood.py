@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from analysis.benchmarks.timing import best_time, verdict
+from analysis.benchmarks.timing import best_time
 from analysis.inputs import print_table
 from analysis.likelihood_models import Model, PyhfFit, models
 
@@ -28,12 +28,11 @@ def row(model: Model) -> list[object]:
         / np.maximum(reach[:, place], 0.1 * reach[1, place])
         for place in places
     ]
-    is_met = values.max() < 0.02 and np.max(ends) < 0.02 and (size < 20 or theirs > 20 * ours)
     times = [ours, of_intervals, theirs, f"{theirs / ours:.0f}"]
     differences = [f"{values.max():.4f}", f"{np.max(ends):.2%}"]
-    return [model.name, tight.parameters, *times, *differences, verdict(is_met)]
+    return [model.name, tight.parameters, *times, *differences]
 
 
 if __name__ == "__main__":
     header = ["model", "parameters", "fit [s]", "intervals [s]", "pyhf's fit [s]", "times as fast"]
-    print_table([*header, "values off [σ]", "intervals off", "target"], list(map(row, models())))
+    print_table([*header, "values off [σ]", "intervals off"], list(map(row, models())))

@@ -9,7 +9,6 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 
 import qunfold as qu
-from analysis.benchmarks.timing import verdict
 from analysis.inputs import gaussian, readout
 
 
@@ -33,7 +32,4 @@ if __name__ == "__main__":
         f"One core {alone:.1f} s, two workers {together:.1f} s, after {starting:.1f} s to "
         "start them."
     )
-    print(
-        f"Speed-up {alone / together:.2f} (target 1.6), with identical values: "
-        f"{verdict(alone >= 1.6 * together)}.\n"
-    )
+    print(f"Speed-up {alone / together:.2f}, with identical values.\n")

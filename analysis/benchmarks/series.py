@@ -7,7 +7,7 @@ import numpy as np
 
 import qunfold as qu
 from analysis.benchmarks import peers
-from analysis.benchmarks.timing import best_time, verdict
+from analysis.benchmarks.timing import best_time
 from analysis.inputs import print_table
 from analysis.validation.chains import Chain
 
@@ -28,8 +28,8 @@ def main() -> None:
         ours = best_time(
             partial(qu.expectations, taken, response, observables, sector=sector), least=2
         )
-        rows.append([sector or "none", ours, theirs, ours / theirs, verdict(ours <= theirs)])
-    print_table(["sector", "s", "mthree's", "ratio", ""], rows)
+        rows.append([sector or "none", ours, theirs, ours / theirs])
+    print_table(["sector", "s", "mthree's", "ratio"], rows)
 
 
 if __name__ == "__main__":

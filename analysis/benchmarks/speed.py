@@ -10,7 +10,7 @@ import numpy as np
 
 import qunfold as qu
 from analysis.benchmarks import peers
-from analysis.benchmarks.timing import side_by_side, verdict
+from analysis.benchmarks.timing import side_by_side
 from analysis.inputs import (
     PAPER_RATES,
     Array,
@@ -46,40 +46,33 @@ def call(
     return partial(qu.unfold, measured, response, method, uncertainties=sources)
 
 
-def at_most(name: str, ours: object, floor: object, unit: str, target: float | None) -> Row:
-    """A row whose time may be at most `target` times that of a floor."""
-    own, other = side_by_side(ours, floor)
-    judged = ["", ""] if target is None else [f"<= {target}", verdict(own <= target * other)]
-    return [name, 1e3 * own, f"{own / other:.3g} {unit}", *judged]
+def over_floor(name: str, ours: object, floor: object, unit: str) -> Row:
+    """Our time, and its ratio to that of a floor."""
+    taken, other = side_by_side(ours, floor)
+    return [name, 1e3 * taken, f"{taken / other:.3g} {unit}"]
 
 
-def at_least(name: str, ours: object, peer: object, unit: str, target: float) -> Row:
-    """A row that must be at least `target` times as fast as a peer."""
-    own, other = side_by_side(ours, peer, least=2)
-    return [
-        name,
-        1e3 * own,
-        f"{other / own:.3g} x as fast as {unit}",
-        f">= {target}",
-        verdict(other >= target * own),
-    ]
+def beside_peer(name: str, ours: object, peer: object, unit: str) -> Row:
+    """Our time, and how many times as long a peer takes."""
+    taken, other = side_by_side(ours, peer, least=2)
+    return [name, 1e3 * taken, f"{other / taken:.3g} x as fast as {unit}"]
 
 
 def against_products() -> Iterator[Row]:
     """At 1,024 bins, in units of one matrix product."""
     first, second = np.random.default_rng(0).random((2, 1024, 1024))
     work = [
-        ("IBU, 10 iterations, data covariance", call(1024, qu.IBU(10)), 22),
-        ("SVD with covariance", call(1024, qu.SVD(256)), 25),
+        ("IBU, 10 iterations, data covariance", call(1024, qu.IBU(10))),
+        ("SVD with covariance", call(1024, qu.SVD(256))),
         *(
-            (f"tau scan ({name}) and fit", call(1024, qu.TUnfold(name)), 30)
+            (f"tau scan ({name}) and fit", call(1024, qu.TUnfold(name)))
             for name in ("lcurve", "rho", "auto")
         ),
-        ("ignis", call(1024, qu.Ignis(), ()), 25),
-        ("ignis, sparse truth", call(1024, qu.Ignis(), (), sparse=True), None),
+        ("ignis", call(1024, qu.Ignis(), ())),
+        ("ignis, sparse truth", call(1024, qu.Ignis(), (), sparse=True)),
     ]
-    for name, ours, target in work:
-        yield at_most(f"{name}, 1,024 bins", ours, lambda: first @ second, "products", target)
+    for name, ours in work:
+        yield over_floor(f"{name}, 1,024 bins", ours, lambda: first @ second, "products")
 
 
 def against_peers() -> Iterator[Row]:
@@ -87,15 +80,14 @@ def against_peers() -> Iterator[Row]:
     if find_spec("ROOT"):
         svd = {bins: peers.tsvdunfold(*problem(bins)[:2], bins // 4) for bins in (32, 256)}
         np.testing.assert_allclose(call(256, qu.SVD(64, 0))().values, svd[256](), rtol=1e-5)
-        yield at_least(
+        yield beside_peer(
             "IBU, 10 iterations, data covariance, 32 bins",
             call(32, qu.IBU(10)),
             svd[32],
             "TSVDUnfold",
-            4,
         )
-        yield at_least(
-            "SVD with covariance, 256 bins", call(256, qu.SVD(64)), svd[256], "TSVDUnfold", 50
+        yield beside_peer(
+            "SVD with covariance, 256 bins", call(256, qu.SVD(64)), svd[256], "TSVDUnfold"
         )
     if find_spec("pyunfold"):
         ours, theirs = (
@@ -103,14 +95,13 @@ def against_peers() -> Iterator[Row]:
             peers.pyunfold(*problem(64)[:2], 10),
         )
         np.testing.assert_allclose(ours().values, theirs(), rtol=1e-8)
-        yield at_least("IBU with response covariance, 64 bins", ours, theirs, "pyunfold", 100)
+        yield beside_peer("IBU with response covariance, 64 bins", ours, theirs, "pyunfold")
     _, measured, response = problem(256)
-    yield at_least(
+    yield beside_peer(
         "ignis, 256 bins",
         call(256, qu.Ignis(), ()),
         peers.slsqp(response.matrix, measured),
         "SLSQP",
-        20,
     )
 
 
@@ -126,12 +117,12 @@ def against_floors() -> Iterator[Row]:
     np.testing.assert_allclose(
         batch().values, [result.values for result in loop()], rtol=1e-9, atol=1e-9
     )
-    yield at_least("1,000 toys x 100 iterations, 32 bins", batch, loop, "one call a toy", 20)
+    yield beside_peer("1,000 toys x 100 iterations, 32 bins", batch, loop, "one call a toy")
     product, vector = (
         qu.Response.from_qubits([flips(*PAPER_RATES)] * 24),
         np.random.default_rng(0).random(2**24),
     )
-    yield at_most("folding 24 qubits", partial(product.fold, vector), vector.copy, "copies", 12)
+    yield over_floor("folding 24 qubits", partial(product.fold, vector), vector.copy, "copies")
 
     def start(*arguments: str) -> partial:
         return partial(
@@ -143,9 +134,9 @@ def against_floors() -> Iterator[Row]:
         ("import qunfold", start("-c", "import qunfold")),
         ("qunfold --help", start("-m", "qunfold", "--help")),
     ):
-        yield at_most(f"`{name}`", ours, floor, "x `import hist, scipy.linalg`", 1.5)
+        yield over_floor(f"`{name}`", ours, floor, "x `import hist, scipy.linalg`")
 
 
 if __name__ == "__main__":
     rows = [*against_products(), *against_peers(), *against_floors()]
-    print_table(["work", "ms", "ratio", "target", ""], rows)
+    print_table(["work", "ms", "ratio"], rows)

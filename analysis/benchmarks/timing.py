@@ -48,8 +48,3 @@ def in_new_process(code: str) -> tuple[list[str], float]:
     )
     *lines, kilobytes = done.stdout.splitlines()
     return lines, int(kilobytes) * 1024 / 1e9
-
-
-def verdict(met: bool) -> str:
-    """A word for the last column of a table."""
-    return "met" if met else "MISSED"

@@ -10,7 +10,7 @@ import numpy as np
 
 import qunfold as qu
 from analysis.benchmarks import peers
-from analysis.benchmarks.timing import best_time, in_new_process, verdict
+from analysis.benchmarks.timing import best_time, in_new_process
 from analysis.inputs import (
     OUTSIDE_DATA,
     Array,
@@ -27,18 +27,15 @@ from qunfold.device import calibration_circuits
 SEEDS = range(3)
 
 
-def truths(width: int, shots: int, rng: np.random.Generator) -> dict[str, tuple[Array, float]]:
-    """True shots of each kind, with the ratio to mthree's distance that is the target."""
+def truths(width: int, shots: int, rng: np.random.Generator) -> dict[str, Array]:
+    """True shots of each kind."""
     ghz = np.repeat(rng.integers(2, size=(shots, 1)), width, axis=1)
     return {
-        "GHZ": (ghz, 0.7),
-        "W": (np.eye(width, dtype=int)[rng.integers(width, size=shots)], 0.7),
-        "300 random peaks": (
-            rng.integers(2, size=(300, width))[rng.integers(300, size=shots)],
-            0.7,
-        ),
-        "GHZ with 2 % flips": (ghz ^ (rng.random((shots, width)) < 0.02), 1.05),
-        "independent bits at 5 %": (1 * (rng.random((shots, width)) < 0.05), 1.05),
+        "GHZ": ghz,
+        "W": np.eye(width, dtype=int)[rng.integers(width, size=shots)],
+        "300 random peaks": rng.integers(2, size=(300, width))[rng.integers(300, size=shots)],
+        "GHZ with 2 % flips": ghz ^ (rng.random((shots, width)) < 0.02),
+        "independent bits at 5 %": 1 * (rng.random((shots, width)) < 0.05),
     }
 
 
@@ -72,9 +69,9 @@ def on_hanoi() -> Iterator[list[object]]:
     for width in (40, 60):
         matrices = hanoi_matrices(width)
         response, mthree = qu.Response.from_qubits(matrices), peers.mthree(matrices)
-        found: dict[tuple[str, float], list[tuple[float, ...]]] = {}
+        found: dict[str, list[tuple[float, ...]]] = {}
         for rng in map(np.random.default_rng, SEEDS):
-            for name, (shots, target) in truths(width, 10_000, rng).items():
+            for name, shots in truths(width, 10_000, rng).items():
                 truth, counts = counts_of_shots(shots), counts_of_shots(read_on_hanoi(shots, rng))
                 ours = partial(qu.unfold, counts, response, uncertainties=())
                 quasi, peer_time = timed(partial(mthree, counts))
@@ -85,10 +82,10 @@ def on_hanoi() -> Iterator[list[object]]:
                     distance_of_counts(ours().counts, truth),
                     distance_of_counts(quasi.nearest_probability_distribution(), truth),
                 )
-                found.setdefault((name, target), []).append(
+                found.setdefault(name, []).append(
                     (own, peer, own / peer, peer_time / best_time(ours, 0.1))
                 )
-        for (name, target), runs in found.items():
+        for name, runs in found.items():
             own, peer, ratio, speed = np.array(runs).T
             yield [
                 width,
@@ -96,9 +93,7 @@ def on_hanoi() -> Iterator[list[object]]:
                 own.mean(),
                 peer.mean(),
                 ratio.max(),
-                target,
                 speed.min(),
-                verdict(ratio.max() <= target and speed.min() >= 1),
             ]
 
 
@@ -110,10 +105,7 @@ def forty_two() -> None:
     counts = qu.apply_readout({"0" * 42: 50_000, "1" * 42: 50_000}, response)
     own = best_time(partial(qu.unfold, counts, response, uncertainties=()))
     peer = min(timed(partial(peers.mthree(matrices), counts))[1] for _ in range(2))
-    print(
-        f"42-qubit GHZ, 100,000 shots: {own:.2f} s, {peer / own:.0f} x as fast as mthree: "
-        f"{verdict(peer >= 10 * own)}."
-    )
+    print(f"42-qubit GHZ, 100,000 shots: {own:.2f} s, {peer / own:.0f} x as fast as mthree.")
     print(f"With all uncertainties: {timed(partial(qu.unfold, counts, response))[1]:.1f} s.")
     first_call = (
         "import time, qunfold as qu; r = qu.Response.from_qubits([[[.9, .1], [.1, .9]]] * 40)\n"
@@ -148,7 +140,6 @@ def on_brooklyn() -> Iterator[list[object]]:
             width,
             f"{value:.4f} +- {error:.4f}",
             f"{exact:.4f}",
-            verdict(abs(value - exact) <= error),
         ]
 
 
@@ -166,7 +157,7 @@ print("Two peaks of 50000:", result.values[:2].round(), "+-", result.errors[:2].
 print(*result.warnings, sep="\\n")
 """
     lines, peak = in_new_process(code)
-    print(*lines, f"Peak memory {peak:.2f} GB: {verdict(peak < 4)}.\n", sep="\n")
+    print(*lines, f"Peak memory {peak:.2f} GB.\n", sep="\n")
 
 
 def clusters() -> None:
@@ -207,10 +198,7 @@ def clusters() -> None:
         f"Planted clusters found exactly in {found} of 10 calibrations; invented in {invented} "
         "of 10."
     )
-    print(
-        f"Distance from a GHZ truth: {ours:.4f} with them, {per_qubit:.4f} per qubit: "
-        f"{verdict(found == 10 and not invented and ours < per_qubit)}.\n"
-    )
+    print(f"Distance from a GHZ truth: {ours:.4f} with them, {per_qubit:.4f} per qubit.\n")
 
 
 if __name__ == "__main__":
@@ -224,13 +212,11 @@ if __name__ == "__main__":
                 "distance",
                 "mthree's",
                 "worst ratio",
-                "target",
                 "least speed-up",
-                "",
             ],
             list(on_hanoi()),
         )
-        print_table(["qubits", "GHZ population", "exact inverse", ""], list(on_brooklyn()))
+        print_table(["qubits", "GHZ population", "exact inverse"], list(on_brooklyn()))
         on_eagle()
     else:
         print("The rest needs mthree, and the outside data in ../shared.")

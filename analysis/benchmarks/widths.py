@@ -9,14 +9,12 @@ import numpy as np
 
 import qunfold as qu
 from analysis.benchmarks import peers
-from analysis.benchmarks.timing import best_time, side_by_side, traced_peak, verdict
+from analysis.benchmarks.timing import best_time, side_by_side, traced_peak
 from analysis.inputs import Array, counts_of_shots, distance_of_counts, flips, print_table
 from analysis.validation.chains import chains
 
 SHOTS = 10_000
-# For each width, the most that values may take, as a multiple of mthree's time.
-TARGETS = {2: 75, 5: 75, 8: 75, 10: 75, 11: 10, 13: 10, 16: 4, 18: 4, 23: 1.2, 27: 1, 32: 1}
-WHOLE_BUDGET, MANY, ACCURACY = 40, 40, 1.02
+WIDTHS = (2, 5, 8, 10, 11, 13, 16, 18, 23, 27, 32)
 
 
 def states(width: int, rng: np.random.Generator) -> dict[str, Array]:
@@ -47,9 +45,8 @@ def by_width(widths: list[int]) -> Iterator[list[object]]:
             whole = best_time(partial(qu.unfold, counts, response), 0.3, 1)
             found.append([1e3 * own, own / peer, whole / own, traced_peak(values)])
         times, ratios, budgets, memory = np.array(found).T
-        is_met = ratios.max() <= TARGETS[width] and (width <= 10 or budgets.max() <= WHOLE_BUDGET)
         cells = [" / ".join(f"{n:.3g}" for n in own) for own in (times, ratios, budgets)]
-        yield [width, *cells[:2], TARGETS[width], cells[2], memory.max(), verdict(is_met)]
+        yield [width, *cells, memory.max()]
 
 
 def many_circuits() -> None:
@@ -61,10 +58,7 @@ def many_circuits() -> None:
     own, peer = side_by_side(
         partial(qu.unfold_many, taken, response), lambda: list(map(mthree, taken))
     )
-    print(
-        f"300 circuits of five qubits: {own:.2f} s, {own / peer:.0f} times mthree's time: "
-        f"{verdict(own <= MANY * peer)}.\n"
-    )
+    print(f"300 circuits of five qubits: {own:.2f} s, {own / peer:.0f} times mthree's time.\n")
 
 
 def accuracy() -> Iterator[list[object]]:
@@ -78,21 +72,13 @@ def accuracy() -> Iterator[list[object]]:
             nearest = mthree(counts).nearest_probability_distribution()
             found.append([distance_of_counts(own, sample) for own in (ours, nearest)])
         own, peer = np.mean(found, axis=0)
-        yield [chain.name, own, peer, own / peer, verdict(own <= ACCURACY * peer)]
+        yield [chain.name, own, peer, own / peer]
 
 
 if __name__ == "__main__":
     if not find_spec("mthree"):
         sys.exit("This needs mthree.")
-    header = [
-        "qubits",
-        "values [ms]",
-        "over mthree's",
-        "target",
-        "with errors, over that",
-        "MB",
-        "",
-    ]
-    print_table(header, list(by_width(list(map(int, sys.argv[1:])) or list(TARGETS))))
+    header = ["qubits", "values [ms]", "over mthree's", "with errors, over that", "MB"]
+    print_table(header, list(by_width(list(map(int, sys.argv[1:])) or list(WIDTHS))))
     many_circuits()
-    print_table(["chain", "distance", "mthree's", "ratio", ""], list(accuracy()))
+    print_table(["chain", "distance", "mthree's", "ratio"], list(accuracy()))

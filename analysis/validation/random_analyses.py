@@ -10,7 +10,7 @@ import numpy as np
 
 import qunfold as qu
 from analysis.inputs import Array, print_table
-from analysis.validation import random_problems
+from analysis.validation import figures, random_problems
 
 FIVE_SIGMA = 5.7e-7
 # Seeds below this one are for development, so that these tables are of problems new to the code.
@@ -160,16 +160,24 @@ def seeds(count: int) -> range:
     return range(FIRST_SEED, FIRST_SEED + count)
 
 
+def _draw(name: str, tested: list[Outcome], groups: dict[str, list[Outcome]]) -> None:
+    p_values = {test: np.array([getattr(o, test) for o in tested]) for test in ("chi2", "compare")}
+    pulls = {key: [o.pulls for o in group if o and len(o.pulls)] for key, group in groups.items()}
+    figures.calibration(name, p_values, pulls)
+
+
 def of_spectra(pool: Executor) -> None:
     """Each method where the response knows the shape inside bins, and IBU where it does not."""
-    rows = [
-        row(name, list(pool.map(partial(of_spectrum, method=name), seeds(count))))
+    done = {
+        name: list(pool.map(partial(of_spectrum, method=name), seeds(count)))
         for name, count in zip(METHODS, (1000, 300, 300, 300, 300), strict=True)
-    ]
+    }
+    rows = [row(name, outcomes) for name, outcomes in done.items()]
     coarse = list(pool.map(partial(of_spectrum, is_coarse=True), seeds(300)))
     rejected = [own for own in coarse if own.chi2 < 0.0027]
     rows += [row("IBU, shape inside bins unknown", coarse), row("of those, off by 3σ", rejected)]
     print_table(["spectra", *HEADER], rows)
+    _draw("spectra", done["IBU"], {name: done[name] for name in list(METHODS)[:4]})
 
 
 def of_states(pool: Executor) -> None:
@@ -178,6 +186,10 @@ def of_states(pool: Executor) -> None:
     widths = {"2 to 6": range(2, 7), "7 to 10": range(7, 11), "11 to 30": range(11, 31)}
     rows = [row(name, [own for n, own in done if n in span]) for name, span in widths.items()]
     print_table(["qubits", *HEADER], [*rows, row("all", [own for _, own in done])])
+    by_width = {
+        f"{name} qubits": [o for n, o in done if n in span] for name, span in widths.items()
+    }
+    _draw("states", [outcome for _, outcome in done], by_width)
     changes = np.array(list(pool.map(change_by_idle_qubits, seeds(48))))
     print(
         f"Idle qubits change no error by over 15 % in {(changes <= 0.15).sum()} of {len(changes)} "

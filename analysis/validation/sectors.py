@@ -12,6 +12,7 @@ import numpy as np
 import qunfold as qu
 from analysis.benchmarks import peers
 from analysis.inputs import Array, counts_of_shots, distance_of_counts, print_table
+from analysis.validation import figures
 from analysis.validation.chains import Chain
 
 SEEDS, EXPERIMENTS = range(5), 200
@@ -129,6 +130,9 @@ def of_sectors(workers: Executor) -> None:
     """Print both tables."""
     if find_spec("mthree"):
         header = ["chain", "cut alone", "mthree, then cut", "ours", "ratio", "worst ratio"]
-        print_table(header, list(distance_rows()))
+        print_table(header, rows := list(distance_rows()))
+        names, *columns = list(zip(*rows[:-1], strict=True))[:4]
+        ways = ("Cut alone", "mthree, then the cut", "qunfold with a Sector")
+        figures.distances("sectors", names, dict(zip(ways, columns, strict=True)))
     header = ["chain", "outside", "its pull's mean, width", "occupations' means", "their widths"]
     print_table(header, list(pull_rows(workers)))

@@ -21,7 +21,7 @@ from analysis.inputs import (
     w_state,
 )
 from analysis.validation import (
-    beside_release,
+    figures,
     fold_errors,
     intervals,
     methods,
@@ -108,8 +108,12 @@ def on_hanoi(_: Executor) -> None:
             "over the best fixed",
             "over raw, from the probabilities",
         ],
-        list(hanoi_rows()),
+        rows := list(hanoi_rows()),
     )
+    _, _, _, raw, automatic, over_best, _ = zip(*rows, strict=True)
+    best = np.divide(automatic, np.array(over_best, dtype=float))
+    found = {"As measured": raw, "Automatic IBU": automatic, "Best fixed iterations": best}
+    figures.distances("hanoi", [f"{name}, {shots:,} shots" for name, shots, *_ in rows], found)
     for truth in ("w_state(10)", "gaussian(1024, 512, 30)"):
         lines, peak = in_new_process(
             "import time; from analysis.inputs import *; response = hanoi(100_000)\n"
@@ -124,9 +128,6 @@ STUDIES = {
     "random_spectra": random_analyses.of_spectra,
     "random_states": random_analyses.of_states,
     "zjet": rough_truth.on_zjet,
-    "release_errors": beside_release.of_errors,
-    "release_times": beside_release.of_times,
-    "release_distances": beside_release.of_distances,
     "strong": fold_errors.of_strong_regularisation,
     "intervals": intervals.of_rare_bins,
     "methods": methods.accuracy,

@@ -104,10 +104,10 @@ class Grid:
         if self.axes:
             places = np.unravel_index(index, self.shape, order="F")
             ranges = map(list.__getitem__, map(Axis.ranges, self.axes, self.flows), places)
-            own = " x ".join(f"[{low:g}, {high:g})" for low, high in ranges)
+            inside = " x ".join(f"[{low:g}, {high:g})" for low, high in ranges)
         else:
-            own = self.labels[index] if self.labels else str(index)
-        return f"{self.name} {own}" if self.name else own
+            inside = self.labels[index] if self.labels else str(index)
+        return f"{self.name} {inside}" if self.name else inside
 
     def matches(self, other: Grid) -> bool:
         """Whether the bins are the same, whatever they are called."""
@@ -258,8 +258,8 @@ class Binning:
         edges = [axis.edges for axis in self.axes]
         if edges and edges == [axis.edges for axis in other.axes]:
             return True
-        for flat, own in ((self, other), (other, self)):
-            if len(flat.axes) == 1 and flat.axes[0].is_index and len(own.axes) != 1:
+        for flat, shaped in ((self, other), (other, self)):
+            if len(flat.axes) == 1 and flat.axes[0].is_index and len(shaped.axes) != 1:
                 return True
         ours, theirs = self.grids, other.grids
         return len(ours) == len(theirs) and all(map(Grid.matches, ours, theirs))
@@ -331,9 +331,9 @@ def to_binning(edges: Any, titles: Sequence[str] = (), flow: bool = False) -> Bi
     if flow:
         raise QunfoldError("Ragged bins have no flow bins. Give each slice a wide bin at its ends.")
     rows = []
-    for place, own in enumerate(first):
+    for place, row_edges in enumerate(first):
         with located(f"Slice {place}"):
-            rows.append(to_axis(own, title))
+            rows.append(to_axis(row_edges, title))
     return of_slices(rows, axes[0])
 
 
@@ -341,7 +341,7 @@ def of_slices(rows: Sequence[Axis], across: Axis) -> Binning:
     """Each bin of `across` with one of the `rows`. If those are all alike, it is a plain grid."""
     if len(set(rows)) == 1:
         return Binning.of_axes([rows[0], across])
-    slices = (replace(across, edges=own) for own in across.ranges(False))
+    slices = (replace(across, edges=ends) for ends in across.ranges(False))
     pairs = zip(rows, slices, strict=True)
     return Binning.of_blocks(Grid(pair, ((False, False),) * 2) for pair in pairs)
 
@@ -350,10 +350,10 @@ def slices_of(binning: Binning) -> tuple[list[Axis], Axis] | None:
     """The inverse of `of_slices`; None for bins that are no slices of two axes."""
     if len(binning.axes) == 2:
         return [binning.axes[0]] * (len(binning.axes[1].edges) - 1), binning.axes[1]
-    if not binning.blocks or any(own.name or own.shape[1:] != (1,) for own in binning.blocks):
+    if not binning.blocks or any(block.name or block.shape[1:] != (1,) for block in binning.blocks):
         return None
-    rows, slices = zip(*(own.axes for own in binning.blocks), strict=True)
-    edges = (slices[0].edges[0], *(own.edges[1] for own in slices))
+    rows, slices = zip(*(block.axes for block in binning.blocks), strict=True)
+    edges = (slices[0].edges[0], *(axis.edges[1] for axis in slices))
     return list(rows), replace(slices[0], edges=edges)
 
 
@@ -367,10 +367,10 @@ def containing(old: Binning, new: Binning) -> Indices:
     size = np.abs(np.where(np.isfinite(bounds), bounds, 0.0)).max(axis=2)
     slack = 1e-5 * widths.min(axis=0) + 2e-7 * size
     low, high = bounds[..., 0] + slack, bounds[..., 1] - slack
-    for place, own in enumerate(new.bounds()):
-        is_inside = ((low >= own[:, 0]) & (high <= own[:, 1])).all(axis=1)
-        is_cut = ((high > own[:, 0]) & (low < own[:, 1])).all(axis=1) & ~is_inside
-        volume = np.diff(own).prod()
+    for place, box in enumerate(new.bounds()):
+        is_inside = ((low >= box[:, 0]) & (high <= box[:, 1])).all(axis=1)
+        is_cut = ((high > box[:, 0]) & (low < box[:, 1])).all(axis=1) & ~is_inside
+        volume = np.diff(box).prod()
         if is_cut.any() or not np.isclose(widths[is_inside].prod(axis=1).sum(), volume, 1e-4, 0):
             cause = f"cuts through {old.name_bins(is_cut, 1)}" if is_cut.any() else "is not filled"
             raise QunfoldError(
@@ -390,11 +390,11 @@ def _lookup(binning: Binning) -> tuple[Binning, Indices]:
         return Binning.of_axes(binning.axes, True), padded.ravel(order="F")
     bounds = binning.bounds()
     edges = [np.unique(bounds[:, axis]) for axis in range(bounds.shape[1])]
-    grid = Binning.of_axes((to_axis(own[np.isfinite(own)]) for own in edges), True)
+    grid = Binning.of_axes((to_axis(along[np.isfinite(along)]) for along in edges), True)
     table = np.full(grid.shape, -1)
-    for place, own in enumerate(bounds):
+    for place, box in enumerate(bounds):
         ends = [
-            np.searchsorted([-np.inf, *a.edges], r) for a, r in zip(grid.axes, own, strict=True)
+            np.searchsorted([-np.inf, *a.edges], r) for a, r in zip(grid.axes, box, strict=True)
         ]
         table[tuple(slice(*pair) for pair in ends)] = place
     return grid, table.ravel(order="F")

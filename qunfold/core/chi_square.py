@@ -56,7 +56,13 @@ def chance_text(p_value: float) -> str:
 
 
 def chi2(residual: ArrayLike, covariance: HistogramLike) -> Chi2:
-    """Test a residual against its covariance. A singular one has fewer degrees of freedom."""
+    """Test a residual against its covariance. A singular one has fewer degrees of freedom.
+
+    Example:
+        >>> import qunfold as qu
+        >>> print(qu.chi2([3, 4], [[9, 0], [0, 4]]))
+        chi2/ndf = 5.0/2, p = 0.082
+    """
     values = finite_array(residual, "The residual").ravel()
     matrix = to_covariance(covariance, Binning(len(values)), "The covariance")
     spread, whitened = principal_axes(matrix)

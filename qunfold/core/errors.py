@@ -148,14 +148,15 @@ class Doubt(str):
 def to_doubts(messages: Iterable[str]) -> tuple[Doubt, ...]:
     """Each message once. A bare string, as a user's method or an old file gives, is "other"."""
     return tuple(
-        own if isinstance(own, Doubt) else Doubt("other", own) for own in dict.fromkeys(messages)
+        message if isinstance(message, Doubt) else Doubt("other", message)
+        for message in dict.fromkeys(messages)
     )
 
 
 def describe_doubts(key: str, messages: Iterable[str]) -> dict[str, Any]:
     """As JSON: the texts under `key`, and their codes and bins beside it."""
     doubts = to_doubts(messages)
-    return {key: doubts, f"{key}_codes": [[own.code, own.bins] for own in doubts]}
+    return {key: doubts, f"{key}_codes": [[doubt.code, doubt.bins] for doubt in doubts]}
 
 
 def doubts_from(key: str, described: Mapping[str, Any]) -> tuple[Doubt, ...]:

@@ -68,8 +68,8 @@ class Histogram:
     def of_flat(cls, binning: Binning, values: Array, variances: Array) -> Histogram:
         """From flat contents. Ragged bins get one axis, which counts them."""
         axes = binning.axes or (Axis(tuple(map(float, range(binning.size + 1)))),)
-        shaped = (own.reshape(binning.shape, order="F") for own in (values, variances))
-        values, variances = (np.pad(own, int(not binning.flow)) for own in shaped)
+        shaped = (array.reshape(binning.shape, order="F") for array in (values, variances))
+        values, variances = (np.pad(array, int(not binning.flow)) for array in shaped)
         return cls(values, variances, tuple(Binning.of_axes([axis]) for axis in axes))
 
     def kept(self, side: int, flow: bool) -> slice:
@@ -119,7 +119,8 @@ class Histogram:
 
         sides = (*self.sides[:place], side, *self.sides[place + 1 :])
         unlisted = self.unlisted and tuple(
-            moved(own, 0) if other == place else own for other, own in enumerate(self.unlisted)
+            moved(contents, 0) if other == place else contents
+            for other, contents in enumerate(self.unlisted)
         )
         values, variances = moved(self.values, place), moved(self.variances, place)
         return Histogram(values, variances, sides, unlisted=unlisted)
@@ -129,12 +130,12 @@ class Histogram:
 
         A histogram that is filled by label lists them as they first came, and only those that did.
         """
-        own = self.sides[0].categories if len(self.sides) == 1 else ()
+        labels = self.sides[0].categories if len(self.sides) == 1 else ()
         places = {label: place for place, label in enumerate(side.categories)}
-        are_distinct = len(places) == side.size and len(set(own)) == len(own)
-        if not own or not are_distinct or not set(own) <= places.keys():
+        are_distinct = len(places) == side.size and len(set(labels)) == len(labels)
+        if not labels or not are_distinct or not set(labels) <= places.keys():
             return self
-        return self.rearranged(0, np.array([places[label] for label in own]), side)
+        return self.rearranged(0, np.array([places[label] for label in labels]), side)
 
     def flattened(self, what: str, flow: bool = False) -> Spectrum:
         """All bins in a row, with the first axis fastest."""
@@ -233,7 +234,9 @@ def buffered_contents(histogram: Any, what: str) -> Array | None:
         return None
     entries = np.array(buffer[1 : 1 + int(buffer[0]) * (len(axes) + 1)], dtype=np.float64)
     weights, *columns = entries.reshape(-1, len(axes) + 1).T
-    bins = tuple(np.digitize(own, axis.edges()) for axis, own in zip(axes, columns, strict=True))
+    bins = tuple(
+        np.digitize(column, axis.edges()) for axis, column in zip(axes, columns, strict=True)
+    )
     contents = np.zeros((*(len(axis) + 2 for axis in axes), 2))
     np.add.at(contents, bins, np.column_stack([weights, weights**2]))
     return contents
@@ -248,18 +251,18 @@ def to_histogram(source: object, what: str) -> Histogram:
     histogram: UhiHistogram = without_pyroot(source)
     contents, sides, kept = _contents(histogram, what), [], []
     for place, axis in enumerate(histogram.axes):
-        contents, side, own = _with_own_flow(contents.swapaxes(place, 0), axis, what)
+        contents, side, kept_bins = _with_own_flow(contents.swapaxes(place, 0), axis, what)
         contents = contents.swapaxes(0, place)
         sides.append(side)
-        kept.append(own)
+        kept.append(kept_bins)
     listed, unlisted = contents, None
     for place in (place for place, side in enumerate(sides) if not side.axes):
         listed = listed.take(kept[place], place)
     if np.count_nonzero(listed) < np.count_nonzero(contents):
         contents[np.ix_(*kept)] = 0.0
         unlisted = tuple(
-            np.moveaxis(contents, place, 0)[own].reshape(len(own), -1, 2).sum(axis=1)
-            for place, own in enumerate(kept)
+            np.moveaxis(contents, place, 0)[places].reshape(len(places), -1, 2).sum(axis=1)
+            for place, places in enumerate(kept)
         )
     return Histogram(listed[..., 0], listed[..., 1], tuple(sides), unlisted=unlisted)
 

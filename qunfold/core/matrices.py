@@ -59,7 +59,7 @@ def matrix_of(source: HistogramLike, binning: Binning, what: str) -> Array:
     kept = matrix[np.ix_(*map(list, labelled))]
     if np.count_nonzero(kept) < np.count_nonzero(matrix):
         return matrix
-    return _by_label(kept, [tuple(own.values()) for own in labelled], binning, what)
+    return _by_label(kept, [tuple(by_place.values()) for by_place in labelled], binning, what)
 
 
 def in_order_of_data(source: HistogramLike, data: object) -> HistogramLike:
@@ -78,11 +78,11 @@ def _by_label(matrix: Array, labels: list[tuple[str, ...]], binning: Binning, wh
     if binning.size > limits.MATRIX_BINS:
         return matrix
     places = {binning.label(index): index for index in range(binning.size)}
-    unknown = [label for own in labels for label in own if label not in places]
+    unknown = [label for side in labels for label in side if label not in places]
     if unknown:
         raise QunfoldError(f"{what} has the label {unknown[0]!r}, but there are {binning}.")
     ordered = np.zeros((binning.size, binning.size))
-    ordered[np.ix_(*([places[label] for label in own] for own in labels))] = matrix
+    ordered[np.ix_(*([places[label] for label in side] for side in labels))] = matrix
     return ordered
 
 

@@ -91,9 +91,9 @@ class Spectrum:
         """The same, where such bins hold entries of the others' mean weight, or else of 1."""
         if self.has_all_variances:
             return self
-        lacking, contents = self.lacks_variance, np.abs(self.values)
-        weight = float(divide(self.variances.sum(), contents[~lacking].sum())) or 1.0
-        return replace(self, variances=np.where(lacking, weight * contents, self.variances))
+        is_missing, contents = self.lacks_variance, np.abs(self.values)
+        weight = float(divide(self.variances.sum(), contents[~is_missing].sum())) or 1.0
+        return replace(self, variances=np.where(is_missing, weight * contents, self.variances))
 
     def propagate(self, jacobian: Array) -> Array:
         """The covariance of `jacobian @ values`."""
@@ -183,14 +183,16 @@ def smoothed_entry_weights(data: Spectrum) -> Array:
     tells = (data.values > 0) & (data.variances > 0) & (data.values**2 > 0.9 * data.variances)
     if not tells.any():
         return np.full(len(data.values), data.mean_weight or 1.0)
-    own = data.variances[tells] / data.values[tells]
-    entries = data.values[tells] / own
+    weights = data.variances[tells] / data.values[tells]
+    entries = data.values[tells] / weights
     # Few entries mostly miss the rare large weights, which their neighbours then show.
     window = np.ones(2 * _NEIGHBOURS + 1)
-    sums = [np.convolve(x, window)[_NEIGHBOURS:-_NEIGHBOURS] for x in (entries * own, entries)]
-    missed = (sums[0] / sums[1] - own).clip(0, _MOST_MISSED * own)
-    own = own + np.where(missed > 1e-9 * own, missed, 0.0) / (1 + entries / _ENOUGH_ENTRIES)
-    return np.interp(np.arange(len(tells)), np.flatnonzero(tells), own)
+    sums = [np.convolve(x, window)[_NEIGHBOURS:-_NEIGHBOURS] for x in (entries * weights, entries)]
+    missed = (sums[0] / sums[1] - weights).clip(0, _MOST_MISSED * weights)
+    weights = weights + np.where(missed > 1e-9 * weights, missed, 0.0) / (
+        1 + entries / _ENOUGH_ENTRIES
+    )
+    return np.interp(np.arange(len(tells)), np.flatnonzero(tells), weights)
 
 
 class LabelledValues(tuple[float, ...]):

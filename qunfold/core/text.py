@@ -59,7 +59,7 @@ def with_error(value: float, error: float) -> str:
 
 def with_errors(values: Iterable[float], errors: Iterable[float]) -> list[str]:
     """A column of those, padded on both sides so that the signs stand in line."""
-    pairs = [own.split(" ± ") for own in map(with_error, values, errors)]
+    pairs = [text.split(" ± ") for text in map(with_error, values, errors)]
     left, right = (max((len(pair[side]) for pair in pairs), default=0) for side in (0, 1))
     return [f"{value:>{left}} ± {error:<{right}}" for value, error in pairs]
 
@@ -108,8 +108,8 @@ def with_distinct_names(ours: Mapping[str, T], predictions: Mapping[str, T]) -> 
     """Both in one dict. A prediction whose name is taken is marked as a prediction."""
     joined = dict(ours)
     for name, prediction in predictions.items():
-        own = name
-        while own in joined or (own != name and own in predictions):
-            own += " (prediction)"
-        joined[own] = prediction
+        distinct = name
+        while distinct in joined or (distinct != name and distinct in predictions):
+            distinct += " (prediction)"
+        joined[distinct] = prediction
     return joined

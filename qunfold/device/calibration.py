@@ -68,6 +68,6 @@ def calibration_counts(
             .to_dict()
         )
         merged.setdefault(prepared, Counter()).update(clean)
-    calibration = DeviceCalibration({prepared: dict(own) for prepared, own in merged.items()})
+    calibration = DeviceCalibration({prepared: dict(counts) for prepared, counts in merged.items()})
     calibration.taken_on = qubits
     return calibration

@@ -151,7 +151,7 @@ def _is_unitary(circuit: QuantumCircuit, used: set[Qubit]) -> bool:
             if inner is None or item.clbits:
                 return False
             pairs = zip(inner.qubits, item.qubits, strict=True)
-            if not _is_unitary(inner, {own for own, outer in pairs if outer in used}):
+            if not _is_unitary(inner, {inner for inner, outer in pairs if outer in used}):
                 return False
         used.update(() if item.name in (*_IDLE, "reset") else item.qubits)
     return True

@@ -135,7 +135,9 @@ class Estimator(BaseEstimatorV2):  # type: ignore[misc]
         default = self._precision if precision is None else precision
         listed = [EstimatorPub.coerce(pub, default) for pub in pubs]
         starts = np.cumsum([0, *(pub.size for pub in listed)]).tolist()
-        points = [own for pair in zip(listed, starts, strict=False) for own in self._points(*pair)]
+        points = [
+            point for pair in zip(listed, starts, strict=False) for point in self._points(*pair)
+        ]
         readings = self._readings(points)
         values, raw, variances = np.zeros((3, starts[-1]))
         metadata: dict[str, object] = {"version": 2}
@@ -151,7 +153,7 @@ class Estimator(BaseEstimatorV2):  # type: ignore[misc]
         self._warned.update(notes)
         numbers = np.array([values, root(variances), raw])
         parts = zip(listed, np.hsplit(numbers, starts[1:-1]), strict=False)
-        return _FinishedJob(PrimitiveResult([_pub_result(*own) for own in parts], metadata))
+        return _FinishedJob(PrimitiveResult([_pub_result(*part) for part in parts], metadata))
 
     def _place(self, circuit: QuantumCircuit) -> Placed:
         for known, placed in self._placed:
@@ -165,25 +167,31 @@ class Estimator(BaseEstimatorV2):  # type: ignore[misc]
         circuit, sweep, shots = pub.circuit, pub.parameter_values, _shots(pub)
         if read_bits(circuit):
             circuit = circuit.remove_final_measurements(inplace=False)
-        each = [to_terms(own, circuit.num_qubits, ALL_LETTERS) for own in np.ravel(pub.observables)]
+        each = [
+            to_terms(operator, circuit.num_qubits, ALL_LETTERS)
+            for operator in np.ravel(pub.observables)
+        ]
         wanted = {qubit for terms in each for _, letters in terms for qubit, _ in letters}
         # Qubits without a letter are read too, since they may belong to another one's cluster.
         qubits = sorted(wanted | _active_qubits(circuit)) or [0]
         placed = self._place(_measuring(circuit, qubits))
         bit_of = {qubit: bit for bit, qubit in enumerate(qubits, len(placed.qubits) - len(qubits))}
         each = [
-            [Term(weight, tuple((bit_of[q], letter) for q, letter in own)) for weight, own in terms]
+            [
+                Term(weight, tuple((bit_of[q], letter) for q, letter in letters))
+                for weight, letters in terms
+            ]
             for terms in each
         ]
         point_of, observable_of = (
-            np.broadcast_to(np.arange(own.size).reshape(own.shape), pub.shape).ravel()
-            for own in (sweep, pub.observables)
+            np.broadcast_to(np.arange(array.size).reshape(array.shape), pub.shape).ravel()
+            for array in (sweep, pub.observables)
         )
         names = [parameter.name for parameter in pub.circuit.parameters]
         table = sweep.as_array(pub.circuit.parameters).reshape(sweep.size, len(names))
         for point, numbers in enumerate(table.tolist()):
             places = np.flatnonzero(point_of == point)
-            settings = settings_for([each[own] for own in observable_of[places]])
+            settings = settings_for([each[place] for place in observable_of[places]])
             parameters = dict(zip(names, numbers, strict=True))
             yield _Point(placed, parameters, shots, settings, (start + places).tolist())
 
@@ -218,9 +226,9 @@ class Estimator(BaseEstimatorV2):  # type: ignore[misc]
         return [
             [
                 Reading.of_measured(to_measured(next(taken), "The counts"), whole)
-                for _ in own.settings
+                for _ in point.settings
             ]
-            for own in points
+            for point in points
         ]
 
     def _in_chunks(
@@ -229,11 +237,11 @@ class Estimator(BaseEstimatorV2):  # type: ignore[misc]
         """The means of as many points at a time as one covariance holds, with their places."""
         places: list[int] = []
         asked: list[Reading] = []
-        for point, own in zip(points, readings, strict=True):
+        for point, of_point in zip(points, readings, strict=True):
             if places and len(places) + len(point.places) > _MOST_JOINT:
                 yield places, joint_means(asked, self.response)
                 places, asked = [], []
-            for setting, reading in zip(point.settings, own, strict=True):
+            for setting, reading in zip(point.settings, of_point, strict=True):
                 asked.append(reading.of_setting(setting, len(places)))
             places += point.places
         if places:
@@ -247,7 +255,7 @@ def _shots(pub: EstimatorPub) -> int:
 
 
 def _pub_result(pub: EstimatorPub, numbers: Array) -> PubResult:
-    values, errors, raw = (own.reshape(pub.shape) for own in numbers)
+    values, errors, raw = (array.reshape(pub.shape) for array in numbers)
     metadata = {
         "target_precision": pub.precision,
         "shots": _shots(pub),

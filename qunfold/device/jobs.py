@@ -67,10 +67,12 @@ class Runner:
         if not hasattr(runner, "run"):
             raise QunfoldError(f"Expected a BackendV2 or a SamplerV2; got {type(runner).__name__}.")
         # Aer's sampler has no public way to its backend.
-        own: Any = getattr(runner, "backend", None) or getattr(runner, "_backend", None)
-        own = runner if isinstance(runner, BackendV2) else own() if callable(own) else own
-        self.runner, self._own = runner, own
-        self.backend: BackendV2 | None = own if backend is None else backend
+        behind: Any = getattr(runner, "backend", None) or getattr(runner, "_backend", None)
+        behind = (
+            runner if isinstance(runner, BackendV2) else behind() if callable(behind) else behind
+        )
+        self.runner, self._behind = runner, behind
+        self.backend: BackendV2 | None = behind if backend is None else backend
 
     def limit(self, name: str) -> float:
         """The backend's "max_shots" or "max_circuits" for one job."""
@@ -91,26 +93,26 @@ class Runner:
 
     def described(self) -> object:
         """What tells its counts from another runner's. Hardware drifts, and keeps only its name."""
-        own, runner = self._own, self.runner
-        settings = [type(runner).__name__, getattr(own, "name", None)]
-        if runner is not own:
+        found_backend, runner = self._behind, self.runner
+        settings = [type(runner).__name__, getattr(found_backend, "name", None)]
+        if runner is not found_backend:
             settings += [plain(getattr(runner, name, None)) for name in ("options", "seed")]
-        if _classes(own) & _SIMULATORS:
+        if _classes(found_backend) & _SIMULATORS:
             # A fake backend adds its noise to its options at its first job, and has no public way
             # to do that sooner.
-            if getattr(own, "sim", getattr(own, "_sim", True)) is None:
-                getattr(own, "_setup_sim", lambda: None)()
+            if getattr(found_backend, "sim", getattr(found_backend, "_sim", True)) is None:
+                getattr(found_backend, "_setup_sim", lambda: None)()
             errors = [
                 (name, wires, getattr(known, "error", None), getattr(known, "duration", None))
-                for name in sorted(own.target)
-                for wires, known in own.target[name].items()
+                for name in sorted(found_backend.target)
+                for wires, known in found_backend.target[name].items()
             ]
-            settings += [plain(dict(own.options.items())), errors]
+            settings += [plain(dict(found_backend.options.items())), errors]
         return settings
 
     def run(self, circuits: list[QuantumCircuit], shots: int, seed: int) -> list[bits.BitCounts]:
         """The counts of all classical bits of each circuit."""
-        would_share = bool(_classes(self._own) & _SIMULATORS) and shots > _AER_STRIDE
+        would_share = bool(_classes(self._behind) & _SIMULATORS) and shots > _AER_STRIDE
         # qiskit's own sampler starts every circuit of a job from the same seed.
         would_share |= "StatevectorSampler" in _classes(self.runner)
         if not would_share or len(circuits) == 1:
@@ -126,7 +128,7 @@ class Runner:
             seeded = {"seed_simulator": seed} if hasattr(runner.options, "seed_simulator") else {}
             return of_result(runner.run(circuits, shots=shots, **seeded).result(), circuits)
         circuits = [_with_bits_in_order(circuit) for circuit in circuits]
-        with _reseeded(runner, self._own, seed):
+        with _reseeded(runner, self._behind, seed):
             results = runner.run(circuits, shots=shots).result()
         return [_of_pub(*pair) for pair in zip(results, circuits, strict=True)]
 
@@ -171,15 +173,15 @@ def _reseeded(sampler: Any, backend: Any, seed: int) -> Iterator[None]:
         (sampler, "_seed"),
     ]
     seeds = [(owner, name, getattr(owner, name, None)) for owner, name in places]
-    seeds = [own for own in seeds if isinstance(own[2], int | np.integer)]
+    seeds = [setting for setting in seeds if isinstance(setting[2], int | np.integer)]
     try:
-        for owner, name, own in seeds:
-            mixed = np.random.SeedSequence([abs(int(own or 0)), seed]).generate_state(1)[0]
+        for owner, name, original in seeds:
+            mixed = np.random.SeedSequence([abs(int(original or 0)), seed]).generate_state(1)[0]
             setattr(owner, name, int(mixed >> 1))
         yield
     finally:
-        for owner, name, own in seeds:
-            setattr(owner, name, own)
+        for owner, name, original in seeds:
+            setattr(owner, name, original)
 
 
 def digest(described: object) -> str:
@@ -209,6 +211,7 @@ def _attributes(item: Any) -> dict[str, object]:
         return {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
     attributes = dict(vars(item))
     # A gate of a class of its own works out its definition from the rest, and only when asked.
+    # qiskit keeps it under this private name, which has to be set for the description to be stable.
     if isinstance(item, Instruction) and type(item) not in (Instruction, Gate, ControlledGate):
         attributes["_definition"] = (
             None if item.base_class.__module__.startswith("qiskit") else item.definition
@@ -230,9 +233,9 @@ def plain(item: Any, circuit: QuantumCircuit | None = None) -> object:
         kept = (key for key in item if key not in _BOOKKEEPING and "parallel" not in str(key))
         return [(str(key), plain(item[key], circuit)) for key in kept]
     if isinstance(item, set | frozenset):
-        return sorted(repr(plain(own, circuit)) for own in item)
+        return sorted(repr(plain(member, circuit)) for member in item)
     if isinstance(item, list | tuple | ClassicalRegister):
-        return [plain(own, circuit) for own in item]
+        return [plain(member, circuit) for member in item]
     if isinstance(item, ParameterExpression | enum.Enum | type):
         return str(item)
     if isinstance(item, expr.Expr) or dataclasses.is_dataclass(item) or hasattr(item, "__dict__"):
@@ -337,7 +340,7 @@ def _check_fresh(counts: list[RawCounts], before: list[RawCounts] | None) -> Non
     """Refuse a runner that repeats its shots, by a seed that could not be reached."""
     if counts != before:
         return
-    free = [count for own in counts for count in sorted(own.values())[:-1]]
+    free = [count for outcomes in counts for count in sorted(outcomes.values())[:-1]]
     if -sum(math.log(2 * math.pi * count) / 2 for count in free) < math.log(_LEAST_CHANCE):
         raise QunfoldError(
             "Two jobs gave the very same counts, so the runner repeats its shots, and errors would "

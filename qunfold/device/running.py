@@ -93,8 +93,8 @@ class Device:
         self._jobs = Jobs(self._seed, store, self._described)
 
     def _limit(self, name: str, given: int | None) -> int:
-        own = 10**9 if given is None else whole_number(given, name)
-        return int(min(own, self._runner.limit(name)))
+        allowed = 10**9 if given is None else whole_number(given, name)
+        return int(min(allowed, self._runner.limit(name)))
 
     def _described(self) -> object:
         return self._runner.described()
@@ -135,8 +135,8 @@ class Device:
     ) -> list[Measurement]:
         """`measure` each of many circuits, in as few jobs as the limits allow."""
         placed = [Placed(self, with_measurements(circuit), qubits) for circuit in circuits]
-        warn(dict.fromkeys(note for own in placed for note in own.notes))
-        return measure_placed(self, [(own.variant(), shots) for own in placed])
+        warn(dict.fromkeys(note for circuit in placed for note in circuit.notes))
+        return measure_placed(self, [(circuit.variant(), shots) for circuit in placed])
 
     def _of_transpiled(self, circuit: QuantumCircuit) -> QuantumCircuit:
         return circuit
@@ -190,15 +190,15 @@ class Device:
             return self._twirled(circuits, shots, label)
         totals = self._in_jobs(circuits, shots - shots // 2 * self._symmetrize, label)
         if self._symmetrize:
-            opposite = [flipped(own, range(own.num_qubits)) for own in circuits]
+            opposite = [flipped(circuit, range(circuit.num_qubits)) for circuit in circuits]
             read = self._in_jobs(self._translate(opposite, None, 0), shots // 2, label)
             undo = str.maketrans("01", "10")
             for total, counts in zip(totals, read, strict=True):
                 total.update({key.translate(undo): count for key, count in counts.items()})
         taken = (Counts.of_mapping(dict(sorted(total.items()))) for total in totals)
         return [
-            replace(own, is_twirled=self._symmetrize, is_unflipped=not self._symmetrize)
-            for own in taken
+            replace(counts, is_twirled=self._symmetrize, is_unflipped=not self._symmetrize)
+            for counts in taken
         ]
 
     def _twirled(self, circuits: list[QuantumCircuit], shots: int, label: str) -> list[Counts]:
@@ -211,14 +211,14 @@ class Device:
                 each = self._translate(each, None, 0)
             drawn.append(masks)
             variants += zip(each, masks.shots.tolist(), strict=True)
-        taken = iter(_by_shots(variants, lambda own, size: self._in_jobs(own, size, label)))
+        taken = iter(_by_shots(variants, lambda batch, size: self._in_jobs(batch, size, label)))
         return [
             Counts.of_twirled(
-                own.undone(
-                    [Counts.of_mapping(next(taken)).at_width(len(mask)) for mask in own.rows]
+                masks.undone(
+                    [Counts.of_mapping(next(taken)).at_width(len(mask)) for mask in masks.rows]
                 )
             )
-            for own in drawn
+            for masks in drawn
         ]
 
     def _in_jobs(
@@ -285,12 +285,14 @@ class Placed:
         circuit = self._rotated[rotations]
         if not parameters:
             return circuit
-        return circuit.assign_parameters({own: parameters[own.name] for own in circuit.parameters})
+        return circuit.assign_parameters(
+            {parameter: parameters[parameter.name] for parameter in circuit.parameters}
+        )
 
 
 def measure_placed(machine: Device, circuits: Sequence[WithShots]) -> list[Measurement]:
     """Run variants of placed circuits."""
-    taken = _by_shots(circuits, lambda own, shots: machine._counts(own, shots, "Measuring"))
+    taken = _by_shots(circuits, lambda batch, shots: machine._counts(batch, shots, "Measuring"))
     measurements = []
     for (circuit, _), counts in zip(circuits, taken, strict=True):
         read, notes = tuple(read_bits(circuit).values()), tuple(machine._notes(circuit))
@@ -309,8 +311,8 @@ def _by_shots(
     """What each circuit gives, where those of one number of shots are run together."""
     found: dict[int, T] = {}
     for shots in dict.fromkeys(shots for _, shots in circuits):
-        places = [place for place, own in enumerate(circuits) if own[1] == shots]
-        found.update(zip(places, run([circuits[own][0] for own in places], shots), strict=True))
+        places = [place for place, job in enumerate(circuits) if job[1] == shots]
+        found.update(zip(places, run([circuits[place][0] for place in places], shots), strict=True))
     return [found[place] for place in range(len(circuits))]
 
 
@@ -366,7 +368,7 @@ class Masks:
         """What was read under each mask, flipped back. A pair is one batch."""
         each = zip(read, self.rows, strict=True)
         shots = Shots.of_batches(
-            [bits.BitCounts(own.bits ^ mask, own.counts) for own, mask in each]
+            [bits.BitCounts(counts.bits ^ mask, counts.counts) for counts, mask in each]
         )
         assert shots.batch is not None
         return replace(shots, batch=None if self.is_whole else shots.batch // 2)

@@ -139,7 +139,9 @@ class Entry:
             described = named.get("metadata")
             # The older samplers list one such entry for each circuit.
             listed = described if isinstance(described, list) else [described]
-            stated = {round(lowered(own)["shots"]) for own in [node, *listed] if _has_shots(own)}
+            stated = {
+                round(lowered(holder)["shots"]) for holder in [node, *listed] if _has_shots(holder)
+            }
             if len(stated) == 1:
                 return counts.with_shots(*stated)
         return counts

@@ -88,19 +88,19 @@ def _root_rows(path: File, only: str) -> list[Row]:
             get_object(file, only)
         if metas:
             merged = f", merged from {len(metas)} files" * (len(metas) > 1)
-            own = [("meta", "TObjString", f"qunfold's format {metas[0]['format']}{merged}")]
+            stored = [("meta", "TObjString", f"qunfold's format {metas[0]['format']}{merged}")]
             for name, meta in metas[0].get("unfoldings", {}).items():
                 sources = listing(meta["sources"], 30) or "none"
                 taken = f"a result of {meta['method']['name']}, with the sources {sources}"
-                own.append((name, "folder", taken))
+                stored.append((name, "folder", taken))
             if series := metas[0].get("series"):
                 size = f"{len(series['coordinate'])} steps of {listing(series['labels'])}"
-                own.append(("series", "folder", f"expectation values: {size}"))
-            own += [(name, "scan", "a blind scan") for name in metas[0].get("scans", {})]
+                stored.append(("series", "folder", f"expectation values: {size}"))
+            stored += [(name, "scan", "a blind scan") for name in metas[0].get("scans", {})]
             for name, meta in metas[0].get("inputs", {}).items():
-                own.append((name, meta["kind"], describe(read_input(file, name, metas))))
+                stored.append((name, meta["kind"], describe(read_input(file, name, metas))))
             if not only:
-                return own
+                return stored
         for key, name in class_names(file).items():
             if name.startswith("TDirectory") or not key.startswith(only.partition(";")[0]):
                 continue

@@ -307,14 +307,14 @@ def read_exact_readout(location: Location) -> Response:
 
 def _on_binnings(response: Response, measured: Binning | None, true: Binning | None) -> Response:
     """A response whose matrix only counts its bins, with what they are."""
-    for name, new, own in (
+    for name, new, present in (
         ("measured", measured, response._measured),
         ("truth", true, response._true),
     ):
-        if new is not None and not new.matches(own):
+        if new is not None and not new.matches(present):
             other = response._true if name == "measured" else response._measured
             raise QunfoldError(
-                f"{name}_binning has {new}, but that axis of the migration matrix has {own}. "
+                f"{name}_binning has {new}, but that axis of the migration matrix has {present}. "
                 + (TRANSPOSED if new.size == other.size else "Give the bins that it was filled on.")
             )
     return response._with(measured=measured or response._measured, true=true or response._true)

@@ -56,10 +56,13 @@ def save(
     if isinstance(what, Expectations):
         _save_series(what, path, dict(meta or {}))
         return
-    results, own = {what.method.name: what} if isinstance(what, Result) else what, dict(meta or {})
+    results, described = (
+        {what.method.name: what} if isinstance(what, Result) else what,
+        dict(meta or {}),
+    )
     if isinstance(results, Response) and format_of(path) == ".root":
-        with replacing(path) as scratch, creating(scratch, own) as file:
-            own["inputs"] = {"response": write_input(file, "response", results)}
+        with replacing(path) as scratch, creating(scratch, described) as file:
+            described["inputs"] = {"response": write_input(file, "response", results)}
         return
     if not isinstance(results, Mapping) or {type(item) for item in results.values()} != {Result}:
         raise QunfoldError(
@@ -68,7 +71,7 @@ def save(
     ending = format_of(path, len(results))
     with replacing(path) as scratch:
         if ending == ".root":
-            write_results(scratch, results, own)
+            write_results(scratch, results, described)
         elif ending == ".tar.gz":
             write_hepdata(scratch, results, hepdata or {})
         else:

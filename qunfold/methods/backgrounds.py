@@ -68,8 +68,10 @@ class BinnedBackground:
     @property
     def scaled(self) -> Spectrum:
         """What is subtracted, with its statistics."""
-        own = self.spectrum
-        return Spectrum(self.scale * own.values, self.scale**2 * own.variances, own.binning)
+        unscaled = self.spectrum
+        return Spectrum(
+            self.scale * unscaled.values, self.scale**2 * unscaled.variances, unscaled.binning
+        )
 
     @property
     def normalisation_shift(self) -> Array:

@@ -151,9 +151,9 @@ class Method(ABC):
     def on_bins(self, binning: Binning) -> Self:
         """The same, with any prior or bias that came with labels in the order of the true bins."""
         changes: dict[str, Any] = {
-            name: own.in_order_of(binning, name)
-            for name, own in vars(self).items()
-            if isinstance(own, LabelledValues) and own.labels
+            name: setting.in_order_of(binning, name)
+            for name, setting in vars(self).items()
+            if isinstance(setting, LabelledValues) and setting.labels
         }
         return replace(self, **changes) if changes else self
 

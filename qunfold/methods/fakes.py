@@ -56,9 +56,11 @@ class Fakes:
         """The derivative of a result by the data, given that by the subtracted data."""
         return gain
 
-    def derivative(self, own: Derivative, gain: Callable[[], Array], data: Array) -> Derivative:
+    def derivative(
+        self, of_method: Derivative, gain: Callable[[], Array], data: Array
+    ) -> Derivative:
         """A method's derivative by the response, with what enters through the subtraction."""
-        return own
+        return of_method
 
     def statistics(self, binning: Binning) -> Spectrum | None:
         """What is subtracted, if its statistics are a source apart from the response's."""
@@ -85,10 +87,12 @@ class Scaled(Fakes):
     def jacobian(self, gain: Array) -> Array:
         return gain - (gain @ self._share)[:, None]
 
-    def derivative(self, own: Derivative, gain: Callable[[], Array], data: Array) -> Derivative:
+    def derivative(
+        self, of_method: Derivative, gain: Callable[[], Array], data: Array
+    ) -> Derivative:
         by_fakes = -(data.sum() / self.response.reco.sum()) * gain()
         by_reco = np.outer(-by_fakes @ self._share, np.ones(len(data)))
-        return replace(own, fakes=by_fakes, reco=by_reco)
+        return replace(of_method, fakes=by_fakes, reco=by_reco)
 
 
 class ByPurity(Fakes):
@@ -123,9 +127,11 @@ class ByPurity(Fakes):
     def jacobian(self, gain: Array) -> Array:
         return gain * self._purity
 
-    def derivative(self, own: Derivative, gain: Callable[[], Array], data: Array) -> Derivative:
+    def derivative(
+        self, of_method: Derivative, gain: Callable[[], Array], data: Array
+    ) -> Derivative:
         by_fakes = -gain() * divide(data, self.response.reco)
-        return replace(own, fakes=by_fakes, reco=-by_fakes * (1 - self._purity))
+        return replace(of_method, fakes=by_fakes, reco=-by_fakes * (1 - self._purity))
 
 
 class AtFixedScale(Fakes):

@@ -1,4 +1,8 @@
-"""Iterative Bayesian unfolding (D'Agostini; Richardson and Lucy)."""
+"""Iterative Bayesian unfolding (D'Agostini; Richardson and Lucy).
+
+D'Agostini, "A multidimensional unfolding method based on Bayes' theorem" (1995). For readout
+errors, see Nachman, Urbanek, de Jong and Bauer, "Unfolding quantum computer readout noise" (2020).
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,6 @@
 """The iterations of IBU: the one loop for all bins, for all states and for lists of strings.
 
-It is the algorithm of Richardson (1972) and Lucy (1974), which D'Agostini brought to unfolding
-(Nucl. Instrum. Meth. A 362, 487).
+It is the deconvolution of Richardson and Lucy, which D'Agostini brought to unfolding (1995).
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""B. Malaescu's iterative, dynamically stabilised unfolding."""
+"""B. Malaescu's iterative, dynamically stabilised unfolding.
+
+"An iterative, dynamically stabilized method of data unfolding", arXiv:0907.3791.
+"""
 
 from __future__ import annotations
 
@@ -129,17 +132,18 @@ class _Stabilised(Solution):
             def multiply(columns: Array) -> Array:
                 outcome = product(columns)
                 if len(arguments) == place:
-                    own = np.abs(outcome[:, 0])
-                    steps[:] = _RELATIVE_STEP * (own + 1e-3 * (own.mean() or 1.0))
+                    sizes = np.abs(outcome[:, 0])
+                    steps[:] = _RELATIVE_STEP * (sizes + 1e-3 * (sizes.mean() or 1.0))
                     # Zeros stay, since the method treats an empty bin apart.
-                    outcome = outcome + np.pad(np.diag(steps * (own != 0)), [(0, 0), (1, 0)])
+                    outcome = outcome + np.pad(np.diag(steps * (sizes != 0)), [(0, 0), (1, 0)])
                 arguments.append(columns[:, 0])
                 return outcome
 
             return multiply
 
         data, errors, truth = (
-            np.repeat(own, size + 1, axis=1) for own in (self._data, self._errors, self._truth)
+            np.repeat(column, size + 1, axis=1)
+            for column in (self._data, self._errors, self._truth)
         )
         fold, backfold = nudged(response.fold), nudged(response.backfold)
         values = _unfold(data, errors, truth, fold, backfold, self.iterations)

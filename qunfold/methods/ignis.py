@@ -11,7 +11,7 @@ from qunfold.methods.base import Method, Solution
 from qunfold.methods.linear import LinearSolution, Weights, least_squares, normal_factor
 from qunfold.methods.problem import Problem
 from qunfold.response.model import Derivative, Model
-from qunfold.response.product import is_clear_readout
+from qunfold.response.product import is_diagonally_dominant
 
 # Each pivot solves a matrix of all free bins. Beyond this many, folding again and again is faster,
 # for a response that is well enough conditioned to settle in some tens of steps.
@@ -64,7 +64,7 @@ class _Bounded(Solution):
         self.problem = problem
         response = problem.response
         self.live: Mask = response.efficiency != 0
-        self._descends = response.shape[1] > _PIVOTED_BINS and is_clear_readout(response)
+        self._descends = response.shape[1] > _PIVOTED_BINS and is_diagonally_dominant(response)
         self.values = np.zeros(response.shape[1])
         self.values = self.apply(problem.data.values[:, None])[:, 0]
 

@@ -227,12 +227,12 @@ class Problem:
     def samples(self, truth: Array) -> dict[str, Spectrum]:
         """By source, the parts of the expectation that are sums of simulated entries."""
         response = self.response
-        samples = {f"{own.name}_stat": own.scaled for own in self.backgrounds}
+        samples = {f"{background.name}_stat": background.scaled for background in self.backgrounds}
         if isinstance(response, MatrixModel) and not self.is_calibrated:
             signal = self.expected(truth) - self.background
             variances = response.sample_variances(truth) + self._fakes_variances(truth)
             samples["response"] = Spectrum(signal, variances, self.measured.binning)
-        return {name: own for name, own in samples.items() if own.variances.any()}
+        return {name: sample for name, sample in samples.items() if sample.variances.any()}
 
     def response_variances(self, truth: Array) -> Array:
         """Those of the expectation, from the finite simulation or calibration."""

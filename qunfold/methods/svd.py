@@ -1,4 +1,7 @@
-"""The SVD method of Hoecker and Kartvelishvili, with the conventions of ROOT's TSVDUnfold."""
+"""The SVD method of Hoecker and Kartvelishvili, with the conventions of ROOT's TSVDUnfold.
+
+Hoecker and Kartvelishvili, "SVD approach to data unfolding" (1996).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace

@@ -187,8 +187,8 @@ class TauPath(Path):
 
     def _total_variance(self) -> float:
         data, added = self.problem.data, self.weights.added
-        own = data.variances if data.covariance is None else data.covariance
-        return float(own.sum() + added.sum())
+        spread = data.variances if data.covariance is None else data.covariance
+        return float(spread.sum() + added.sum())
 
 
 def _refine(taus: Array, best: int, cost: Callable[[Array], Array]) -> float:

@@ -1,4 +1,7 @@
-"""Tikhonov regularisation with the conventions of Schmitt's TUnfold."""
+"""Tikhonov regularisation with the conventions of Schmitt's TUnfold.
+
+Schmitt, "TUnfold, an algorithm for correcting migration effects in high energy physics" (2012).
+"""
 
 from __future__ import annotations
 
@@ -115,7 +118,7 @@ class TUnfold(Method):
                 raise QunfoldError("The penalty must be a matrix, with a column for each true bin.")
             self._set("penalty", tuple(map(tuple, rows.tolist())))
         if self.penalized_bins is not None:
-            bins = [whole_number(own, "A penalized bin", 0) for own in self.penalized_bins]
+            bins = [whole_number(place, "A penalized bin", 0) for place in self.penalized_bins]
             if not bins:
                 raise QunfoldError("No bin is penalized. Set tau=0 instead.")
             self._set("penalized_bins", tuple(bins))

@@ -1,4 +1,7 @@
-"""Wiener-SVD, of W. Tang, X. Li, X. Qian, H. Wei and C. Zhang."""
+"""Wiener-SVD, of W. Tang, X. Li, X. Qian, H. Wei and C. Zhang.
+
+"Data unfolding with Wiener-SVD method", JINST 12 P10002.
+"""
 
 from dataclasses import dataclass
 

@@ -113,7 +113,7 @@ def mark_bins(axis: XAxis | YAxis, binning: Binning, prefix: str = "") -> None:
             _mark_names(axis, list(map(as_text, names)), sum(map(len, names)), "DejaVu Sans")
         elif len(names[0]) <= _LONGEST_KET:
             # STIX comes with matplotlib, has the bracket of a ket, and is quick to embed.
-            _mark_names(axis, [f"|{own}⟩" for own in names], sum(map(len, names)), "STIXGeneral")
+            _mark_names(axis, [f"|{name}⟩" for name in names], sum(map(len, names)), "STIXGeneral")
         else:
             mark_strips(axis, names)
             remarks.append("dark: the bit is 1")
@@ -145,16 +145,16 @@ def _mark_slices(axis: XAxis | YAxis, binning: Binning) -> str:
     """Each slice gets its range under its middle. Returns the name of the axis."""
     slices = slices_in(binning)
     named = slices[:: -(-len(slices) // _MOST_NAMED)]
-    middles = [(own.places.start + own.places.stop - 1) / 2 for own in named]
-    longest = max(len(line) for own in named for line in own.short.splitlines() or [""])
+    middles = [(row.places.start + row.places.stop - 1) / 2 for row in named]
+    longest = max(len(line) for row in named for line in row.short.splitlines() or [""])
     is_crowded = longest * binning.size / np.diff(middles).min(initial=binning.size) > 55
     axis.set_ticks(
         middles,
-        [as_text(own.short) for own in named],
+        [as_text(row.short) for row in named],
         size=0.7 * mpl.rcParams["font.size"],
         rotation=90 * (is_crowded and axis.axis_name == "x"),
     )
-    axis.set_ticks([own.places.start - 0.5 for own in slices[1:]], minor=True)
+    axis.set_ticks([row.places.start - 0.5 for row in slices[1:]], minor=True)
     axis.set_tick_params(which="major", length=0)
     axis.set_tick_params(which="minor", length=mpl.rcParams["font.size"] * 0.6, width=1.2)
     if len(binning.titles) < 2:

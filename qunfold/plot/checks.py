@@ -33,7 +33,7 @@ def _largest(curves: dict[str, Array]) -> dict[str, Array]:
     sources = {name: curve for name, curve in curves.items() if name != "total"}
     if len(sources) > _MOST_SOURCES:
         shares = {
-            name: np.nansum(divide(own, curves["total"]) ** 2) for name, own in sources.items()
+            name: np.nansum(divide(curve, curves["total"]) ** 2) for name, curve in sources.items()
         }
         others = [
             sources.pop(name)
@@ -258,7 +258,7 @@ def _impacts(result: Result, place: int | None) -> tuple[dict[str, float], str]:
     if place is None:
         filled = result.errors > 0
         shares: dict[str, Array] = {n: divide(s, result.errors)[filled] for n, s in shifts.items()}
-        sizes = {name: 100 * float(np.sqrt(np.mean(own**2))) for name, own in shares.items()}
+        sizes = {name: 100 * float(np.sqrt(np.mean(share**2))) for name, share in shares.items()}
         return sizes, "Impact, rms over bins [% of the error]"
     place = whole_number(place, "The bin", 0, len(result.values) - 1)
     title = f"Impact on bin {shown(result.labels[place])}"

@@ -55,23 +55,25 @@ def series(
     order, size = np.argsort(found.coordinate), mpl.rcParams["lines.markersize"]
     lines = None if prediction is None else _like_values(found, prediction)
     handles: list[styling.Handle] = []
-    for own, look in zip(range(count), styling.looks(), strict=False):
+    for place, look in zip(range(count), styling.looks(), strict=False):
         points: styling.Look = {
             "color": look["color"],
             "marker": look["marker"],
             "linestyle": "none",
         }
         if lines is not None:
-            ax.plot(found.coordinate[order], lines[order, own], color=look["color"], linewidth=1.2)
+            ax.plot(
+                found.coordinate[order], lines[order, place], color=look["color"], linewidth=1.2
+            )
         if raw:
             faint: styling.Look = points | {
                 "markerfacecolor": "none",
                 "alpha": 0.55,
                 "markersize": size,
             }
-            ax.errorbar(found.coordinate, found.raw[:, own], found.raw_errors[:, own], **faint)
+            ax.errorbar(found.coordinate, found.raw[:, place], found.raw_errors[:, place], **faint)
         handles.append(
-            ax.errorbar(found.coordinate, found.values[:, own], found.errors[:, own], **points)
+            ax.errorbar(found.coordinate, found.values[:, place], found.errors[:, place], **points)
         )
     names, colour = (list(found.labels), "0.3") if count > 1 else (["Corrected"], "#1f5fbf")
     if raw:

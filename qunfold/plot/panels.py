@@ -255,11 +255,11 @@ def set_y(
     values = np.concatenate([*highs, *(p.values for p in results.values()), *others])
     if log and (values > 0).any():
         ax.set_yscale("log")
-        own = max(values[values > 0].min(), 1e-7 * values.max()) / 2, 2 * values.max()
+        fitting = max(values[values > 0].min(), 1e-7 * values.max()) / 2, 2 * values.max()
     else:
         low = min(values.min() - 0.02 * np.ptp(values), 0.0) * (values.min() < 0)
-        own = low, 1.05 * values.max()
-    ax.set_ylim(*(limits or own))
+        fitting = low, 1.05 * values.max()
+    ax.set_ylim(*(limits or fitting))
 
 
 def set_x(ax: Axes, edges: Array, log: bool, limits: Range | None) -> None:

@@ -72,17 +72,17 @@ def spectrum(
     heights, seen = list(lines.values()), None
     if measured is not None:
         measured = first._bins.aligned(measured, "The measurement")
-        measured, own = to_measured(measured, "The measurement"), None
+        measured, flat = to_measured(measured, "The measurement"), None
         unit = 1 / (measured.total or 1.0) if first._quantity == "normalised shape" else 1.0
         if isinstance(measured, Histogram):
-            own = measured.flattened("The measurement", binning.flow)
+            flat = measured.flattened("The measurement", binning.flow)
         if (
-            own is not None
-            and len(own.binning.axes) == len(binning.axes) == 1
-            and not own.binning.axes[0].matches(binning.axes[0])
+            flat is not None
+            and len(flat.binning.axes) == len(binning.axes) == 1
+            and not flat.binning.axes[0].matches(binning.axes[0])
         ):
-            own_edges = edges_of(own.binning)
-            values = own.values / np.diff(own_edges) * (1.0 if per_width else np.diff(edges)[0])
+            own_edges = edges_of(flat.binning)
+            values = flat.values / np.diff(own_edges) * (1.0 if per_width else np.diff(edges)[0])
             values = values * unit
         else:
             own_edges, values = edges, lookup(measured, binning, "The measurement") * scale * unit
@@ -159,9 +159,11 @@ def slices(
         per_width = _is_per_width(result, row.edges, row.along)
         scale = 1 / np.diff(row.edges) if per_width else np.ones(len(row.edges) - 1)
         series = {"Unfolded": points_of(result).mapped(row.places, scale)}
-        own: dict[str, Array] = {name: values[row.places] * scale for name, values in lines.items()}
-        drawn = panels.draw(ax, row.edges, series, own)
-        panels.set_y(ax, series, own.values(), log, y_range)
+        in_slice: dict[str, Array] = {
+            name: values[row.places] * scale for name, values in lines.items()
+        }
+        drawn = panels.draw(ax, row.edges, series, in_slice)
+        panels.set_y(ax, series, in_slice.values(), log, y_range)
         if not y_range:
             styling.make_room(ax, 0.14)
         ax.text(
@@ -175,7 +177,7 @@ def slices(
         )
         ax.set_ylabel(_y_title(result, y_title, per_width), size="small")
         if ratio_axes:
-            reference = own or {"result": series["Unfolded"].values}
+            reference = in_slice or {"result": series["Unfolded"].values}
             panels.ratio(ratio_axes[place], row.edges, series, reference, None, ratio_range)
         panels.set_x(ax, row.edges, log_x, x_range)
         mark_bins((ratio_axes[place] if ratio_axes else ax).xaxis, row.along)

@@ -152,9 +152,9 @@ def label(ax: Axes, text: str = "", experiment: str = "", right: str = "") -> Ax
         right: on the right, such as the luminosity.
     """
     size = mpl.rcParams["font.size"]
-    room = 56 / max(len(experiment) * 1.3 + len(text) + len(right) + 2, 56)
+    shrink = 56 / max(len(experiment) * 1.3 + len(text) + len(right) + 2, 56)
     look: Look = {"textcoords": "offset points", "va": "baseline", "annotation_clip": False}
-    size, lift = size * room, 0.35 * size
+    size, lift = size * shrink, 0.35 * size
     # Each piece is anchored to the one before, so nothing is measured until the figure is drawn.
     first = ax.annotate(
         as_text(experiment),
@@ -211,15 +211,15 @@ def legend(
     if not may_zoom:
         ax.legend(handles, labels, loc="best")
         return
-    room = ax.get_position().transformed(whole.transFigure)
-    longest = max((len(re.sub(r"\\[a-z]+|[${}^_]", "", own)) for own in labels), default=1)
+    frame = ax.get_position().transformed(whole.transFigure)
+    longest = max((len(re.sub(r"\\[a-z]+|[${}^_]", "", label)) for label in labels), default=1)
     for columns in range(max(1, min(len(labels), 4, 64 // (longest + 6))), 0, -1):
         size = ax.legend(handles, labels, loc="upper center", ncols=columns).get_window_extent()
-        if size.width < 0.95 * room.width:
+        if size.width < 0.95 * frame.width:
             break
     # The layout is not final yet, and a marker reaches beyond its value.
     share = min(
-        (1.1 * size.height + 0.7 * mpl.rcParams["font.size"] * whole.dpi / 72) / room.height, 0.7
+        (1.1 * size.height + 0.7 * mpl.rcParams["font.size"] * whole.dpi / 72) / frame.height, 0.7
     )
     make_room(ax, share)
 
@@ -247,7 +247,7 @@ def line_looks(names: Iterable[str]) -> list[Look]:
     """A look for each name; where there is a total, it alone is solid and black."""
     listed, others = list(names), looks()
     if "total" in listed:
-        others = (own | {"linestyle": dashes} for own, dashes in zip(others, cycle(_DASHES[1:])))
+        others = (look | {"linestyle": dashes} for look, dashes in zip(others, cycle(_DASHES[1:])))
     return [
         {"color": "black", "marker": "o", "linestyle": "-"} if name == "total" else next(others)
         for name in listed

@@ -42,8 +42,8 @@ class BitCounts:
     def at(self, strings: Bits) -> Array:
         """The counts of some strings; zero for those that are not here."""
         places = distinct(np.concatenate([self.bits, strings]))[1]
-        own, wanted = places[: len(self.bits)], places[len(self.bits) :]
-        return np.bincount(own, self.counts, len(places))[wanted].astype(np.float64)
+        held, wanted = places[: len(self.bits)], places[len(self.bits) :]
+        return np.bincount(held, self.counts, len(places))[wanted].astype(np.float64)
 
     def marginal(self, positions: Sequence[int]) -> BitCounts:
         """The counts of some bits, summed over all others."""

@@ -75,10 +75,10 @@ class Calibration:
 
     def joined(self, other: Calibration) -> Calibration:
         """The mean of two calibrations of the same qubits, with as many shots as it is worth."""
-        own, others = (one.qubits or one.taken_on for one in (self, other))
-        if self.width != other.width or (own and others and own != others):
+        ours, others = (one.qubits or one.taken_on for one in (self, other))
+        if self.width != other.width or (ours and others and ours != others):
             raise QunfoldError(
-                f"The calibration before has the qubits {listing(own or range(self.width), 30)}, "
+                f"The calibration before has the qubits {listing(ours or range(self.width), 30)}, "
                 f"and the one after {listing(others or range(other.width), 30)}. Take both alike."
             )
         if (self.twirl is None) != (other.twirl is None):

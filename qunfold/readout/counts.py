@@ -186,15 +186,15 @@ class Counts:
                 f"These counts were read on qubits {listing(self.qubits, 30)}, but qubits "
                 f"{listing(qubits, 30)} are needed."
             )
-        own = self.at_width(len(self.qubits), trust_width=True)
-        return self.of_positions(own, places_of(qubits, self.qubits), qubits)
+        stated = self.at_width(len(self.qubits), trust_width=True)
+        return self.of_positions(stated, places_of(qubits, self.qubits), qubits)
 
     def of_positions(
-        self, own: bits.BitCounts, positions: Sequence[int], qubits: Sequence[int] | None
+        self, counts: bits.BitCounts, positions: Sequence[int], qubits: Sequence[int] | None
     ) -> Counts:
         """The counts of some bits, given those of all at their width."""
         by_mask = self.by_mask and self.by_mask.of_bits(positions)
-        kept = Counts.of_bits(own.marginal(positions), qubits)
+        kept = Counts.of_bits(counts.marginal(positions), qubits)
         return replace(kept, notes=self.notes, is_twirled=self.is_twirled, by_mask=by_mask)
 
     def to_dict(self) -> dict[str, float]:

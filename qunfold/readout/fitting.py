@@ -92,9 +92,9 @@ def _unseen_flip_notes(factors: Sequence[Factor], qubits: Sequence[int]) -> list
     Beside qubits with many flips, or with none at all, the rate is more likely a simulated zero.
     """
     alone = {
-        qubits[bit]: (own if len(own.bits) == 1 else own.marginal([bit], [0])).counts
-        for own in factors
-        for bit in own.bits
+        qubits[bit]: (factor if len(factor.bits) == 1 else factor.marginal([bit], [0])).counts
+        for factor in factors
+        for bit in factor.bits
     }
     notes: list[str] = []
     for true, read in ((0, 1), (1, 0)):

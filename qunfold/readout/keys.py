@@ -73,7 +73,7 @@ def _spell(key: object) -> str | int:
 
 def _spell_all(keys: Sequence[Key]) -> list[str | int]:
     spelt = [_spell(key) for key in keys]
-    numbers = (key for key, own in zip(keys, spelt, strict=True) if isinstance(own, int))
+    numbers = (key for key, spelling in zip(keys, spelt, strict=True) if isinstance(spelling, int))
     decimal = next((str(key) for key in numbers if _is_digits(key)), None)
     binary = next((s for s in spelt if isinstance(s, str) and len(s) > 1), None)
     if decimal is None:
@@ -87,7 +87,7 @@ def _spell_all(keys: Sequence[Key]) -> list[str | int]:
             "Write all keys as bit strings, or as '0x...'."
         )
     # One key that can only be decimal shows that all are, as in IonQ's results.
-    return [int(own) for own in spelt]
+    return [int(spelling) for spelling in spelt]
 
 
 def _has_three_levels(keys: Sequence[Key]) -> bool:
@@ -170,13 +170,13 @@ def places_of(wanted: Sequence[int], known: Sequence[int]) -> list[int]:
     """The bit on which each wanted qubit was read. A qubit's readings are taken in their order."""
     places = []
     for index, qubit in enumerate(wanted):
-        own = [place for place, other in enumerate(known) if other == qubit]
-        if len(own) > 1 and len(own) != list(wanted).count(qubit):
+        matching = [place for place, other in enumerate(known) if other == qubit]
+        if len(matching) > 1 and len(matching) != list(wanted).count(qubit):
             raise QunfoldError(
-                f"Qubit {qubit} was read {len(own)} times, and it is not clear which reading is "
-                f"meant. List it {len(own)} times, and take a marginal of the result's bits."
+                f"Qubit {qubit} was read {len(matching)} times, and nothing says which reading is "
+                f"meant. List it {len(matching)} times, and take a marginal of the result's bits."
             )
-        places.append(own[list(wanted[:index]).count(qubit) % len(own)])
+        places.append(matching[list(wanted[:index]).count(qubit) % len(matching)])
     return places
 
 

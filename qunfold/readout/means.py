@@ -63,15 +63,15 @@ class ClusterNoise(CalibrationNoise):
         self._slopes: dict[int, list[Slopes]] = defaultdict(list)
 
     def add(self, factor: Factor, origins: Sequence[int], slopes: Slopes) -> None:
-        own = [origins[bit] for bit in factor.bits]
-        place = self._readout.positions[own[0]][0]
+        calibrated = [origins[bit] for bit in factor.bits]
+        place = self._readout.positions[calibrated[0]][0]
         whole = self._readout.factors[place]
         if whole.shots is None:
             return
-        if tuple(own) != whole.bits:
+        if tuple(calibrated) != whole.bits:
             # The factor is the cluster summed over its other bits, each column by its shots.
             states = bits.all_states(len(whole.bits))
-            kept = bits.to_indices(states, [whole.bits.index(bit) for bit in own])
+            kept = bits.to_indices(states, [whole.bits.index(bit) for bit in calibrated])
             weights = whole.shots / np.bincount(kept, whole.shots)[kept]
             slopes = Slopes(
                 slopes.means, slopes.measured[:, kept], slopes.prepared[:, kept] * weights
@@ -161,13 +161,19 @@ def through_clusters(
             if not split:
                 per_shot[number] += coefficient
                 continue
-            parts = np.array([dual(place, own)[outcomes(place)] for place, own in split.items()])
+            parts = np.array(
+                [dual(place, local)[outcomes(place)] for place, local in split.items()]
+            )
             per_shot[number] += coefficient * parts.prod(axis=0)
-            for (place, own), others in zip(split.items(), _products_of_others(parts), strict=True):
+            for (place, local), others in zip(
+                split.items(), _products_of_others(parts), strict=True
+            ):
                 inverse = readout.factors[place].inverse
                 seen = np.bincount(outcomes(place), shots.shares * others, len(inverse))
-                found[place].append((number, -coefficient * dual(place, own), inverse @ seen))
-    slopes = {place: Slopes(*map(np.array, zip(*own, strict=True))) for place, own in found.items()}
+                found[place].append((number, -coefficient * dual(place, local), inverse @ seen))
+    slopes = {
+        place: Slopes(*map(np.array, zip(*rows, strict=True))) for place, rows in found.items()
+    }
     return per_shot, slopes
 
 
@@ -175,11 +181,11 @@ def _of_function(
     shots: Shots, errors: Shots, under_z: Letters, positions: list[int], function: Array
 ) -> Array:
     """For Z letters times a function of other bits: the estimates, then the errors' influence."""
-    signs = [products(under_z, own.rows) for own in (shots, errors)]
-    states = [bits.to_indices(own.rows, positions) for own in (shots, errors)]
+    signs = [products(under_z, sample.rows) for sample in (shots, errors)]
+    states = [bits.to_indices(sample.rows, positions) for sample in (shots, errors)]
     in_data, in_errors = (
-        walsh_transform(np.bincount(state, own.shares * sign, len(function)).astype(np.float64))
-        for own, sign, state in zip((shots, errors), signs, states, strict=True)
+        walsh_transform(np.bincount(state, sample.shares * sign, len(function)).astype(np.float64))
+        for sample, sign, state in zip((shots, errors), signs, states, strict=True)
     )
     weights = walsh_transform(function) / len(function)
     is_used = np.abs(weights) > 1e-12 * np.abs(weights).max()
@@ -205,7 +211,7 @@ def _of_term(shots: Shots, errors: Shots, letters: Letters) -> Array:
         )
     function = np.zeros(2 ** len(projected))
     function[sum(int(dict(letters)[bit]) << place for place, bit in enumerate(projected))] = 1.0
-    under_z = tuple(own for own in letters if own[1] == "Z")
+    under_z = tuple(pair for pair in letters if pair[1] == "Z")
     return _of_function(shots, errors, under_z, projected, function)
 
 

@@ -159,7 +159,7 @@ class Readout:
         return math.prod(float(np.trace(f.matrix)) / len(f.matrix) for f in self.factors)
 
     @cached_property
-    def clarity(self) -> tuple[float, float]:
+    def dominance(self) -> tuple[float, float]:
         """Over all states, the least chance of a right reading, and its least odds to one other."""
         share, odds = 1.0, math.inf
         for factor in self.factors:
@@ -182,7 +182,7 @@ class Readout:
         factors = []
         for group in self.groups:
             alike = defaultdict(list)
-            for factor, place in product((self.factors[own] for own in group), rounds):
+            for factor, place in product((self.factors[member] for member in group), rounds):
                 kept = sorted(place.keys() & set(factor.bits), key=place.__getitem__)
                 if kept:
                     selected = factor.marginal(kept, [place[bit] for bit in kept])
@@ -203,7 +203,7 @@ class Readout:
     def positions(self) -> dict[int, tuple[int, int]]:
         """For each bit, the place of its factor, and its own place in that."""
         factors = enumerate(self.factors)
-        return {bit: (place, own) for place, f in factors for own, bit in enumerate(f.bits)}
+        return {bit: (place, local) for place, f in factors for local, bit in enumerate(f.bits)}
 
     def _with(self, matrices: Mapping[int, Array]) -> Readout:
         return self.mapped([matrices.get(place, f.matrix) for place, f in enumerate(self.factors)])

@@ -136,9 +136,10 @@ def to_terms(observable: object, width: int, allowed: str = "IZ01") -> list[Term
     """The terms of "ZI1", {"ZI1": 0.5}, such pairs, or one of qiskit's operators."""
     return [
         Term(
-            real_number(own, f"The coefficient of {text}", -np.inf), _letters(text, width, allowed)
+            real_number(coefficient, f"The coefficient of {text}", -np.inf),
+            _letters(text, width, allowed),
         )
-        for text, own in _pairs(observable)
+        for text, coefficient in _pairs(observable)
     ]
 
 
@@ -149,14 +150,14 @@ def terms_on_bits(
 
     One of qiskit's operators may be on all of the device's qubits, as after `apply_layout`.
     """
-    own = getattr(observable, "num_qubits", None)
-    if qubits is None or own is None or own <= max(qubits):
+    stated = getattr(observable, "num_qubits", None)
+    if qubits is None or stated is None or stated <= max(qubits):
         return to_terms(observable, width), []
-    terms, bit_of = to_terms(observable, own), {qubit: bit for bit, qubit in enumerate(qubits)}
+    terms, bit_of = to_terms(observable, stated), {qubit: bit for bit, qubit in enumerate(qubits)}
     unread = sorted({qubit for term in terms for qubit, _ in term.letters} - bit_of.keys())
-    if unread and own != width:
+    if unread and stated != width:
         raise QunfoldError(
-            f"The observable has {own} letters for {width} bits, so it is taken to be on the "
+            f"The observable has {stated} letters for {width} bits, so it is taken to be on the "
             f"device's qubits. It acts on qubit {listing(unread)}, and the counts are of qubits "
             f"{listing(qubits, 30)}."
         )
@@ -164,7 +165,7 @@ def terms_on_bits(
         Term(weight, tuple(sorted((bit_of.get(qubit, -1), letter) for qubit, letter in letters)))
         for weight, letters in terms
     ]
-    if own != width:
+    if stated != width:
         return moved, []
     is_unclear = not unread and set(moved) != set(terms)
     note = Doubt(
@@ -183,7 +184,9 @@ def name_of(terms: Terms, width: int) -> str:
             return " ".join(f"{letter}[{bit}]" for bit, letter in letters) or "I"
         return "".join(dict(letters).get(bit, "I") for bit in reversed(range(width)))
 
-    parts = (f"{weight:g} " * (weight != 1) + spelt(own) for weight, own in terms[:_LONGEST_NAME])
+    parts = (
+        f"{weight:g} " * (weight != 1) + spelt(letters) for weight, letters in terms[:_LONGEST_NAME]
+    )
     name = " + ".join(parts).replace("+ -", "- ")
     return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 3]}..."
 
@@ -198,7 +201,7 @@ def products(letters: Letters, rows: bits.Bits) -> Array:
 
 def eigenvalues(terms: Terms, rows: bits.Bits) -> Array:
     """Those of a sum of such products."""
-    return sum((weight * products(own, rows) for weight, own in terms), np.zeros(len(rows)))
+    return sum((weight * products(letters, rows) for weight, letters in terms), np.zeros(len(rows)))
 
 
 @dataclass
@@ -216,17 +219,17 @@ class Setting:
     @property
     def rotations(self) -> tuple[tuple[int, str], ...]:
         """The bits that are measured in X or Y, with that letter."""
-        return tuple(sorted(own for own in self.bases.items() if own[1] != "Z"))
+        return tuple(sorted(pair for pair in self.bases.items() if pair[1] != "Z"))
 
 
 def settings_for(observables: Sequence[Terms]) -> list[Setting]:
     """Few settings that measure every term once. The longest terms are placed first."""
     settings: list[Setting] = []
     listed = [(number, term) for number, terms in enumerate(observables) for term in terms]
-    for number, (coefficient, letters) in sorted(listed, key=lambda own: -len(own[1].letters)):
+    for number, (coefficient, letters) in sorted(listed, key=lambda pair: -len(pair[1].letters)):
         bases = {bit: _ROTATED[letter][0] for bit, letter in letters}
         fitting = (
-            s for s in settings if all(s.bases.get(b, own) == own for b, own in bases.items())
+            s for s in settings if all(s.bases.get(b, basis) == basis for b, basis in bases.items())
         )
         setting = next(fitting, None)
         if setting is None:

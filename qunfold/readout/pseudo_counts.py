@@ -23,7 +23,12 @@ def pseudo_counts(counts: Array) -> Array:
     is_read, held = counts > 0, counts.clip(0)
     width = len(counts).bit_length() - 1
     of_qubits = (held.reshape(2**bit, 2, -1).sum(axis=(0, 2)) for bit in range(width))
-    chances = reduce(np.outer, (divide(own, own.sum()) for own in of_qubits)).ravel() * ~is_read
+    chances = (
+        reduce(
+            np.outer, (divide(frequencies, frequencies.sum()) for frequencies in of_qubits)
+        ).ravel()
+        * ~is_read
+    )
     unread = (np.count_nonzero(is_read & (counts <= 1)) + 1) * divide(chances, chances.sum())
     return np.where(is_read, pseudo_count(counts), np.minimum(unread, PSEUDO_COUNT))
 

@@ -36,14 +36,16 @@ _BLOCK = 32
 
 def _by_charges(charges: Sequence[Charge], clusters: Clusters) -> tuple[Hashable, Step]:
     """A node is the number of ones that each charge still lacks."""
-    is_counted = [np.array([np.isin(own, c.positions) for c in charges]) for own in clusters]
-    ones = [bits.all_states(own.shape[1]).astype(np.intp) @ own.T for own in is_counted]
-    to_come = np.cumsum([own.sum(axis=1) for own in is_counted[::-1]], axis=0)[::-1]
+    is_counted = [
+        np.array([np.isin(cluster, c.positions) for c in charges]) for cluster in clusters
+    ]
+    ones = [bits.all_states(counted.shape[1]).astype(np.intp) @ counted.T for counted in is_counted]
+    to_come = np.cumsum([counted.sum(axis=1) for counted in is_counted[::-1]], axis=0)[::-1]
     to_come = np.vstack([to_come[1:], np.zeros(len(charges))])
     is_parity = np.array([charge.is_parity for charge in charges])
 
-    def step(lacking: tuple[int, ...], layer: int) -> dict[int, Hashable]:
-        left = np.array(lacking) - ones[layer]
+    def step(still_needed: tuple[int, ...], layer: int) -> dict[int, Hashable]:
+        left = np.array(still_needed) - ones[layer]
         left = np.where(is_parity, left % 2, left)
         can_end = ((left >= 0) & (left <= to_come[layer])).all(axis=1)
         return {state: tuple(left[state].tolist()) for state in np.flatnonzero(can_end).tolist()}
@@ -58,7 +60,7 @@ def _by_strings(strings: bits.Bits, clusters: Clusters) -> tuple[Hashable, Step]
         following: dict[int, set[tuple[int, ...]]] = {}
         for ending in endings:
             following.setdefault(ending[0], set()).add(ending[1:])
-        return {state: frozenset(own) for state, own in following.items()}
+        return {state: frozenset(rests) for state, rests in following.items()}
 
     states = np.array([bits.to_indices(strings, cluster) for cluster in clusters]).T
     return frozenset(map(tuple, states.tolist())), step
@@ -159,10 +161,10 @@ def through_sector(
     inverses = np.concatenate([factor.inverse.ravel() for factor in factors])
     listed = [(number, term) for number, terms in enumerate(observables) for term in terms]
     letters = np.ones((len(listed), sizes.sum()))
-    for own, (_, term) in zip(letters, listed, strict=True):
+    for row, (_, term) in zip(letters, listed, strict=True):
         for place, local in by_cluster(term.letters, readout).items():
             states = bits.all_states(len(factors[place].bits))
-            own[first_row[place] :][: sizes[place]] = products(local, states)
+            row[first_row[place] :][: sizes[place]] = products(local, states)
     coefficients = np.array([term.coefficient for _, term in listed])
     terms = letters, coefficients, np.array([number for number, _ in listed]), wants_slopes
 
@@ -178,9 +180,9 @@ def through_sector(
     for place, (factor, size) in enumerate(
         zip(factors, sizes, strict=True) if wants_slopes else ()
     ):
-        own = by_inverse[:, first_cell[place] :][:, : size**2].reshape(-1, size)
+        row = by_inverse[:, first_cell[place] :][:, : size**2].reshape(-1, size)
         # The inverse moves by -inverse @ dR @ inverse.
         measured = np.tile(-factor.inverse, (len(observables), 1))
         means = np.repeat(np.arange(len(observables)), size)
-        slopes[place] = Slopes(means, measured, own @ factor.inverse.T)
+        slopes[place] = Slopes(means, measured, row @ factor.inverse.T)
     return np.hstack(estimates), slopes

@@ -88,7 +88,7 @@ class Sector:
         if not self._charges and strings is None:
             raise QunfoldError("A sector needs `ones`, `parity` or `strings`.")
         stated = {"ones": ones, "parity": parity}
-        parts = [f"{key}={own}" for key, own in stated.items() if own is not None]
+        parts = [f"{key}={value}" for key, value in stated.items() if value is not None]
         parts += [f"strings=[{listing(self._strings, 3)}]"] if self._strings else []
         self._name = f"Sector({', '.join(parts)})"
 
@@ -97,15 +97,16 @@ class Sector:
 
     def _at_width(self, width: int) -> Allowed:
         charges = [
-            own._replace(positions=own.positions or tuple(range(width))) for own in self._charges
+            charge._replace(positions=charge.positions or tuple(range(width)))
+            for charge in self._charges
         ]
         for positions, value, _ in charges:
             if max(positions) >= width or value > width:
                 raise QunfoldError(f"It does not fit the {width} bits, numbered from 0.")
         if self._strings is None:
             return Allowed(width, tuple(charges), None, self._name)
-        if (own := key_width(self._strings)[0]) != width:
-            raise QunfoldError(f"Its strings have {own} bits, but there are {width} qubits.")
+        if (written := key_width(self._strings)[0]) != width:
+            raise QunfoldError(f"Its strings have {written} bits, but there are {width} qubits.")
         rows = bits.distinct(parse_keys(self._strings, width))[0]
         return Allowed(width, tuple(charges), rows, self._name)
 
@@ -117,7 +118,7 @@ def to_allowed(sector: object, width: int) -> Allowed | None:
     if not isinstance(sector, Sector):
         raise QunfoldError(f"The sector must be an object such as Sector(ones=2); got {sector!r}.")
     with located(sector):
-        return sector._at_width(width)  # noqa: SLF001 (the class is this module's own)
+        return sector._at_width(width)  # noqa: SLF001 (the class is of this module)
 
 
 # No string gets a prior of zero, so that a shot which nothing inside explains has a place to go.

@@ -34,9 +34,9 @@ class Shots:
     def of_batches(cls, batches: Sequence[bits.BitCounts]) -> Shots:
         """From the counts of each batch."""
         return cls(
-            np.concatenate([own.bits for own in batches]),
-            np.concatenate([own.counts for own in batches]),
-            np.repeat(np.arange(len(batches)), [len(own.counts) for own in batches]),
+            np.concatenate([batch.bits for batch in batches]),
+            np.concatenate([batch.counts for batch in batches]),
+            np.repeat(np.arange(len(batches)), [len(batch.counts) for batch in batches]),
         )
 
     @property
@@ -76,7 +76,7 @@ class Shots:
         of_rows = centred * np.sqrt(self.shares / self.counts.sum())
         if self.batch is None or self.batches < 2:
             return of_rows, of_rows[:, :0]
-        sums = np.array([np.bincount(self.batch, own * self.shares) for own in centred])
+        sums = np.array([np.bincount(self.batch, row * self.shares) for row in centred])
         return of_rows, sums * np.sqrt(self.batches / (self.batches - 1))
 
     def covariance(self, per_shot: Array) -> Array:

@@ -151,8 +151,8 @@ def untwirl(counts: Iterable[CountsLike], masks: Sequence[str]) -> dict[str, flo
         The counts with those bits flipped back. The dict remembers each mask's shots, so that
         errors cover their spread.
     """
-    given = [to_counts(own) for own in counts]
-    each = [own for own in given if own is not None]
+    given = [to_counts(given_counts) for given_counts in counts]
+    each = [found for found in given if found is not None]
     if isinstance(masks, str) or not len(masks) == len(given) == len(each) > 0:
         raise QunfoldError("Give a list of counts, and a list with the mask of each.")
     with located("The masks"):
@@ -161,9 +161,9 @@ def untwirl(counts: Iterable[CountsLike], masks: Sequence[str]) -> dict[str, flo
             raise QunfoldError("Write each as a bit string of the full width.")
         rows = parse_keys(list(masks), width)
     batches = []
-    for number, (own, mask) in enumerate(zip(each, rows, strict=True)):
+    for number, (outcome, mask) in enumerate(zip(each, rows, strict=True)):
         with located(f"The counts of mask {number}"):
-            read = own.on_qubits(each[0].qubits or own.qubits or ()).at_width(width)
+            read = outcome.on_qubits(each[0].qubits or outcome.qubits or ()).at_width(width)
         batches.append(bits.BitCounts(read.bits ^ mask, read.counts))
     shots = Shots.of_batches(batches)
     if len(rows) == len(bits.distinct(rows)[0]) == 2**width:

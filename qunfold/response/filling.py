@@ -56,7 +56,9 @@ class SpectrumFiller:
 
         self.binnings = binnings
         status = bh.axis.Integer(0, states, underflow=False, overflow=False)
-        numeric = [bh.axis.Variable(axis.edges) for own in binnings for axis in filling_axes(own)]
+        numeric = [
+            bh.axis.Variable(axis.edges) for binning in binnings for axis in filling_axes(binning)
+        ]
         self.histogram = bh.Histogram(*numeric, status, storage=bh.storage.Weight())
 
     def fill_columns(
@@ -64,8 +66,8 @@ class SpectrumFiller:
     ) -> None:
         """Add checked events, with their columns for each of the binnings."""
         columns: list[Column] = []
-        for binning, own in zip(self.binnings, sides, strict=True):
-            columns += [flat_index(binning, own)] if binning.blocks else own
+        for binning, of_side in zip(self.binnings, sides, strict=True):
+            columns += [flat_index(binning, of_side)] if binning.blocks else of_side
         if weights is not None:
             weights = checked_weights(weights, status > 0)
         self.histogram.fill(*columns, status, weight=weights)
@@ -107,7 +109,9 @@ def _divided(binning: Binning) -> Binning:
 
     if binning.axes:
         return Binning.of_axes(map(divided, binning.axes), binning.flow)
-    blocks = (replace(own, axes=(divided(own.axes[0]), own.axes[1])) for own in binning.blocks)
+    blocks = (
+        replace(block, axes=(divided(block.axes[0]), block.axes[1])) for block in binning.blocks
+    )
     return Binning.of_blocks(blocks)
 
 
@@ -144,10 +148,10 @@ class ResponseFiller(SpectrumFiller):
         self.fill_columns(sides, weights, status)
         if reco_weights is not None:
             factors = _checked(reco_weights, is_reco, "The reco weight", len(status))
-            own = np.where(is_reco, 1.0 if weights is None else weights, 0.0)
-            scaled = own * np.where(is_reco, factors, 0.0)
+            plain = np.where(is_reco, 1.0 if weights is None else weights, 0.0)
+            scaled = plain * np.where(is_reco, factors, 0.0)
             self.fill_columns(sides, scaled, status + _STATES)
-            self.fill_columns(sides, own - scaled, status + 2 * _STATES)
+            self.fill_columns(sides, plain - scaled, status + 2 * _STATES)
 
     def build(self) -> Migration:
         """On the divided true bins. Without flow bins, a value out of range counts as absent."""
@@ -161,7 +165,9 @@ class ResponseFiller(SpectrumFiller):
         if not cells.any():
             raise QunfoldError("No event passes on both sides. Check the selections and ranges.")
         if weighted:
-            misses = _misses_beside(plain[1], *(own[0].sum(axis=0) for own in (plain, *weighted)))
+            misses = _misses_beside(
+                plain[1], *(parts[0].sum(axis=0) for parts in (plain, *weighted))
+            )
         model = MatrixModel.of_arrays(
             cells[..., 0], cells[..., 1], Tally(*misses.T), Tally(*fakes.T)
         )

@@ -157,10 +157,10 @@ class MatrixModel(Model):
         """Each measured and true bin added into a new one. Those sent to -1 are cut off."""
         # What is cut off collects in one more row and column: the misses and the fakes.
         sums = np.zeros((2, shape[0] + 1, shape[1] + 1))
-        for own, part in zip(sums, ("values", "variances"), strict=True):
-            np.add.at(own, (rows[self.rows], columns[self.columns]), getattr(self.cells, part))
-            np.add.at(own[-1], columns, getattr(self.misses, part))
-            np.add.at(own[:, -1], rows, getattr(self.unmatched, part))
+        for total, part in zip(sums, ("values", "variances"), strict=True):
+            np.add.at(total, (rows[self.rows], columns[self.columns]), getattr(self.cells, part))
+            np.add.at(total[-1], columns, getattr(self.misses, part))
+            np.add.at(total[:, -1], rows, getattr(self.unmatched, part))
         misses, fakes = Tally(*sums[:, -1, :-1]), Tally(*sums[:, :-1, -1])
         return MatrixModel.of_arrays(sums[0, :-1, :-1], sums[1, :-1, :-1], misses, fakes)
 

@@ -74,15 +74,17 @@ def _on_flat_indices(
     middle, complete = len(matrix.sides) // 2, list[Histogram | None]()
     for place, (half, total) in enumerate(zip(_halves(matrix), totals, strict=True)):
         others = tuple(range(middle) if place else range(middle, 2 * middle))
-        own = Histogram(matrix.values.sum(others), matrix.variances.sum(others), half)
+        projection = Histogram(matrix.values.sum(others), matrix.variances.sum(others), half)
         if total is not None:
             name = f"the {_TOTALS[place]} histogram"
-            given, wanted = (one.flattened(name, flows[place]).binning for one in (total, own))
+            given, wanted = (
+                one.flattened(name, flows[place]).binning for one in (total, projection)
+            )
             given.check_same(wanted, name, "the migration matrix")
-        complete.append(total or own)
+        complete.append(total or projection)
     kept = tuple(matrix.kept(axis, flows[axis >= middle]) for axis in range(2 * middle))
     rows = math.prod(matrix.values[kept].shape[:middle])
-    flat = [own[kept].reshape(rows, -1, order="F") for own in (matrix.values, matrix.variances)]
+    flat = [array[kept].reshape(rows, -1, order="F") for array in (matrix.values, matrix.variances)]
     return Histogram(flat[0], flat[1], tuple(map(Binning, flat[0].shape))), complete
 
 
@@ -98,13 +100,13 @@ def _is_index_axis(side: Binning) -> bool:
 def _side(side: Binning, total: Spectrum | None, flow: bool) -> tuple[Binning, bool]:
     """The bins of one axis of the migration matrix, and whether its own flow bins are used."""
     uses_flow = flow and bool(side.axes)
-    own = Binning.of_axes(side.axes, flow) if side.axes else side
+    bins = Binning.of_axes(side.axes, flow) if side.axes else side
     if total is None or total.binning.is_plain:
-        return own, uses_flow
-    own = own if any(own.titles) else own.with_titles(total.binning.titles)
+        return bins, uses_flow
+    bins = bins if any(bins.titles) else bins.with_titles(total.binning.titles)
     is_flat = len(total.binning.axes) > 1 or _is_index_axis(side)
     return (
-        (total.binning, False) if is_flat and side.size == total.binning.size else (own, uses_flow)
+        (total.binning, False) if is_flat and side.size == total.binning.size else (bins, uses_flow)
     )
 
 

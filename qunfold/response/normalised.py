@@ -42,8 +42,8 @@ def _follows(sums: Array, truth: Array) -> bool:
     filled = (sums > 0) & (truth > 0)
     if filled.sum() < 2:
         return False
-    own, over_truth = np.log(sums[filled]), np.log(sums[filled] / truth[filled])
-    return bool(over_truth.std() < _FOLLOWING * own.std())
+    alone, over_truth = np.log(sums[filled]), np.log(sums[filled] / truth[filled])
+    return bool(over_truth.std() < _FOLLOWING * alone.std())
 
 
 def is_constant(sums: Array) -> bool:

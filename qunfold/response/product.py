@@ -16,9 +16,9 @@ from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Derivative, Model
 
 _LIGHT_BITS = 6
-# A readout is clear if each state is read rightly this many times as often as it is read as any one
-# other, and in this share of its shots at least.
-_CLEAR_ODDS, _CLEAR_SHARE = 3.0, 0.2
+# The diagonal dominates if each state is read rightly this many times as often as it is read as any
+# one other, and in this share of its shots at least.
+_DOMINANT_ODDS, _DOMINANT_SHARE = 3.0, 0.2
 
 _READOUTS: WeakKeyDictionary[Model, Readout] = WeakKeyDictionary()
 
@@ -81,8 +81,8 @@ class ProductModel(Model):
         # One mode at a time, since that of a large cluster takes megabytes.
         moved = [
             [
-                multiply(mode, own)
-                for (terms, multiply), own in zip(kinds, vectors, strict=True)
+                multiply(mode, columns)
+                for (terms, multiply), columns in zip(kinds, vectors, strict=True)
                 if terms
             ]
             for mode in self.readout.modes()
@@ -142,9 +142,9 @@ def readout_of(model: Model) -> Readout:
     return _READOUTS.setdefault(model, Readout([Factor(tuple(range(width)), model.matrix, shots)]))
 
 
-def is_clear_readout(model: Model) -> bool:
+def is_diagonally_dominant(model: Model) -> bool:
     """Whether it is that of working qubits, which hardly tie one state's result to another's."""
     if not is_readout(model):
         return False
-    share, odds = readout_of(model).clarity
-    return share >= _CLEAR_SHARE and odds >= _CLEAR_ODDS
+    share, odds = readout_of(model).dominance
+    return share >= _DOMINANT_SHARE and odds >= _DOMINANT_ODDS

@@ -54,8 +54,8 @@ def rebin(response: Response, truth: EdgesLike | None, measured: EdgesLike | Non
 def response_onto(response: Response, measured: Binning, true: Binning) -> Response:
     """The same, onto the bins of another response."""
     edges = [
-        None if own.matches(wanted) else edges_of(wanted)
-        for own, wanted in ((response._true, true), (response._measured, measured))
+        None if present.matches(wanted) else edges_of(wanted)
+        for present, wanted in ((response._true, true), (response._measured, measured))
     ]
     return rebin(response, *edges) if any(edges) else response
 
@@ -117,10 +117,10 @@ def histogram_onto(histogram: Histogram, binning: Binning) -> Histogram:
 
 def covariance_onto(matrix: Array, histogram: Histogram, binning: Binning) -> Array:
     """The same for the covariance of such a histogram."""
-    own = histogram.flattened("The histogram", binning.flow).binning
-    if matrix.shape != (own.size, own.size) or own.matches(binning) or not own.axes:
+    present = histogram.flattened("The histogram", binning.flow).binning
+    if matrix.shape != (present.size, present.size) or present.matches(binning) or not present.axes:
         return matrix
-    summing = (containing(own, binning) == np.arange(binning.size)[:, None]).astype(np.float64)
+    summing = (containing(present, binning) == np.arange(binning.size)[:, None]).astype(np.float64)
     return np.asarray(summing @ matrix @ summing.T)
 
 
@@ -158,8 +158,8 @@ def _new_bins(binning: Binning, edges: EdgesLike | None) -> tuple[list[Indices],
             raise QunfoldError(
                 f"There are {binning}, which are no slices of two axes without flow."
             )
-        own = [row.edges for row in sliced[0]], sliced[1].edges
-        wanted = [old if new is None else new for new, old in zip(each, own, strict=True)]
+        present = [row.edges for row in sliced[0]], sliced[1].edges
+        wanted = [old if new is None else new for new, old in zip(each, present, strict=True)]
         merged = to_binning(wanted, binning.titles)
         return [containing(binning, merged)], merged
     # Bins that are only counted have the edges 0, 1, 2 and so on.

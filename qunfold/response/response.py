@@ -72,6 +72,14 @@ class Response:
             either, the matrix may be normalised in each true bin, and `truth` is then the prior.
 
     `2.0 * response + other` is the response of two samples, the first at twice its weight.
+
+    Example:
+        >>> import qunfold as qu
+        >>> response = qu.Response([[800, 100], [100, 700]], truth=[1000, 1000])
+        >>> response.efficiency.round(2)
+        array([0.9, 0.8])
+        >>> response.fold([200, 100]).round()
+        array([170.,  90.])
     """
 
     # The names with an underscore are for the rest of the package, and not for users.
@@ -152,6 +160,12 @@ class Response:
             qubits: the qubit on which each bit was read, bit 0 first. Default: 0, 1, 2 and so on.
             after: a second calibration, taken after the measurements. The response is then the mean
                 of the two, and every result has their difference from it as the source "drift".
+
+        Example:
+            >>> import qunfold as qu
+            >>> counts = {"0": {"0": 980, "1": 20}, "1": {"0": 50, "1": 950}}
+            >>> qu.Response.from_calibration(counts).matrix.round(3).tolist()
+            [[0.98, 0.05], [0.02, 0.95]]
         """
         second = None if after is None else to_calibration(after, qubits)
         return cls._of_calibration(to_calibration(counts, qubits), model, second)
@@ -437,9 +451,9 @@ class Response:
         """The readout model of a calibration, or of the mean of two."""
         if after is not None:
             mean = cls._of_calibration(calibration.joined(after), model)
-            named = (replace(own, qubits=mean._named_qubits) for own in (calibration, after))
+            named = (replace(taken, qubits=mean._named_qubits) for taken in (calibration, after))
             same = "auto" if mean._twirl else mean.clusters
-            return mean._with(drift=tuple(cls._of_calibration(own, same) for own in named))
+            return mean._with(drift=tuple(cls._of_calibration(taken, same) for taken in named))
         if calibration.twirl is None:
             readout, notes = fit_readout(calibration, model)
             response = cls._of_qubits(simplest_model(readout), calibration.qubits, notes)

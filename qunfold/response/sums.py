@@ -31,7 +31,7 @@ def _doubts(*responses: Response) -> tuple[str, ...]:
             "A response that was scaled or added is normalised, and has no truth histogram. It "
             "counts as a flat sample of one entry a bin. Give each sample its `truth`.",
         ),
-    ) * any(own._lacks_spectrum for own in responses)
+    ) * any(response._lacks_spectrum for response in responses)
 
 
 def with_truth(model: MatrixModel, truth: Array) -> MatrixModel:

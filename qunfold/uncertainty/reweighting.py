@@ -39,7 +39,7 @@ def _on_grids(layout: Layout, kernel: Callable[[Positions], Array]) -> Array:
 
 def _trend(positions: Positions) -> Array:
     grids = np.meshgrid(*positions, indexing="ij")
-    tilts = np.array([(own / np.ceil(own.max()) - 0.5).ravel(order="F") for own in grids])
+    tilts = np.array([(grid / np.ceil(grid.max()) - 0.5).ravel(order="F") for grid in grids])
     return np.asarray(_SCALE_VARIANCE + _TILT_VARIANCE * tilts.T @ tilts)
 
 
@@ -155,11 +155,11 @@ class Reweighting:
         rest, logs = design @ broad @ design.T + of_data, []
         for step in range(_LENGTHS):
             seen = design @ self._kernel(step) @ design.T
-            marginals = (_ridged(rest + own**2 * seen, of_data) for own in _AMPLITUDES)
-            logs.append([_log_evidence(own, residual) for own in marginals])
+            marginals = (_ridged(rest + amplitude**2 * seen, of_data) for amplitude in _AMPLITUDES)
+            logs.append([_log_evidence(marginal, residual) for marginal in marginals])
         shares = np.exp(logs - np.max(logs))
         squares = shares @ _AMPLITUDES**2 / shares.sum()
-        return sum((own * self._kernel(step) for step, own in enumerate(squares)), broad)
+        return sum((square * self._kernel(step) for step, square in enumerate(squares)), broad)
 
     def given(
         self,

@@ -79,13 +79,19 @@ class Side:
             name: nominal._aligned(histogram, f"{self.place}: The background {name!r}")
             for name, histogram in self.backgrounds.items()
         }
-        own = self.response
-        if own is not None and nominal._true.width is not None and own._true.width is not None:
-            is_unnamed = own._named_qubits is None and own._model.shape == nominal._model.shape
-            if not is_unnamed and own.qubits != nominal.qubits:
+        varied = self.response
+        if (
+            varied is not None
+            and nominal._true.width is not None
+            and varied._true.width is not None
+        ):
+            is_unnamed = (
+                varied._named_qubits is None and varied._model.shape == nominal._model.shape
+            )
+            if not is_unnamed and varied.qubits != nominal.qubits:
                 with located(self.place):
-                    own = own.select(nominal.qubits)
-        return replace(self, response=own, backgrounds=backgrounds)
+                    varied = varied.select(nominal.qubits)
+        return replace(self, response=varied, backgrounds=backgrounds)
 
 
 def _sides(variation: Variation) -> list[Side]:
@@ -114,7 +120,7 @@ def to_variations(given: object, nominal: Response) -> list[tuple[str, list[Side
         ]
     variations = []
     if nominal._drift:
-        sides = [Side(own, {}, "The drift", is_member=False) for own in nominal._drift]
+        sides = [Side(side, {}, "The drift", is_member=False) for side in nominal._drift]
         variations.append(("drift", sides))
     for item in given if isinstance(given, list | tuple) else [given]:
         if not isinstance(item, Variation):

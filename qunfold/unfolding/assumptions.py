@@ -35,8 +35,8 @@ def assumption_notes(
 ) -> list[str]:
     """For a result with this derivative by the data, and these sources."""
     problem = ensemble.problem
-    errors = root(np.sum([own.variances for own in budget.values()], axis=0))
-    notes = twin_notes(problem.response, problem.binning) + _order_notes(ensemble)
+    errors = root(np.sum([source.variances for source in budget.values()], axis=0))
+    notes = _degeneracy_notes(problem.response, problem.binning) + _order_notes(ensemble)
     if "fakes" in budget:
         notes += _fakes_notes(ensemble, budget["fakes"].variances > _DOMINANT * errors**2)
     if problem.fine is None and has_simulation(problem.response, problem.binning):
@@ -102,7 +102,8 @@ def _inside_bins_shift(ensemble: Ensemble) -> Array:
     simulated, shift = problem.response.truth, np.zeros(len(problem.matrix))
     for place, grid in problem.binning.each_grid():
         contents, ratio = (
-            own[place].reshape(grid.shape, order="F") for own in (truth, divide(truth, simulated))
+            array[place].reshape(grid.shape, order="F")
+            for array in (truth, divide(truth, simulated))
         )
         columns = problem.matrix[:, place].reshape(-1, *grid.shape, order="F")
         for axis in (axis for axis, size in enumerate(grid.shape) if size > 1):
@@ -140,7 +141,7 @@ def _inside_bins_notes(
     return [Doubt("shape_inside_bins", text, matters)]
 
 
-def twin_groups(response: Model) -> list[Indices]:
+def _degenerate_groups(response: Model) -> list[Indices]:
     """The groups of true bins whose entries are measured alike."""
     if not isinstance(response, MatrixModel):
         return []
@@ -160,9 +161,9 @@ def twin_groups(response: Model) -> list[Indices]:
     return groups
 
 
-def twin_notes(response: Model, binning: Binning) -> list[str]:
+def _degeneracy_notes(response: Model, binning: Binning) -> list[str]:
     """Warnings about true bins between which the data cannot decide."""
-    groups = twin_groups(response)
+    groups = _degenerate_groups(response)
     if groups:
         alike = np.isin(np.arange(binning.size), np.concatenate(groups))
         text = (

@@ -188,10 +188,10 @@ def _covariance_of_strings(
     return bits.from_indices(used, counts.width), checked
 
 
-def _matrix_on(strings: bits.Bits, own: bits.Bits, matrix: Array) -> Array:
-    """A matrix over its `own` strings, on a longer list of them."""
+def _matrix_on(strings: bits.Bits, covered: bits.Bits, matrix: Array) -> Array:
+    """A matrix over the `covered` strings, on a longer list of them."""
     # Counted from 1, a string that is not among them reads the row of zeros in front.
-    places = bits.BitCounts(own, np.arange(1.0, len(own) + 1)).at(strings).astype(np.intp)
+    places = bits.BitCounts(covered, np.arange(1.0, len(covered) + 1)).at(strings).astype(np.intp)
     return np.pad(matrix, (1, 0))[np.ix_(places, places)]
 
 
@@ -211,7 +211,9 @@ def _listed_strings(
         more.append(covariance[0])
     strings = bits.distinct(np.concatenate([counts.bits, *more]))[0] if more else counts.bits
     values = counts.at(strings) if more else counts.counts
-    order = falling(values - sum(scale * own.at(strings) for scale, own in subtracted))
+    order = falling(
+        values - sum(scale * background.at(strings) for scale, background in subtracted)
+    )
     return strings[order], values[order]
 
 

@@ -44,6 +44,14 @@ def compare(
     The options are those of `unfold`; the ones that steer a method have no effect. The data's
     statistics always count. "nonclosure" here covers the shape of the fakes and, where the response
     has finer true bins, the shape inside the prediction's bins.
+
+    Example:
+        >>> import qunfold as qu
+        >>> response = qu.Response([[900, 200], [100, 800]])
+        >>> qu.compare([620, 380], response, [600, 400]).p_value > 0.99
+        True
+        >>> qu.compare([620, 380], response, [400, 600]).p_value < 1e-6
+        True
     """
     if options.get("sector") is not None:
         raise QunfoldError(
@@ -64,8 +72,8 @@ def compare(
         raise QunfoldError("Above ten qubits compare takes no covariance. Use Result.chi2.")
     test = _test(fold, settings)
     varied = {
-        name: (own**2).sum(axis=1)
-        for name, own in fold.shifts.items()
+        name: (shifts**2).sum(axis=1)
+        for name, shifts in fold.shifts.items()
         if name in problem.variations
     }
     noise = np.maximum(fold.data.variances, fold.data.mean_weight * (fold.signal + fold.background))
@@ -74,15 +82,17 @@ def compare(
     return test
 
 
-def _steady_weights(sample: Spectrum) -> Array:
+def _smoothed_weights(sample: Spectrum) -> Array:
     """A bin of few entries mostly misses the rare large weights, which its neighbours then show."""
-    own, contents = sample.entry_weights, sample.values.clip(0)
+    weights, contents = sample.entry_weights, sample.values.clip(0)
     window = np.ones(2 * _NEIGHBOURS + 1)
     squares, sums = (
-        np.convolve(x, window)[_NEIGHBOURS:-_NEIGHBOURS] for x in (own * contents, contents)
+        np.convolve(x, window)[_NEIGHBOURS:-_NEIGHBOURS] for x in (weights * contents, contents)
     )
-    nearby = np.where(sums > 0, divide(squares, sums), own)
-    return np.asarray(own + (nearby - own) * WELL_FILLED / (WELL_FILLED + contents / nearby))
+    nearby = np.where(sums > 0, divide(squares, sums), weights)
+    return np.asarray(
+        weights + (nearby - weights) * WELL_FILLED / (WELL_FILLED + contents / nearby)
+    )
 
 
 def _test(fold: FoldedPrediction, settings: Settings) -> Chi2:
@@ -92,14 +102,18 @@ def _test(fold: FoldedPrediction, settings: Settings) -> Chi2:
     # gives the weight of an empty bin.
     variances, squares, cubes = np.zeros((3, len(expected)))
     for sample in fold.samples.values():
-        weights = _steady_weights(sample)
-        own = weights * sample.values.clip(0) + sample.other_variances
-        padded = own + PSEUDO_COUNT * weights**2
-        variances, squares, cubes = variances + own, squares + padded, cubes + weights * padded
+        weights = _smoothed_weights(sample)
+        of_sample = weights * sample.values.clip(0) + sample.other_variances
+        padded = of_sample + PSEUDO_COUNT * weights**2
+        variances, squares, cubes = (
+            variances + of_sample,
+            squares + padded,
+            cubes + weights * padded,
+        )
     if data.covariance is not None:
         noise = data.covariance_at(expected) + np.diag(squares)
         return chi2(data.values - expected, noise + shifts @ shifts.T)
-    unit = _steady_weights(data)
+    unit = _smoothed_weights(data)
     weights = np.maximum(divide(cubes, squares), fold.calibration_entry)
     # What the user has subtracted from the data is put back, as if it were known.
     offset = data.other_variances / unit + (-data.values).clip(0)

@@ -46,6 +46,13 @@ def expectation(
     Returns:
         An object with `value`, `error`, and its parts `stat_error`, `response_error` and
         `systematic_error`. With a sector it also has `outside`.
+
+    Example:
+        >>> import qunfold as qu
+        >>> response = qu.Response.from_qubits([[[0.9, 0.2], [0.1, 0.8]]] * 2)
+        >>> counts = {"00": 425, "01": 125, "10": 125, "11": 325}
+        >>> round(qu.expectation(counts, response, "ZZ").value, 6)
+        1.0
     """
     found = _find([counts], response, [(None, observable)], sector, variations, None)
     warn(found.warnings)
@@ -70,6 +77,14 @@ def expectations(
         sector: give the values inside this sector, and the share outside it.
         variations: `Variation` objects, or {name: response or (up, down)}.
         coordinate: a number for each measurement, such as its time. Default: 0, 1, 2 and so on.
+
+    Example:
+        >>> import qunfold as qu
+        >>> response = qu.Response.from_qubits([[[0.9, 0.2], [0.1, 0.8]]] * 2)
+        >>> counts = {"00": 425, "01": 125, "10": 125, "11": 325}
+        >>> found = qu.expectations([counts, counts], response, ["ZZ", "I1"])
+        >>> found.values.round(6).tolist()
+        [[1.0, 0.5], [1.0, 0.5]]
     """
     listed = _listed(measurements)
     found = _find(listed, response, _named(observables), sector, variations, coordinate)
@@ -100,16 +115,18 @@ def _listed(given: Any) -> list[MeasuredLike]:
     if not listed or isinstance(listed[0], str | Number):
         raise QunfoldError("The measurements must be a list with the counts of each circuit.")
     is_job = type(given).__name__ == "PrimitiveResult"
-    return [point for own in listed for point in _listed(own)] if is_job else listed
+    return [point for circuit in listed for point in _listed(circuit)] if is_job else listed
 
 
 def _named(given: Any) -> list[tuple[str | None, ObservableLike]]:
     """A string, an operator, or a dict of coefficients is one observable."""
     named: list[tuple[str | None, ObservableLike]]
-    if isinstance(given, Mapping) and not any(isinstance(own, Number) for own in given.values()):
-        named = [(str(name), own) for name, own in given.items()]
+    if isinstance(given, Mapping) and not any(
+        isinstance(value, Number) for value in given.values()
+    ):
+        named = [(str(name), observable) for name, observable in given.items()]
     elif type(given).__name__ == "PauliList":
-        named = [(None, own) for own in given]
+        named = [(None, pauli) for pauli in given]
     elif (
         isinstance(given, str | Mapping)
         or hasattr(given, "to_matrix")
@@ -118,7 +135,10 @@ def _named(given: Any) -> list[tuple[str | None, ObservableLike]]:
         named = [(None, given)]
     else:
         listed = given.tolist() if hasattr(given, "tolist") else given
-        named = [(None, own) for own in (listed if isinstance(listed, Iterable) else [listed])]
+        named = [
+            (None, observable)
+            for observable in (listed if isinstance(listed, Iterable) else [listed])
+        ]
     if not named:
         raise QunfoldError("Give at least one observable.")
     return named
@@ -142,8 +162,10 @@ def _find(
             width = reading.shots.width
             if sector is not None and readings and width != readings[0].shots.width:
                 raise QunfoldError("It has another width than the first, so one sector cannot fit.")
-        parsed = [terms_on_bits(own, width, reading.qubits) for _, own in observables]
-        reading = replace(reading, notes=[*reading.notes, *(n for _, own in parsed for n in own)])
+        parsed = [terms_on_bits(observable, width, reading.qubits) for _, observable in observables]
+        reading = replace(
+            reading, notes=[*reading.notes, *(n for _, doubts in parsed for n in doubts)]
+        )
         means = range(step * count, (step + 1) * count)
         readings.append(reading.asking([terms for terms, _ in parsed], means))
     labels = [
@@ -165,13 +187,15 @@ def to_coordinate(given: ArrayLike | None, steps: int) -> Array:
 def as_series(means: Means, labels: Sequence[str], coordinate: Array) -> Expectations:
     """Means that are numbered step by step. Labels that stand twice get their place."""
     shape, size, seen = (len(coordinate), len(labels)), len(means.raw), Counter(labels)
-    errors = root(np.sum([np.diagonal(own) for own in means.covariances.values()], axis=0))
+    errors = root(
+        np.sum([np.diagonal(covariance) for covariance in means.covariances.values()], axis=0)
+    )
     return Expectations(
         means.values[:size].reshape(shape),
-        {name: own[:size, :size] for name, own in means.covariances.items()},
+        {name: covariance[:size, :size] for name, covariance in means.covariances.items()},
         means.raw.reshape(shape),
         means.raw_errors.reshape(shape),
-        tuple(own + f" ({place})" * (seen[own] > 1) for place, own in enumerate(labels)),
+        tuple(label + f" ({place})" * (seen[label] > 1) for place, label in enumerate(labels)),
         coordinate,
         tuple(means.notes),
         np.array([means.values[size:], errors[size:]]) if len(errors) > size else None,

@@ -107,7 +107,8 @@ class Expectations:
         """The sum of weights times values, such as an energy that was measured in three bases."""
         flat = self._like_values(weights, "The weights")
         variances = {
-            name: max(float(flat @ own @ flat), 0.0) for name, own in self.covariances.items()
+            name: max(float(flat @ covariance @ flat), 0.0)
+            for name, covariance in self.covariances.items()
         }
         parts = variances.pop("stat"), variances.pop("response"), sum(variances.values())
         stat, response, systematic = map(math.sqrt, parts)
@@ -136,14 +137,14 @@ class Expectations:
     def select(self, observables: Sequence[int | str]) -> Expectations:
         """The same for some of the observables, which are given by name or by place."""
         places = []
-        for own in [observables] if isinstance(observables, str | int) else observables:
-            if isinstance(own, str) or not 0 <= own < len(self.labels):
-                check_choice("observable", own, self.labels)
-            places.append(self.labels.index(own) if isinstance(own, str) else own)
+        for wanted in [observables] if isinstance(observables, str | int) else observables:
+            if isinstance(wanted, str) or not 0 <= wanted < len(self.labels):
+                check_choice("observable", wanted, self.labels)
+            places.append(self.labels.index(wanted) if isinstance(wanted, str) else wanted)
         kept = np.arange(self.values.size).reshape(self.values.shape)[:, places].ravel()
         return Expectations(
             self.values[:, places],
-            {name: own[np.ix_(kept, kept)] for name, own in self.covariances.items()},
+            {name: covariance[np.ix_(kept, kept)] for name, covariance in self.covariances.items()},
             self.raw[:, places],
             self.raw_errors[:, places],
             tuple(self.labels[place] for place in places),
@@ -171,7 +172,7 @@ class Expectations:
 
 def shares_outside(found: Expectations) -> Array | None:
     """[share or error, measurement], if there is a sector."""
-    return found._outside  # noqa: SLF001 (the class is this module's own)
+    return found._outside  # noqa: SLF001 (the class is of this module)
 
 
 def step_edges(coordinate: Array) -> Array:
@@ -199,6 +200,6 @@ def table_of(found: Expectations, rows: int, columns: int, title: str = "step") 
     cells = zip(found.values.T, found.errors.T, strict=True)
     shown = list(zip(found.labels, cells, strict=True))[:columns]
     shown += [] if shares_outside(found) is None else [("outside", found.outside)]
-    table = [[title, *(f"{own:g}" for own in found.coordinate)]]
+    table = [[title, *(f"{step:g}" for step in found.coordinate)]]
     table += [[name, *map(with_error, *numbers)] for name, numbers in shown]
     return [list(row) for row in zip(*table, strict=True)][: rows + 1]

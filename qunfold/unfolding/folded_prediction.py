@@ -91,10 +91,12 @@ def fold_on_bins(
         change, shifts["nonclosure"] = _inside_bins(problem, truth)
         signal = signal + change
     if "nonclosure" not in wanted:
-        shifts = {name: own for name, own in shifts.items() if name not in ("fakes", "nonclosure")}
+        shifts = {
+            name: columns for name, columns in shifts.items() if name not in ("fakes", "nonclosure")
+        }
     if covariance is not None:
-        own = to_covariance(covariance, problem.binning, "The prediction's covariance")
-        shifts["total"] = factor * problem.matrix @ principal_axes(own)[0]
+        of_prediction = to_covariance(covariance, problem.binning, "The prediction's covariance")
+        shifts["total"] = factor * problem.matrix @ principal_axes(of_prediction)[0]
     notes = _notes(problem, truth)
     return FoldedPrediction(
         problem.measured, signal, problem.background, shifts, samples, entry, notes, []
@@ -103,7 +105,7 @@ def fold_on_bins(
 
 def calibration_entry(readout: Readout, truth: Array) -> float:
     """For the shot of an average string, and the calibration's least measured state."""
-    shots = min(own.shots.min() for own in readout.factors if own.shots is not None)
+    shots = min(factor.shots.min() for factor in readout.factors if factor.shots is not None)
     return float(truth @ truth / truth.sum() / shots)
 
 
@@ -180,17 +182,17 @@ def fold_on_strings(
         data = data.with_covariance(np.array([pooled(column) for column in by_row.T]))
 
     shifts, samples, entry = {}, {}, 0.0
-    for own in problem.backgrounds if wanted else ():
-        shifts[f"{own.name}_norm"] = pooled(own.normalisation_shift)[:, None]
-        samples[f"{own.name}_stat"] = Spectrum(
-            pooled(own.scaled.values), pooled(own.scaled.variances), data.binning
+    for item in problem.backgrounds if wanted else ():
+        shifts[f"{item.name}_norm"] = pooled(item.normalisation_shift)[:, None]
+        samples[f"{item.name}_stat"] = Spectrum(
+            pooled(item.scaled.values), pooled(item.scaled.variances), data.binning
         )
     for name, sides in problem.variations.items() if wanted else ():
         varied = np.array([fold(side.readout) + pooled(side.background) for side in sides])
         shifts[name] = variation_shifts(varied - signal - background)
     if "response" in wanted and not readout.is_exact:
         # The rarer strings put next to nothing into those that are tested.
-        moved = np.array([fold(own, _TESTED) for own in readout.shifted(SMALL_STEP)])
+        moved = np.array([fold(shifted, _TESTED) for shifted in readout.shifted(SMALL_STEP)])
         shifts["response"] = (moved - fold(readout, _TESTED)).T / SMALL_STEP
         entry = calibration_entry(readout, truth.counts)
     share = truth.at(alone).sum() / max(truth.counts.sum(), TINY)
@@ -205,10 +207,10 @@ def _unpredicted_peaks(problem: Problem, strings: bits.Bits, folded: Array) -> b
 
     measured, leading = problem.measured, slice(len(folded))
     # A background's sample may lack a string by chance.
-    unsampled = sum(own.scaled.mean_weight for own in problem.backgrounds)
+    unsampled = sum(item.scaled.mean_weight for item in problem.backgrounds)
     expected = np.maximum(folded + problem.background[leading] + unsampled, TINY)
     seen, due = (
-        own / measured.mean_weight for own in (measured.values[leading].clip(TINY), expected)
+        counts / measured.mean_weight for counts in (measured.values[leading].clip(TINY), expected)
     )
     # Bonferroni's bound: at most shots / expected strings can expect this much.
     chances = measured.values.sum() / expected * gammainc(seen, _PEAK_FACTOR * due)

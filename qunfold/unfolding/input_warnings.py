@@ -129,14 +129,14 @@ def bin_warnings(problem: Problem, method: Method) -> list[str]:
         is_unexplained = problem.expected(np.ones(problem.binning.size)) <= 0
         data = replace(data, values=problem.measured.values.clip(0) * is_unexplained)
     if len(response.unreached) and data.values[response.unreached].max() > 0:
-        stranded = np.isin(np.arange(len(data.values)), response.unreached) & (data.values > 0)
+        is_lost = np.isin(np.arange(len(data.values)), response.unreached) & (data.values > 0)
         notes.append(
             Doubt(
                 "unreached_bins",
-                f"The response cannot reach the measured bins {data.binning.name_bins(stranded)}, "
-                f"so their {data.values[stranded].sum():.4g} entries have no true bin to go to. "
+                f"The response cannot reach the measured bins {data.binning.name_bins(is_lost)}, "
+                f"so their {data.values[is_lost].sum():.4g} entries have no true bin to go to. "
                 "Merge bins, or fill the response with more events.",
-                stranded,
+                is_lost,
             )
         )
     if not response.efficiency.all():

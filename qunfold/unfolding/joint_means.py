@@ -80,7 +80,9 @@ class Reading:
 
     def of_setting(self, setting: Setting, first: int) -> Reading:
         """The same with the terms of a setting, whose observable 0 is the mean `first`."""
-        return self.asking(list(setting.terms.values()), [first + own for own in setting.terms])
+        return self.asking(
+            list(setting.terms.values()), [first + number for number in setting.terms]
+        )
 
     def qubit_notes(self, sector: Allowed | None) -> list[str]:
         """Refuse a dead qubit among those that matter, and name any doubt about them."""
@@ -102,17 +104,21 @@ class Reading:
         variances, rates = np.zeros(len(self.observables)), self.response._flip_rates
         assert rates is not None
         for number, terms in enumerate(self.observables):
-            projected = [(c, tuple(x for x in own if x[1] != "Z")) for c, own in terms if own]
+            projected = [
+                (c, tuple(x for x in letters if x[1] != "Z")) for c, letters in terms if letters
+            ]
             if not projected or not all(letters for _, letters in projected):
                 continue
-            matches = np.any([products(own, self.shots.rows) for _, own in projected], axis=0)
-            lacking = max(1 - self.shots.counts @ matches / _FEW_SHOTS, 0.0)
+            matches = np.any(
+                [products(letters, self.shots.rows) for _, letters in projected], axis=0
+            )
+            pseudo_count = max(1 - self.shots.counts @ matches / _FEW_SHOTS, 0.0)
             # One shot that is read rightly stands for more true ones.
             weight = max(
-                abs(c) / np.prod([1 - rates[bit, int(letter)] for bit, letter in own])
-                for c, own in projected
+                abs(c) / np.prod([1 - rates[bit, int(letter)] for bit, letter in factors])
+                for c, factors in projected
             )
-            variances[number] = lacking * (weight / self.shots.counts.sum()) ** 2
+            variances[number] = pseudo_count * (weight / self.shots.counts.sum()) ** 2
         return variances
 
     def estimates(self, sector: Allowed | None, noise: CalibrationNoise | None) -> Array:
@@ -133,9 +139,9 @@ class Reading:
             estimates, slopes = through_sector(
                 shots, readout, self.observables, sector, bool(noise)
             )
-        for place, own in slopes.items():
+        for place, of_cluster in slopes.items():
             if noise is not None:
-                renumbered = own._replace(means=self.means[own.means])
+                renumbered = of_cluster._replace(means=self.means[of_cluster.means])
                 noise.add(readout.factors[place], self.origins, renumbered)
         return estimates
 
@@ -199,13 +205,13 @@ def _varied(
         check_source_names([], [name for name, _ in named])
         for name, sides in named:
             lists = varied.setdefault(name, [[] for _ in sides])
-            for own, side in zip(lists, sides, strict=True):
+            for of_side, side in zip(lists, sides, strict=True):
                 with located(side.place):
                     if side.response is None or side.backgrounds:
                         raise QunfoldError("Expectation values take no backgrounds.")
                     if side.response._readout.width != reading.shots.width:
                         raise QunfoldError("Its response has another width. Name its qubits.")
-                own.append(replace(reading, response=side.response))
+                of_side.append(replace(reading, response=side.response))
     return varied
 
 
@@ -213,13 +219,16 @@ def _without_rounding(
     covariances: dict[str, Array], readings: Sequence[Reading]
 ) -> dict[str, Array]:
     """A constant, such as a sector's own charge, gets no variance at all."""
-    total = np.sum([np.diagonal(own) for own in covariances.values()], axis=0)
+    total = np.sum([np.diagonal(covariance) for covariance in covariances.values()], axis=0)
     usual = np.zeros(len(total))
     for reading in readings:
         sizes = [sum(abs(term.coefficient) for term in terms) for terms in reading.observables]
         usual[reading.means] += np.square(sizes) / reading.shots.counts.sum()
     varies = total > _ROUNDING * usual
-    return {name: (own + own.T) / 2 * np.outer(varies, varies) for name, own in covariances.items()}
+    return {
+        name: (matrix + matrix.T) / 2 * np.outer(varies, varies)
+        for name, matrix in covariances.items()
+    }
 
 
 def _share_notes(sector: Allowed, shares: Array, errors: Array) -> list[str]:
@@ -270,9 +279,12 @@ class _Conditioning:
     def covariance(self, means: Array, covariance: Array) -> Array:
         from scipy.sparse import csr_array
 
-        own, shares = np.arange(len(means)), means[self.projector_of]
+        places_of_means, shares = np.arange(len(means)), means[self.projector_of]
         slopes = [1 / shares, -np.ones(len(self.readings)), -means[: self.size] / shares**2]
-        places = np.r_[own, own[: self.size]], np.r_[own, self.projector_of]
+        places = (
+            np.r_[places_of_means, places_of_means[: self.size]],
+            np.r_[places_of_means, self.projector_of],
+        )
         jacobian = csr_array((np.concatenate(slopes), places))
         return np.asarray(jacobian @ (jacobian @ covariance).T)
 
@@ -284,8 +296,10 @@ def joint_means(
     variations: VariationsLike = (),
 ) -> Means:
     """`whole` is the response that all readings were matched to."""
-    size = 1 + max(int(own.means.max()) for own in readings if own.means is not None)
-    notes = [note for own in readings for note in (*own.notes, *own.qubit_notes(sector))]
+    size = 1 + max(int(reading.means.max()) for reading in readings if reading.means is not None)
+    notes = [
+        note for reading in readings for note in (*reading.notes, *reading.qubit_notes(sector))
+    ]
     raw, raw_errors = as_read(readings, size, None)
     given = None if sector is None else _Conditioning(readings, size)
     if given is not None:
@@ -294,11 +308,15 @@ def joint_means(
     if sector is not None and given is not None:
         errors = root(np.diagonal(covariances["stat"] + covariances["response"]))
         notes += _share_notes(sector, values[given.size :], errors[given.size :])
-        covariances = {name: given.covariance(values, own) for name, own in covariances.items()}
+        covariances = {
+            name: given.covariance(values, matrix) for name, matrix in covariances.items()
+        }
         values = given.values(values)
     for name, sides in _varied(readings, variations).items():
         moved = (_sums(side, size, sector) for side in sides)
-        shifts = np.array([own if given is None else given.values(own) for own in moved]) - values
+        shifts = (
+            np.array([means if given is None else given.values(means) for means in moved]) - values
+        )
         covariances[name] = shifts.T @ shifts / len(sides)
     covariances = _without_rounding(covariances, readings)
     return Means(values, covariances, raw, raw_errors, list(dict.fromkeys(notes)))

@@ -43,6 +43,13 @@ def marginal(
     Args:
         counts, response, method, options: as in `unfold`.
         qubits: those to keep. Bit i of the result is that of `qubits[i]`.
+
+    Example:
+        >>> import qunfold as qu
+        >>> response = qu.Response.from_qubits([[[0.9, 0.2], [0.1, 0.8]]] * 2)
+        >>> counts = {"00": 425, "01": 125, "10": 125, "11": 325}
+        >>> qu.marginal(counts, response, [0], qu.Invert()).values.round()
+        array([500., 500.])
     """
     wanted = qubit_list(qubits, may_repeat=True)
     if options.get("sector") is not None:
@@ -73,14 +80,14 @@ def _in_sector(
         bits.all_states(len(qubits)).tolist(),
     )
     projectors = [
-        [Term(1.0, tuple(sorted(zip(positions, map(str, own), strict=True))))] for own in states
+        [Term(1.0, tuple(sorted(zip(positions, map(str, state), strict=True))))] for state in states
     ]
     reading = Reading.of_measured(measured, binned).asking(projectors, range(len(states)))
     means = joint_means([reading], binned, sector.allowed, options.get("variations", ()))
     shots, wanted = reading.shots.counts.sum(), settings.uncertainties
     budget = {
-        name: Uncertainty.of_covariance(shots**2 * own[:-1, :-1])
-        for name, own in means.covariances.items()
+        name: Uncertainty.of_covariance(shots**2 * covariance[:-1, :-1])
+        for name, covariance in means.covariances.items()
         if name in wanted or (wanted and name not in SELECTABLE)
     }
     bins = ReportedBins(Binning.of_bits(len(qubits)), qubits=tuple(qubits))

@@ -56,6 +56,13 @@ def pseudo_experiments(
     Returns:
         `Experiments`; or a list or dict of them, like `methods`. Above 16 qubits their bins are
         the strings that the truth fills, in numerical order.
+
+    Example:
+        >>> import qunfold as qu
+        >>> response = qu.Response([[900, 200], [100, 800]])
+        >>> study = qu.pseudo_experiments([600, 400], response, qu.Invert(), count=2000)
+        >>> bool((abs(study.bias) < 0.1 * study.spread).all())
+        True
     """
     binned = to_response(response)
     backgrounds = to_backgrounds(options.pop("backgrounds", ()), binned)

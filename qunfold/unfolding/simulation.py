@@ -158,7 +158,7 @@ class OnAllBins(Simulation):
             errors += [result.errors] if result._budget else []
             ends += [result.intervals] if result._find_asymmetry else []
             notes.append(result.warnings)
-        spread, intervals = (np.array(own) if own else None for own in (errors, ends))
+        spread, intervals = (np.array(rows) if rows else None for rows in (errors, ends))
         return Batch(measured, np.array(values), spread, notes, intervals=intervals)
 
 
@@ -173,9 +173,11 @@ class OnStrings(Simulation):
         """The expected shots of all backgrounds together."""
         rows, counts = [self.strings[:0]], [np.empty(0)]
         for item in self.backgrounds:
-            own = on_strings(item.histogram, self.strings.shape[1], f"The background {item.name!r}")
-            rows.append(own.bits)
-            counts.append(item.scale * own.counts.clip(0))
+            filled = on_strings(
+                item.histogram, self.strings.shape[1], f"The background {item.name!r}"
+            )
+            rows.append(filled.bits)
+            counts.append(item.scale * filled.counts.clip(0))
         return bits.BitCounts(np.concatenate(rows), np.concatenate(counts))
 
     def _with_background(self, read: bits.BitCounts, drawn: Array) -> bits.BitCounts:

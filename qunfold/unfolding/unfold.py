@@ -92,6 +92,15 @@ def unfold(
         rebin: merge data, backgrounds and variations on finer, nested bins into the response's.
         sector: of qubits, give the distribution inside this sector, scaled to all the shots.
             `Result.outside` is the share that lies outside it.
+
+    Example:
+        >>> import qunfold as qu
+        >>> response = qu.Response([[900, 200], [100, 800]])
+        >>> result = qu.unfold([620, 380], response, qu.Invert())
+        >>> result.values.round()
+        array([600., 400.])
+        >>> list(result.covariances)
+        ['stat', 'response', 'nonclosure']
     """
     # The signature is the one list of options, so they are passed on as they stand.
     result = _unfold(locals())
@@ -189,6 +198,13 @@ def scan(
     """Scan the regularisation and choose it, without giving any unfolded value.
 
     The options are those of `unfold`.
+
+    Example:
+        >>> import qunfold as qu
+        >>> response = qu.Response([[900, 200], [100, 800]])
+        >>> found = qu.scan([620, 380], response)
+        >>> found.method == qu.unfold([620, 380], response).method
+        True
     """
     call = as_call(measured, response, method, options)
     problem, method, settings = pose(call)

@@ -66,7 +66,7 @@ def run_stages(
             say(f"Wrote {folder / 'report.html'} and {folder / 'figures'}{kept}")
     # Stored warnings name their unfoldings, and come first.
     stored = findings.warnings
-    others = [note for note in raised if not any(own.endswith(note) for own in stored)]
+    others = [note for note in raised if not any(warning.endswith(note) for warning in stored)]
     return Outcome(findings, stored + others, None if only == "unfold" else folder / "report.html")
 
 

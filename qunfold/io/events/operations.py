@@ -208,10 +208,10 @@ def element(place: int) -> Operation:
             return Term(ak.flatten(term.value[:, place : place + 1], axis=2), term.is_missing)
         _check_list(term, "An index")
         first = ak.to_numpy(ak.firsts(term.value[:, place:]), allow_missing=True)
-        is_missing, own = np.ma.getmaskarray(first), term.is_missing
-        if getattr(own, "ndim", 0) == 2:
-            own = ak.to_numpy(ak.any(own[:, place : place + 1], axis=1))
-        return Term(np.ma.filled(first, 0), is_missing | own)
+        is_missing, was_missing = np.ma.getmaskarray(first), term.is_missing
+        if getattr(was_missing, "ndim", 0) == 2:
+            was_missing = ak.to_numpy(ak.any(was_missing[:, place : place + 1], axis=1))
+        return Term(np.ma.filled(first, 0), is_missing | was_missing)
 
     return operation
 

@@ -52,8 +52,8 @@ def _full_names(tree: Any) -> dict[str, _Place]:
         name = ""
         for step in key.split("/"):
             # Some branches repeat their parent's name, and some do not.
-            own = step.partition("[")[0].rstrip(".")
-            name = own if not name or own.startswith(f"{name}.") else f"{name}.{own}"
+            bare = step.partition("[")[0].rstrip(".")
+            name = bare if not name or bare.startswith(f"{name}.") else f"{name}.{bare}"
         places[name] = _Place(key)
         leaves = [leaf.member("fName") for leaf in branch.member("fLeaves")]
         if len(leaves) > 1:
@@ -180,12 +180,14 @@ def fill_objects(filler: ResponseFiller, reco: Entries, truth: Entries, partner:
             "Two selected objects are matched to one true object, which would count twice. "
             "Keep the better match, and give the other -1."
         )
-    own = partner[paired]
+    partners = partner[paired]
     factors = reco.reco_weights
     of_pairs, of_fakes = (
         None if factors is None else factors[mask] for mask in (paired, is_reco & ~paired)
     )
-    filler.fill(reco.at(paired), truth.at(own), reco.weights[paired], None, is_true[own], of_pairs)
+    filler.fill(
+        reco.at(paired), truth.at(partners), reco.weights[paired], None, is_true[partners], of_pairs
+    )
 
     fakes = is_reco & ~paired
     absent = np.zeros(int(fakes.sum()))
@@ -385,12 +387,12 @@ class TreeReader:
             for columns, weights, events in self._chunks(path, needed):
                 spectra = []
                 for side in sides:
-                    (*values, passes, own), sizes = flatten(
+                    (*values, passes, flat_weights), sizes = flatten(
                         [*side.evaluate(columns), weights], events
                     )
                     values, passes = checked_side(values, passes, len(values), "measured")
                     bins = np.where(passes, flat_index(side.binning, values), -1)
-                    spectra.append((bins, checked_weights(own, passes), sizes))
+                    spectra.append((bins, checked_weights(flat_weights, passes), sizes))
                 filler.fill(spectra)
         return filler
 
@@ -410,11 +412,13 @@ class TreeReader:
                 index = agreed(match, columns).value if match else 0
                 factors = weights_of(reco_weight, columns) if reco_weight else 1
                 arrays = [*reco.evaluate(columns), weights, index, factors]
-                (*values, passes, own, index, factors), reco_sizes = flatten(arrays, events)
-                measured = Entries(values, passes, own, factors if reco_weight else None)
+                (*values, passes, flat_weights, index, factors), reco_sizes = flatten(
+                    arrays, events
+                )
+                measured = Entries(values, passes, flat_weights, factors if reco_weight else None)
                 arrays = truth.evaluate(columns)
-                (*values, passes, own), true_sizes = flatten([*arrays, weights], events)
-                true = Entries(values, passes, own)
+                (*values, passes, flat_weights), true_sizes = flatten([*arrays, weights], events)
+                true = Entries(values, passes, flat_weights)
                 if match is None and reco_sizes is None and true_sizes is None:
                     filler.fill(
                         measured.values,

@@ -108,7 +108,7 @@ class Tables:
         values = self._variable(
             self._quantity, result.values.tolist(), is_axis=False, units=self._units
         )
-        for source in (source for source, own in result.variances.items() if own.any()):
+        for source in (source for source, variances in result.variances.items() if variances.any()):
             values.add_uncertainty(self._uncertainty(source))
         for title, cells in bin_columns(result).items():
             title, units = split_units(to_latex(title))
@@ -194,11 +194,11 @@ def _checked(given: object, keys: tuple[str, ...], what: str) -> dict[str, Any]:
 
 def _description(shared: Mapping[str, Any], given: object) -> Description:
     """What is said of one result, with the keywords and qualifiers of all."""
-    own = _checked(given, _OF_A_TABLE, "key")
+    checked = _checked(given, _OF_A_TABLE, "key")
     for key in ("keywords", "qualifiers"):
-        own[key] = {**shared.get(key, {}), **own.get(key, {})}
-    _checked(own["keywords"], KEYWORDS, "keyword")
-    return Description(**own)
+        checked[key] = {**shared.get(key, {}), **checked.get(key, {})}
+    _checked(checked["keywords"], KEYWORDS, "keyword")
+    return Description(**checked)
 
 
 def _file_name(table: Any) -> str:

@@ -28,7 +28,7 @@ def bin_columns(result: Result) -> dict[str, BinColumn]:
     if len(set(names)) < len(names):
         names = [f"{name} ({place})" for place, name in enumerate(names)]
     by_axis = binning.bounds().swapaxes(0, 1).tolist()
-    return {name: list(map(tuple, own)) for name, own in zip(names, by_axis, strict=True)}
+    return {name: list(map(tuple, edges)) for name, edges in zip(names, by_axis, strict=True)}
 
 
 def _as_text(cell: str) -> str:
@@ -54,7 +54,9 @@ def write_csv(path: Path, result: Result) -> None:
     columns |= {f"error_{source}": root(v).tolist() for source, v in result.variances.items()}
     for source, sides in result.shifts.items():
         named = zip(("up", "down"), sides, strict=True)
-        columns |= {f"{side}_{source}": own.tolist() for side, own in named if own is not None}
+        columns |= {
+            f"{side}_{source}": shift.tolist() for side, shift in named if shift is not None
+        }
     _write(path, columns)
 
 
@@ -62,7 +64,10 @@ def write_series_csv(path: Path, found: Expectations) -> None:
     """One row for each step and observable."""
     steps, count = found.values.shape
     numbers = {"value": found.values, "error": found.errors}
-    numbers |= {f"error_{name}": root(np.diagonal(own)) for name, own in found.covariances.items()}
+    numbers |= {
+        f"error_{name}": root(np.diagonal(covariance))
+        for name, covariance in found.covariances.items()
+    }
     numbers |= {"raw": found.raw, "raw_error": found.raw_errors}
     if (outside := shares_outside(found)) is not None:
         numbers["outside"], numbers["outside_error"] = outside.repeat(count, axis=1)
@@ -70,7 +75,7 @@ def write_series_csv(path: Path, found: Expectations) -> None:
         "coordinate": found.coordinate.repeat(count).tolist(),
         "observable": list(map(_as_text, found.labels)) * steps,
     }
-    _write(path, columns | {name: own.ravel().tolist() for name, own in numbers.items()})
+    _write(path, columns | {name: array.ravel().tolist() for name, array in numbers.items()})
 
 
 def _write(path: Path, columns: dict[str, Sequence[object]]) -> None:

@@ -29,7 +29,7 @@ def read(entry: Entry) -> Content:
         raise QunfoldError(f"Cirq's {entry.node['cirq_type']} is not handled. Save a Result.")
     steps = [step for step in entry.rest if step not in ("records", "measurements")]
     name = "/".join(steps) if "/".join(steps) in packed else name_and_numbers(steps)[0]
-    return Counts.of_record(of_cirq({key: _digits(own) for key, own in packed.items()}, name))
+    return Counts.of_record(of_cirq({key: _digits(record) for key, record in packed.items()}, name))
 
 
 def _digits(packed: Node) -> NDArray[Any]:

@@ -38,7 +38,8 @@ def read(entry: Entry) -> Content:
         return Counts.of_record(of_executor(arrays, name, point, has_masks=has_masks))
 
     prepared = [
-        (own or {}).get("prepared", "") for own in stated.get("circuits_metadata") or [None]
+        (metadata or {}).get("prepared", "")
+        for metadata in stated.get("circuits_metadata") or [None]
     ]
     if entry.wanted.role == "response" and not entry.rest and all(prepared):
         outcomes = [counts(item, None, []) for item in items]

@@ -38,13 +38,13 @@ def read(entry: Entry) -> Content:
         return of_properties(entry.node, entry.wanted.shots)
     table = named_columns(entry.text, ("qubit", _UP, _DOWN), _plain).without_gaps(slice(1, None))
     rates = {}
-    for name, line, own in zip(
+    for name, line, flips in zip(
         table.column(0), table.lines, table.numbers(slice(1, None)), strict=True
     ):
         number = re.fullmatch(r"[Qq]?(\d+)([.,]0+)?", name)
         if number is None or int(number[1]) in rates:
             raise QunfoldError(f"line {line}: {name!r} is not the number of a further qubit.")
-        rates[int(number[1])] = own[0], own[1]
+        rates[int(number[1])] = flips[0], flips[1]
     return _response(rates, entry.wanted.shots)
 
 
@@ -52,7 +52,7 @@ def of_properties(properties: Node, shots: ArrayLike | None) -> Response:
     """From what `BackendProperties.to_dict` gives."""
     rates = {}
     for qubit, listed in enumerate(lowered(properties)["qubits"]):
-        named = {_plain(own["name"]): own["value"] for own in map(lowered, listed)}
+        named = {_plain(field["name"]): field["value"] for field in map(lowered, listed)}
         if named.get(_UP) is not None and named.get(_DOWN) is not None:
             rates[qubit] = named[_UP], named[_DOWN]
     return _response(rates, shots)

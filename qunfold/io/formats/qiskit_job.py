@@ -47,7 +47,9 @@ def read(entry: Entry) -> Content:
     states = _prepared_states(entry)
     if not states:
         return _counts(lowered(entry.node), *name_and_numbers(entry.rest))
-    outcomes = [_counts(lowered(plain(own)), None, []) for own in circuits_in(entry.node) or []]
+    outcomes = [
+        _counts(lowered(plain(circuit)), None, []) for circuit in circuits_in(entry.node) or []
+    ]
     return joined_calibration(states, outcomes, entry.wanted.qubits)
 
 
@@ -80,7 +82,7 @@ def _registers(circuit: dict[str, Node]) -> dict[str, Node]:
     data = plain(circuit["data"])
     fields = data.get("fields", data)
     listed = {name: plain(fields[name]) for name in data.get("field_names", fields)}
-    return {name: own for name, own in listed.items() if _is_register(lowered(own))}
+    return {name: register for name, register in listed.items() if _is_register(lowered(register))}
 
 
 def _counts(named: dict[str, Node], name: str | None, point: list[int]) -> Counts:

@@ -41,7 +41,7 @@ def read(entry: Entry) -> Content:
 def _response(survival: Node, shots: Node) -> Response:
     if shots is None:
         raise QunfoldError("It counts the right shots, but not out of how many. Give `shots`.")
-    if not all(key.isdecimal() and own.keys() == {"0", "1"} for key, own in survival.items()):
+    if not all(key.isdecimal() and by_bit.keys() == {"0", "1"} for key, by_bit in survival.items()):
         raise QunfoldError(
             "Of survival tables, only {qubit: {prepared bit: right shots}} is handled."
         )

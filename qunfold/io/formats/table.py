@@ -126,7 +126,7 @@ def _holds_shots(table: Table) -> bool:
 def _column_order(header: list[str], width: int) -> list[int]:
     """From bit 0 up: by the numbers in names such as q2, q1, q0, and else as they stand."""
     numbers = [re.findall(r"\d+", name) for name in header]
-    if not header or any(len(own) != 1 for own in numbers):
+    if not header or any(len(found) != 1 for found in numbers):
         return list(range(width))
     return sorted(range(width), key=lambda place: int(numbers[place][0]))
 

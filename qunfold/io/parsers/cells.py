@@ -248,7 +248,7 @@ def _header(
     width = max(row.width for row in body)
     fitting = [row for row in above if width <= row.width <= max(width, len(body[0].cells))]
     for row in fitting[-1:]:
-        if not row.is_comment and any(is_number(own) or is_tuple_key(own) for own in row.cells):
+        if not row.is_comment and any(is_number(cell) or is_tuple_key(cell) for cell in row.cells):
             raise QunfoldError(
                 f"line {row.line}: {row.cells[:6]} is neither a header nor numbers. Mend it."
             )

@@ -124,16 +124,16 @@ def class_names(file: ReadOnlyDirectory) -> dict[str, str]:
     """The class of the latest cycle of every object and folder, and of all that lists hold."""
     with unreadable_as_error():
         return dict(
-            own
+            listed
             for key, name in file.classnames(cycle=False).items()
-            for own in (_listed(key, file[key]) if name in _COLLECTIONS else [(key, name)])
+            for listed in (_listed(key, file[key]) if name in _COLLECTIONS else [(key, name)])
         )
 
 
 def _listed(key: str, item: Any) -> Iterator[tuple[str, str]]:
     yield key, item.classname
-    for name, own in _members(item) or ():
-        yield from _listed(f"{key}/{name}", own)
+    for name, member in _members(item) or ():
+        yield from _listed(f"{key}/{name}", member)
 
 
 def _members(item: Any) -> list[tuple[str, Any]] | None:
@@ -141,22 +141,28 @@ def _members(item: Any) -> list[tuple[str, Any]] | None:
     if getattr(item, "classname", "") == "TFolder":
         item = item.member("fFolders")
     # Experiments derive lists of their own, which have ROOT's as their base.
-    lists = (own for own in (item, *getattr(item, "bases", ())) if isinstance(own, Sequence))
-    listed = next((own for own in lists if getattr(own, "classname", "") in _COLLECTIONS), None)
+    lists = (base for base in (item, *getattr(item, "bases", ())) if isinstance(base, Sequence))
+    listed = next((base for base in lists if getattr(base, "classname", "") in _COLLECTIONS), None)
     if listed is None:
         return None
-    named = (own for own in listed if hasattr(own, "has_member") and own.has_member("fName"))
-    return [(own.member("fName"), own) for own in named]
+    named = (
+        member for member in listed if hasattr(member, "has_member") and member.has_member("fName")
+    )
+    return [(member.member("fName"), member) for member in named]
 
 
 def _child(parent: Any, name: str) -> Any:
     """The object of that name in a folder or a list, or None."""
     if not hasattr(parent, "classnames"):
-        found = [item for own, item in _members(parent) or () if own == name]
+        found = [item for member_name, item in _members(parent) or () if member_name == name]
         if len(found) > 1:
             raise QunfoldError(f"The list holds {len(found)} objects named {name!r}. Rename them.")
         return next(iter(found), None)
-    cycles = [own for own in parent.keys(recursive=False) if name in (own, own.rpartition(";")[0])]
+    cycles = [
+        cycled
+        for cycled in parent.keys(recursive=False)
+        if name in (cycled, cycled.rpartition(";")[0])
+    ]
     if not cycles:
         return None
     latest = max(cycles, key=lambda cycle: int(cycle.rpartition(";")[2]))
@@ -240,8 +246,8 @@ def projected(item: Any, choice: str | None) -> Histogram:
         for place, (first, last) in ranges.items():
             is_inside &= (bins[place] >= first) & (bins[place] <= last)
         flat = np.ravel_multi_index([bins[place][is_inside] for place in kept], shape)
-        for total, own in zip(sums, contents, strict=True):
-            np.add.at(total, flat, own[is_inside])
+        for total, part in zip(sums, contents, strict=True):
+            np.add.at(total, flat, part[is_inside])
     sides = (Axis(tuple(axes[n].edges().tolist()), axes[n].member("fTitle")) for n in kept)
     values, variances = sums.reshape(2, *shape)
     return Histogram(values, variances, tuple(Binning.of_axes([axis]) for axis in sides))
@@ -276,7 +282,7 @@ def _bins_between(axis: Any, span: str) -> tuple[int, int]:
     edges = np.array([-np.inf, *axis.edges(), np.inf])
     try:
         low, high = (float(end) for end in span.split(".."))
-        first, end = (np.flatnonzero(np.isclose(edges, own, 1e-6, 1e-12))[0] for own in (low, high))
+        first, end = (np.flatnonzero(np.isclose(edges, end, 1e-6, 1e-12))[0] for end in (low, high))
     except (ValueError, IndexError):
         first = end = 0
     if first >= end:

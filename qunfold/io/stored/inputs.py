@@ -57,7 +57,7 @@ def write_input(file: WritableDirectory, key: str, item: StoredInput) -> Meta:
     """Store one input, and return what the file's meta must say of it."""
     if isinstance(item, Response):
         sides = zip(_DRIFT, item._drift, strict=False)
-        drift = {side: _write_response(file, f"{key}/{side}", own) for side, own in sides}
+        drift = {side: _write_response(file, f"{key}/{side}", response) for side, response in sides}
         for described in drift.values():
             del described["digest"]
         return _write_response(file, key, item) | drift
@@ -66,7 +66,7 @@ def write_input(file: WritableDirectory, key: str, item: StoredInput) -> Meta:
         if item.by_mask is not None:
             _write_shots(file, f"{key}_by_mask", item.by_mask)
         known = {"qubits": item.qubits, "twirled": item.is_twirled, "by_mask": bool(item.by_mask)}
-        return meta | {name: own for name, own in known.items() if own}
+        return meta | {name: value for name, value in known.items() if value}
     if item.is_bare:
         file[key] = Binning(item.values.size).to_hist(item.values.ravel(), item.variances.ravel())
     else:
@@ -154,8 +154,8 @@ def read_input(file: ReadOnlyDirectory, key: str, metas: list[Meta]) -> StoredIn
     """What `write_input` stored, also after hadd."""
     scale, meta = merged_scale(key, metas), metas[0]["inputs"][key]
     if meta["kind"] in ("product", "dense", "twirled"):
-        times = (own for own in _DRIFT if own in meta)
-        drift = tuple(_read_response(file, f"{key}/{own}", meta[own], scale) for own in times)
+        times = (time for time in _DRIFT if time in meta)
+        drift = tuple(_read_response(file, f"{key}/{time}", meta[time], scale) for time in times)
         return _read_response(file, key, meta, scale)._with(drift=drift)
     if meta.get("by_mask"):
         shots = _read_shots(file, f"{key}_by_mask", meta["width"], scale)

@@ -143,14 +143,14 @@ def _one_for_each_job(metas: list[Meta], jobs: int) -> list[Meta]:
 
 def describe_binning(binning: Binning) -> Meta:
     """A binning as JSON."""
-    return {key: own for key, own in asdict(binning).items() if own or key != "blocks"}
+    return {key: value for key, value in asdict(binning).items() if value or key != "blocks"}
 
 
 def binning_from(described: Meta) -> Binning:
     """The inverse of `describe_binning`."""
 
-    def axes(own: Meta) -> tuple[Axis, ...]:
-        return tuple(Axis(tuple(a["edges"]), a["label"], a["name"]) for a in own["axes"])
+    def axes(entry: Meta) -> tuple[Axis, ...]:
+        return tuple(Axis(tuple(a["edges"]), a["label"], a["name"]) for a in entry["axes"])
 
     blocks = tuple(
         Grid(axes(b), tuple(map(tuple, b["flows"])), b["name"], b["loose"], tuple(b["labels"]))

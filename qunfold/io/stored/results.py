@@ -98,11 +98,15 @@ def _write_states(
 ) -> None:
     """Every string in a tree, and as a histogram all of them or, of many, the covered ones."""
     bins, values = result._bins, result.values
-    columns = {f"variance_{keys[name]}": own.variances for name, own in result._budget.items()}
-    for name, own in result._budget.items():
-        if own.with_total is not None:
-            columns[f"with_total_{keys[name]}"] = own.with_total
-        for side, shift in zip(_SIDES, () if own.shifts is None else own.shifts, strict=False):
+    columns = {
+        f"variance_{keys[name]}": source.variances for name, source in result._budget.items()
+    }
+    for name, source in result._budget.items():
+        if source.with_total is not None:
+            columns[f"with_total_{keys[name]}"] = source.with_total
+        for side, shift in zip(
+            _SIDES, () if source.shifts is None else source.shifts, strict=False
+        ):
             columns[f"shift_{side}_{keys[name]}"] = shift
     write_tree(
         file, f"{folder}/states", {"words": bits.to_words(bins.rows), "value": values, **columns}
@@ -116,12 +120,12 @@ def _write_shifts(
     file: WritableDirectory, folder: str, result: Result, keys: dict[str, str]
 ) -> None:
     binning = result._binning
-    for name, own in result._budget.items():
-        if own.shifts is not None and own.is_ensemble:
-            members = Binning(len(own.shifts))
-            file[f"{folder}/ensemble_{keys[name]}"] = matrix_hist(binning, members, own.shifts.T)
-        elif own.shifts is not None:
-            for side, shift in zip(_SIDES, own.shifts, strict=False):
+    for name, source in result._budget.items():
+        if source.shifts is not None and source.is_ensemble:
+            members = Binning(len(source.shifts))
+            file[f"{folder}/ensemble_{keys[name]}"] = matrix_hist(binning, members, source.shifts.T)
+        elif source.shifts is not None:
+            for side, shift in zip(_SIDES, source.shifts, strict=False):
                 file[f"{folder}/shift_{side}_{keys[name]}"] = binning.to_hist(shift, 0 * shift)
 
 
@@ -132,8 +136,8 @@ def _write_blocks(file: WritableDirectory, folder: str, result: Result) -> None:
         if result._binning.blocks and 0 < len(grid.axes) <= 3:
             flows = [(1 - under, 1 - over) for under, over in grid.flows]
             padded = (
-                np.pad(own[place].reshape(grid.shape, order="F"), flows).ravel(order="F")
-                for own in (result.values, variances)
+                np.pad(array[place].reshape(grid.shape, order="F"), flows).ravel(order="F")
+                for array in (result.values, variances)
             )
             file[f"{folder}/block_{number}"] = Binning.of_axes(grid.axes, True).to_hist(*padded)
 
@@ -146,7 +150,8 @@ def _read_shifts(
         return np.array(get_object(file, f"{folder}/ensemble_{key}").values().T, order="C")
     names = [f"shift_{side}_{key}" for side in _SIDES[: kind or 0]]
     rows = [
-        tree[own] if tree else read_flat(file, f"{folder}/{own}", binning).values for own in names
+        tree[name] if tree else read_flat(file, f"{folder}/{name}", binning).values
+        for name in names
     ]
     return np.array(rows) if rows else None
 
@@ -190,11 +195,11 @@ def write_result(file: WritableDirectory, folder: str, result: Result) -> Meta:
         "has_resolution": smearing is not None,
         "has_jacobian": smearing is not None and smearing.jacobian is not None,
         "measured": smearing and smearing.measured.tolist(),
-        "groups": [name for name, own in result._budget.items() if own.is_group],
+        "groups": [name for name, source in result._budget.items() if source.is_group],
         "shifts": {
-            name: "ensemble" if own.is_ensemble else len(own.shifts)
-            for name, own in result._budget.items()
-            if own.shifts is not None
+            name: "ensemble" if source.is_ensemble else len(source.shifts)
+            for name, source in result._budget.items()
+            if source.shifts is not None
         },
         "method": _describe_method(result.method),
         "binning": describe_binning(bins.binning),

@@ -74,8 +74,8 @@ def _factor(
     factor, variances = np.ones((1, 1)), np.ones(1)
     for along, length in zip(positions, lengths, strict=True):
         distance = np.abs(np.subtract.outer(along, along)) / length
-        own, modes = np.linalg.eigh(correlation(distance))
-        factor, variances = np.kron(modes, factor), np.kron(own.clip(0), variances)
+        eigenvalues, modes = np.linalg.eigh(correlation(distance))
+        factor, variances = np.kron(modes, factor), np.kron(eigenvalues.clip(0), variances)
         kept = variances > _NEGLIGIBLE * variances.max()
         factor, variances = factor[:, kept], variances[kept]
     return np.asarray(factor * np.sqrt(variances))

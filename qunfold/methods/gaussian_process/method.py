@@ -60,10 +60,10 @@ class _PosteriorMean(Solution):
         self._covariance = moments.covariance * is_live[:, None]
 
     def apply(self, data: Array) -> Array:
-        own, weights = self._data, self._likelihood.weights
+        nominal, weights = self._data, self._likelihood.weights
         others = (
-            replace(own, values=column, variances=(own.variances + weights * step).clip(0))
-            for column, step in zip(data.T, data.T - own.values, strict=True)
+            replace(nominal, values=column, variances=(nominal.variances + weights * step).clip(0))
+            for column, step in zip(data.T, data.T - nominal.values, strict=True)
         )
         return np.column_stack([_PosteriorMean(self.problem, other).values for other in others])
 

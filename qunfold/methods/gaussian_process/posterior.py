@@ -55,10 +55,10 @@ def mixture(parts: Iterable[Moments]) -> Moments:
     remaining = iter(parts)
     whole = next(remaining)
     for part in remaining:
-        (own, other), log_evidence = shares_of(np.array([whole.log_evidence, part.log_evidence]))
+        (share, other), log_evidence = shares_of(np.array([whole.log_evidence, part.log_evidence]))
         step = part.mean - whole.mean
-        covariance = own * whole.covariance + other * part.covariance
-        covariance += own * other * np.outer(step, step)
+        covariance = share * whole.covariance + other * part.covariance
+        covariance += share * other * np.outer(step, step)
         whole = Moments(whole.mean + other * step, covariance, log_evidence)
     return whole
 

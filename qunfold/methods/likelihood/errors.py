@@ -114,7 +114,7 @@ def profile_widths(best: Curvature) -> Array:
     return np.array(widths).T
 
 
-def _room(best: Curvature, place: int, side: int) -> float:
+def _distance_to_bound(best: Curvature, place: int, side: int) -> float:
     """The distance to zero, to holding all shots, or to the workspace's bound."""
     templates = best.objective.templates
     if side < 0:
@@ -132,13 +132,13 @@ def _width(best: Curvature, place: int, side: int) -> float:
         len(best.objective.reference),
         best.covariance[place, place],
     )
-    lowest, room = objective.at(best.at)[0], _room(best, place, side)
-    if room <= 1e-6 * np.sqrt(variance) or not variance:
+    lowest, farthest = objective.at(best.at)[0], _distance_to_bound(best, place, side)
+    if farthest <= 1e-6 * np.sqrt(variance) or not variance:
         return 0.0
 
     turning = [
-        own
-        for own, change in objective.templates.turning.items()
+        parameter
+        for parameter, change in objective.templates.turning.items()
         if abs(best.gain[place] @ change) > 0.1 * np.sqrt(variance)
     ]
 
@@ -150,7 +150,7 @@ def _width(best: Curvature, place: int, side: int) -> float:
         start[:size] = start[:size].clip(0)
         plain = best.at + side * distance * (np.arange(len(start)) == place)
         # Where bins sit at zero, the covariance may point far from the profile.
-        start = min(start, plain, key=lambda own: objective.at(own)[0])
+        start = min(start, plain, key=lambda point: objective.at(point)[0])
         value = objective.at(minimise(objective, start, turning, place, _PROFILE_PRECISION))[0]
         return float(np.sqrt(2 * max(value - lowest, 0.0)))
 
@@ -158,13 +158,13 @@ def _width(best: Curvature, place: int, side: int) -> float:
         off = root_of_rise(distance) - 1
         return off if abs(off) > _NEARLY else 0.0
 
-    near, far = 0.0, min(float(np.sqrt(variance)), room)
+    near, far = 0.0, min(float(np.sqrt(variance)), farthest)
     for attempt in count():
         if miss(far) >= 0:
             end = float(brentq(miss, near, far, xtol=1e-9 * far, rtol=1e-4))
-            return min(end / (1.0 if miss(end) else root_of_rise(end)), room)
-        if far == room:
+            return min(end / (1.0 if miss(end) else root_of_rise(end)), farthest)
+        if far == farthest:
             break
         # The first try takes the root to be linear. A profile that flattens needs bolder steps.
-        near, far = far, min(far * 1.5**attempt / max(root_of_rise(far), 0.2) ** 1.2, room)
-    return room
+        near, far = far, min(far * 1.5**attempt / max(root_of_rise(far), 0.2) ** 1.2, farthest)
+    return farthest

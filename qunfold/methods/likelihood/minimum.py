@@ -172,8 +172,8 @@ def _descend(objective: Objective, origin: Array, whitening: Array, is_bounded: 
         return {"type": kind, "fun": value, "jac": slope}
 
     errors = np.linalg.norm(whitening[is_bounded], axis=1)
-    normals, room = whitening[is_bounded] / errors[:, None], origin[is_bounded] / errors
-    constraints = [constraint("ineq", lambda step: room + normals @ step, lambda _: normals)]
+    normals, slack = whitening[is_bounded] / errors[:, None], origin[is_bounded] / errors
+    constraints = [constraint("ineq", lambda step: slack + normals @ step, lambda _: normals)]
     if templates.has_fixed_total:
         total = templates.observed.sum()
 

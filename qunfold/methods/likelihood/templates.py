@@ -127,8 +127,10 @@ class Templates:
     @cached_property
     def places(self) -> dict[str, slice]:
         """Where the parameters of each source are."""
-        ends = np.cumsum([len(self.true_bins), *(len(own.changes) for own in self.nuisances)])
-        return {own.name: slice(*ends[n : n + 2]) for n, own in enumerate(self.nuisances)}
+        ends = np.cumsum(
+            [len(self.true_bins), *(len(nuisance.changes) for nuisance in self.nuisances)]
+        )
+        return {nuisance.name: slice(*ends[n : n + 2]) for n, nuisance in enumerate(self.nuisances)}
 
     @cached_property
     def relative_variance(self) -> Array:
@@ -144,13 +146,17 @@ class Templates:
     @cached_property
     def split(self) -> tuple[TotalFactors, Array, Array]:
         """The factors on totals, and the odd and even parts of the changes of shape."""
-        sided = [[own.changes[0], own.down] for own in self.nuisances if own.down is not None]
+        sided = [
+            [nuisance.changes[0], nuisance.down]
+            for nuisance in self.nuisances
+            if nuisance.down is not None
+        ]
         sides = self.nominal + np.reshape(sided, (len(sided), 2, *self.nominal.shape))
         factors = divide(sides.sum(axis=2), self.nominal.sum(axis=0))
         is_moderate = (factors > 1 / _MOST_FACTOR) & (factors < _MOST_FACTOR)
         factors = np.where(is_moderate.all(axis=1, keepdims=True), factors, 1.0)
         up, down = (sides / factors[:, :, None] - self.nominal).swapaxes(0, 1)
-        linear = (own.changes for own in self.nuisances[len(sided) :])
+        linear = (nuisance.changes for nuisance in self.nuisances[len(sided) :])
         odd = np.concatenate([(up - down) / 2, *linear])
         return TotalFactors(factors[:, 0], factors[:, 1]), odd, (up + down) / 2
 
@@ -180,8 +186,8 @@ class Templates:
         The likelihood may have a minimum on each side of such a parameter.
         """
         errors, found = np.sqrt(np.maximum(self.observed, 1.0)), {}
-        for own in (own for own in self.nuisances if own.down is not None):
-            place = int(self.places[own.name].start)
+        for nuisance in (source for source in self.nuisances if source.down is not None):
+            place = int(self.places[nuisance.name].start)
             odd, even = self.both_ways(self.start, place, 1.0)
             if np.linalg.norm(even / errors) > max(np.linalg.norm(odd / errors) / 2, _NOTICEABLE):
                 found[place] = even
@@ -199,8 +205,8 @@ def make_templates(problem: Problem) -> Templates:
         nuisances.append(build(name, sides))
     has_gammas = builder.has_gammas
     nuisances += [] if has_gammas else builder.statistics_as_modes()
-    nuisances.sort(key=lambda own: own.down is None)
-    count = sum(len(own.changes) for own in nuisances)
+    nuisances.sort(key=lambda nuisance: nuisance.down is None)
+    count = sum(len(nuisance.changes) for nuisance in nuisances)
     return Templates(
         observed=problem.measured.values[builder.rows] / builder.weights,
         weights=builder.weights,
@@ -208,7 +214,7 @@ def make_templates(problem: Problem) -> Templates:
         measured_bins=builder.rows,
         true_bins=builder.live,
         nominal=builder.nominal,
-        fixed_samples=[*(own.name for own in problem.backgrounds), "fakes"],
+        fixed_samples=[*(background.name for background in problem.backgrounds), "fakes"],
         nuisances=nuisances,
         statistics=builder.statistics() if has_gammas else {},
         start=np.append(builder.start[builder.live], np.zeros(count)),
@@ -245,7 +251,7 @@ class _Builder:
 
     def _contents(self, problem: Problem) -> Array:
         """[measured bin, sample]. Fakes that follow the signal are part of its templates."""
-        backgrounds = (own.scaled.values for own in problem.backgrounds)
+        backgrounds = (background.scaled.values for background in problem.backgrounds)
         return np.column_stack([problem.matrix[:, self.live], *backgrounds, problem.fixed_fakes])
 
     @cached_property
@@ -260,8 +266,8 @@ class _Builder:
     @cached_property
     def weights(self) -> Array:
         measured = self.problem.measured
-        own = divide(measured.variances, measured.values)
-        return np.where(own > 0, own, smoothed_entry_weights(measured))[self.rows]
+        ratios = divide(measured.variances, measured.values)
+        return np.where(ratios > 0, ratios, smoothed_entry_weights(measured))[self.rows]
 
     def _entries(self, contents: Array) -> Array:
         return np.asarray(contents[..., self.rows, :] / self.weights[:, None])
@@ -306,8 +312,8 @@ class _Builder:
         shifts, last = dict(self.problem.added_shifts), len(self.problem.backgrounds)
         if self.problem.fakes.is_subtracted:
             shifts["fakes"] = self.problem.fakes_shift(self.problem.rough_truth)[:, None]
-        for name, own in shifts.items():
-            yield Nuisance(name, self._reduced(self._of_sample(last, own))[0])
+        for name, columns in shifts.items():
+            yield Nuisance(name, self._reduced(self._of_sample(last, columns))[0])
 
     @property
     def has_gammas(self) -> bool:
@@ -325,9 +331,12 @@ class _Builder:
         elif problem.fakes.is_subtracted:
             scale = divide(problem.fakes.expected(response.fold(self.start)), response.fakes)
             variances["response"] += scale**2 * response.unmatched.variances
-        variances |= {f"{own.name}_stat": own.scaled.variances for own in problem.backgrounds}
+        variances |= {
+            f"{background.name}_stat": background.scaled.variances
+            for background in problem.backgrounds
+        }
         expected = self.weights * (self.nominal @ self._amounts)
-        relative = {name: own[self.rows] / expected**2 for name, own in variances.items()}
+        relative = {name: absolute[self.rows] / expected**2 for name, absolute in variances.items()}
         return relative | {"response": np.minimum(relative["response"], _MOST_RELATIVE_ERROR**2)}
 
     def statistics_as_modes(self) -> list[Nuisance]:
@@ -337,7 +346,7 @@ class _Builder:
         for sample, background in enumerate(problem.backgrounds):
             errors = root(background.scaled.variances)
             changes[f"{background.name}_stat"] = self._of_sample(sample, np.diag(errors))
-        return [Nuisance(name, self._reduced(own)[0]) for name, own in changes.items()]
+        return [Nuisance(name, self._reduced(change)[0]) for name, change in changes.items()]
 
 
 def response_modes(response: Model, truth: Array) -> Array:

@@ -55,12 +55,12 @@ def _samples(templates: Templates, truth: Array, summing: Array) -> Iterator[Jso
     """Those of one channel, whose bins are `summing` times the measured ones."""
     scales = np.append(truth, np.ones(len(templates.fixed_samples)))
     totals, odd, even = templates.split
-    nominal, odd, even = (summing @ own * scales for own in (templates.nominal, odd, even))
+    nominal, odd, even = (summing @ part * scales for part in (templates.nominal, odd, even))
     even = np.pad(even, [(0, len(odd) - len(even)), (0, 0), (0, 0)])
     names = [
-        own.name if own.down is not None else f"{own.name}[{mode}]"
-        for own in templates.nuisances
-        for mode in range(len(own.changes))
+        nuisance.name if nuisance.down is not None else f"{nuisance.name}[{mode}]"
+        for nuisance in templates.nuisances
+        for mode in range(len(nuisance.changes))
     ]
     # pyhf adds the samples' errors in quadrature, and divides by their sum.
     shares = divide(np.abs(nominal), np.linalg.norm(nominal, axis=1, keepdims=True))
@@ -68,19 +68,19 @@ def _samples(templates: Templates, truth: Array, summing: Array) -> Iterator[Jso
     errors = shares * (relative * nominal.sum(axis=1))[:, None]
     samples = [*(f"true_bin_{number}" for number in templates.true_bins), *templates.fixed_samples]
     for place, sample in enumerate(samples):
-        own, modifiers = nominal[:, place], []
+        contents, modifiers = nominal[:, place], []
         if place < len(truth):
             modifiers.append(_modifier(f"mu_{templates.true_bins[place]}", "normfactor"))
         for name, up, down in zip(names, totals.up[:, place], totals.down[:, place], strict=False):
             if max(abs(up - 1), abs(down - 1)) > 1e-12:
                 modifiers.append(_modifier(name, "normsys", {"hi": float(up), "lo": float(down)}))
         for name, slope, bend in zip(names, odd[:, :, place], even[:, :, place], strict=True):
-            if (np.abs(slope) + np.abs(bend) > 1e-12 * np.abs(own).max()).any():
-                sides = {"hi_data": own + bend + slope, "lo_data": own + bend - slope}
+            if (np.abs(slope) + np.abs(bend) > 1e-12 * np.abs(contents).max()).any():
+                sides = {"hi_data": contents + bend + slope, "lo_data": contents + bend - slope}
                 data = {key: side.tolist() for key, side in sides.items()}
                 modifiers.append(_modifier(name, "histosys", data))
-        if not modifiers and not own.any():
+        if not modifiers and not contents.any():
             continue
         if relative.any():
             modifiers.append(_modifier("staterror", "staterror", errors[:, place].tolist()))
-        yield {"name": sample, "data": own.tolist(), "modifiers": modifiers}
+        yield {"name": sample, "data": contents.tolist(), "modifiers": modifiers}

@@ -25,7 +25,7 @@ class ExactInverse:
         self.strings, self.signal = problem.counts.bits, problem.counts.counts
         added = pseudo_count(data.values / data.mean_weight) * (data.values > 0)
         self.of_data = data.variances + added * data.mean_weight**2
-        scaled = (own.scaled.variances for own in problem.backgrounds)
+        scaled = (background.scaled.variances for background in problem.backgrounds)
         self.of_backgrounds = sum(scaled, np.zeros(len(self.strings)))
 
     def each(self, true: bits.Bits, order: Array) -> tuple[Array, Array]:
@@ -33,9 +33,9 @@ class ExactInverse:
 
         Beyond what is affordable, those last in `order` get the term of their own shots alone.
         """
-        own = inverse_diagonal(self.readout, true)
-        values = own * bits.BitCounts(self.strings, self.signal).at(true)
-        variances = own**2 * bits.BitCounts(self.strings, self.of_data).at(true)
+        diagonal = inverse_diagonal(self.readout, true)
+        values = diagonal * bits.BitCounts(self.strings, self.signal).at(true)
+        variances = diagonal**2 * bits.BitCounts(self.strings, self.of_data).at(true)
         exact, step = (
             falling(order)[: int(_INVERSE_PAIRS / len(self.strings)) + 1],
             1 + 2**22 // len(self.strings),
@@ -76,11 +76,15 @@ class ExactInverse:
         for group in readout.groups:
             first, sums = readout.factors[group[0]], []
             for factor in (readout.factors[place] for place in group):
-                read, own = (bits.to_indices(rows, factor.bits) for rows in (self.strings, true))
-                sums.append((own, terms @ (read[:, None] == np.arange(len(first.matrix)))))
+                read, prepared = (
+                    bits.to_indices(rows, factor.bits) for rows in (self.strings, true)
+                )
+                sums.append((prepared, terms @ (read[:, None] == np.arange(len(first.matrix)))))
             for shift in first.modes():
                 relative = divide(-first.inverse @ shift @ first.inverse, first.inverse)
-                yield np.sum([np.vecdot(relative[own], by_state) for own, by_state in sums], axis=0)
+                yield np.sum(
+                    [np.vecdot(relative[states], by_state) for states, by_state in sums], axis=0
+                )
 
     def _shifts(self, true: bits.Bits, rows: Array) -> Iterator[Array]:
         for background in self.problem.backgrounds:

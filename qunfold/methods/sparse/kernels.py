@@ -47,9 +47,9 @@ def _chance(tables: Array, starts: Integers, true: int, codes: Integers, read: i
 def _distances(words: Packed, read: int, chunked: Packed, chunk: int, out: Integers) -> None:
     out[:] = 0
     for word in range(words.shape[1]):
-        own = words[read, word]
+        of_read = words[read, word]
         for place in range(CHUNK):
-            out[place] += _ones(own ^ chunked[chunk, word, place])
+            out[place] += _ones(of_read ^ chunked[chunk, word, place])
 
 
 @compiled
@@ -59,9 +59,9 @@ def _least_distances(
     """For each chunk, the differing bits among those on which all its strings agree."""
     out[:] = 0
     for word in range(words.shape[1]):
-        own = words[read, word]
+        of_read = words[read, word]
         for chunk in range(len(out)):
-            out[chunk] += _ones((own ^ shared[word, chunk]) & fixed[word, chunk])
+            out[chunk] += _ones((of_read ^ shared[word, chunk]) & fixed[word, chunk])
 
 
 @compiled

@@ -199,7 +199,7 @@ def _markov_chain(inside: bits.BitCounts) -> Callable[[bits.Bits], Array]:
         tables.append(np.log(halves / halves.sum(axis=0)).ravel())
 
     def chances(rows: bits.Bits) -> Array:
-        logs = (own[bits.to_indices(rows, at)] for own, at in zip(tables, windows, strict=True))
+        logs = (table[bits.to_indices(rows, at)] for table, at in zip(tables, windows, strict=True))
         return np.exp(sum(logs, np.zeros(len(rows))))
 
     return chances

@@ -75,7 +75,7 @@ def _beyond_the_others(context: Context) -> Uncertainty:
     error = _mean_square_error(context.estimator)
     factor = _CAUTION**2 if context.settings.choose == "coverage" else 1.0
     covariance = factor * excess_over(
-        error.covariance, np.sum([own.covariance for own in others], 0)
+        error.covariance, np.sum([source.covariance for source in others], 0)
     )
     if bins.is_fully_covered:
         return Uncertainty.of_covariance(covariance)

@@ -69,7 +69,7 @@ def _shrunk(estimator: Estimator, sampled: Uncertainty, toys: int) -> Uncertaint
 def _shrunk_towards(
     sampled: Uncertainty, model: Array, toys: int, has_fixed_total: bool
 ) -> Uncertainty:
-    """The same variances, with the correlations shrunk towards a model's, after Ledoit and Wolf.
+    """The same variances, with the correlations shrunk linearly towards those of a model.
 
     The smallest eigenvalues of a sampled covariance are far too small, so that a chi2 made with it
     is too large by toys / (toys - bins). The model's share grows with that effect.

@@ -23,7 +23,7 @@ class Systematics(Source):
         shifts = (values - estimator.values for values in unfolded)
         entries = {}
         for name, sides in context.varied.items():
-            own, is_ensemble = islice(shifts, len(sides)), name in estimator.problem.ensembles
-            entries[name] = estimator.bins.of_sides(own, len(sides), is_ensemble)
+            of_sides, is_ensemble = islice(shifts, len(sides)), name in estimator.problem.ensembles
+            entries[name] = estimator.bins.of_sides(of_sides, len(sides), is_ensemble)
         shifts.close()
         return entries

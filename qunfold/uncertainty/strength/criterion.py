@@ -108,7 +108,7 @@ class Criterion:
 
     def _is_finished(self, points: list[Point]) -> bool:
         """Whether more iterations have long gained nothing, and have no bias left to remove."""
-        best, last = _least(np.array([own["weighted_total"] for own in points])), points[-1]
+        best, last = _least(np.array([point["weighted_total"] for point in points])), points[-1]
         if len(points) <= best + _POINTS_PAST_BEST or self.method_at(0).parameter != "iterations":
             return False
         has_converged = last["stat"] <= _TIE * points[-_POINTS_PAST_BEST]["stat"]

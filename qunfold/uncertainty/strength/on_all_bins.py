@@ -75,7 +75,7 @@ class PathScan:
         )
         problem, shifts, tested = self.problem, self._shifts(), list[Array]()
         data = problem.measured.values[:, None]
-        moved = {name: problem.subtract(data + own) for name, own in shifts.items()}
+        moved = {name: problem.subtract(data + shift) for name, shift in shifts.items()}
         found = criterion.choose(self._points(path, moved, tested))
         excess = self._excess_chi2(moved["stat"], np.array(tested))
         order = np.argsort(strengths[: len(tested)])
@@ -108,12 +108,15 @@ class PathScan:
             noise = axes @ self._noise(np.ones(axes.shape[1]))
         if data.fixed_total:
             noise -= np.outer(data.values / data.values.sum(), noise.sum(axis=0))
-        variances = {name: own.variances for name, own in problem.samples(truth).items()}
+        variances = {name: sample.variances for name, sample in problem.samples(truth).items()}
         if not self.problem.response.is_exact:
             variances["response"] = problem.response_variances(truth) * (data.values != 0)
-        shifts = {"stat": noise} | {name: self._noise(root(own)) for name, own in variances.items()}
+        shifts = {"stat": noise} | {
+            name: self._noise(root(spread)) for name, spread in variances.items()
+        }
         return shifts | {
-            name: own * own.shape[1] ** 0.5 for name, own in problem.shifts(truth).items()
+            name: columns * columns.shape[1] ** 0.5
+            for name, columns in problem.shifts(truth).items()
         }
 
     def _closure(self, path: Path) -> tuple[Array, Array]:
@@ -137,7 +140,7 @@ class PathScan:
         """
         truths, folded = self._closure(path)
         columns = np.hstack([self.problem.data.values[:, None], *moved.values(), folded])
-        truths, counts = self._project(truths), [own.shape[1] for own in moved.values()]
+        truths, counts = self._project(truths), [columns.shape[1] for columns in moved.values()]
         results = cast(tuple[Array, ...], self.test.results)
         others = self._project(np.column_stack(results)) if results else None
         averaging, end = np.repeat(np.eye(len(counts)) / counts, counts, axis=0), 1 + sum(counts)

@@ -26,11 +26,11 @@ if TYPE_CHECKING:
 def mapped(result: Result, matrix: Array, values: Array, back: Array) -> Result:
     """Other values, whose derivative by these is `matrix`; `back` takes a truth the other way."""
     budget = {}
-    for name, own in result._budget.items():
-        covariance = matrix @ own.covariance @ matrix.T
-        covariance, shifts = (covariance + covariance.T) / 2, own.shifts
+    for name, source in result._budget.items():
+        covariance = matrix @ source.covariance @ matrix.T
+        covariance, shifts = (covariance + covariance.T) / 2, source.shifts
         budget[name] = replace(
-            own,
+            source,
             variances=np.diagonal(covariance).clip(0),
             covariance=covariance,
             shifts=None if shifts is None else shifts @ matrix.T,
@@ -80,13 +80,15 @@ def _smearing_after(
 
 
 def _mapped_smearing(result: Result, matrix: Array, values: Array, back: Array) -> Smearing:
-    own, before = result._smearing, result.values[result._bins.covered]
+    original, before = result._smearing, result.values[result._bins.covered]
     # Bins that were dropped still feed the others, and are held at their unfolded values.
-    held = own.resolution @ (before - back @ values)
-    offset = values + matrix @ (own.offset + held - before)
-    jacobian = None if own.jacobian is None else matrix @ own.jacobian
-    remainder = matrix @ own.remainder @ matrix.T + _of_borrowed_shape(result, matrix, back)
-    return Smearing(matrix @ own.resolution @ back, offset, remainder, jacobian, own.measured)
+    held = original.resolution @ (before - back @ values)
+    offset = values + matrix @ (original.offset + held - before)
+    jacobian = None if original.jacobian is None else matrix @ original.jacobian
+    remainder = matrix @ original.remainder @ matrix.T + _of_borrowed_shape(result, matrix, back)
+    return Smearing(
+        matrix @ original.resolution @ back, offset, remainder, jacobian, original.measured
+    )
 
 
 def _of_borrowed_shape(result: Result, matrix: Array, back: Array) -> Array | float:
@@ -182,7 +184,9 @@ def normalised(result: Result, density: bool) -> Result:
             )
         return replace(shape, _quantity=quantity, _entry=result._entry / total)
     shares, covered = values / total, result._bins.covered
-    budget = {name: _of_shares(own, shares, covered, total) for name, own in result._budget.items()}
+    budget = {
+        name: _of_shares(source, shares, covered, total) for name, source in result._budget.items()
+    }
     unit = np.eye(len(covered))
     find = _smearing_after(result, unit / total, shares[covered], unit * total)
     return replace(
@@ -195,23 +199,29 @@ def normalised(result: Result, density: bool) -> Result:
     )
 
 
-def _of_shares(own: Uncertainty, shares: Array, covered: Indices, total: float) -> Uncertainty:
+def _of_shares(source: Uncertainty, shares: Array, covered: Indices, total: float) -> Uncertainty:
     """The uncertainty of values over their sum, without the covariance of all of them."""
-    variances, covariance = own.variances, own.covariance
-    if own.with_total is not None:
-        of_total = own.with_total.sum()
-        variances = np.maximum(variances - 2 * shares * own.with_total + shares**2 * of_total, 0.0)
-        cross = np.outer(shares[covered], own.with_total[covered] - shares[covered] * of_total / 2)
+    variances, covariance = source.variances, source.covariance
+    if source.with_total is not None:
+        of_total = source.with_total.sum()
+        variances = np.maximum(
+            variances - 2 * shares * source.with_total + shares**2 * of_total, 0.0
+        )
+        cross = np.outer(
+            shares[covered], source.with_total[covered] - shares[covered] * of_total / 2
+        )
         covariance = covariance - cross - cross.T
-    shifts = own.shifts
+    shifts = source.shifts
     if shifts is not None:
         shifts = (shifts - np.outer(shifts.sum(axis=1), shares)) / total
-    return Uncertainty(variances / total**2, covariance / total**2, own.propagation, shifts=shifts)
+    return Uncertainty(
+        variances / total**2, covariance / total**2, source.propagation, shifts=shifts
+    )
 
 
 def _reordered(find: Callable[[], Smearing], order: Indices) -> Smearing:
-    own, both = find(), np.ix_(order, order)
-    return Smearing(own.resolution[both], own.offset[order], own.remainder[both])
+    smearing, both = find(), np.ix_(order, order)
+    return Smearing(smearing.resolution[both], smearing.offset[order], smearing.remainder[both])
 
 
 def over_all_states(result: Result) -> Result:
@@ -231,13 +241,13 @@ def over_all_states(result: Result) -> Result:
     unseen = pseudo_counts(spread(counts)) if result._budget else 0.0
     budget = {
         name: replace(
-            own,
-            variances=spread(own.variances, unseen * (name == "nonclosure")),
-            covariance=own.covariance[np.ix_(order, order)],
-            with_total=None if own.with_total is None else spread(own.with_total),
-            shifts=None if own.shifts is None else spread(own.shifts),
+            source,
+            variances=spread(source.variances, unseen * (name == "nonclosure")),
+            covariance=source.covariance[np.ix_(order, order)],
+            with_total=None if source.with_total is None else spread(source.with_total),
+            shifts=None if source.shifts is None else spread(source.shifts),
         )
-        for name, own in result._budget.items()
+        for name, source in result._budget.items()
     }
     find = result._find_smearing
     requested = tuple(states[list(bins.requested)].tolist())

@@ -26,7 +26,11 @@ def group_of_each(
     for group, patterns in groups.items():
         check_name(group)
         for pattern in [patterns] if isinstance(patterns, str) else patterns:
-            members = [own for own in sources if own == pattern or fnmatchcase(own, pattern)]
+            members = [
+                source_name
+                for source_name in sources
+                if source_name == pattern or fnmatchcase(source_name, pattern)
+            ]
             if not members and not may_miss:
                 raise QunfoldError(
                     f"The group {group!r}: no source matches {pattern!r}. "
@@ -46,9 +50,11 @@ def group_of_each(
 def grouped(result: Result, group_of: Mapping[str, str]) -> Result:
     """The same result, with each group as one source."""
     members: dict[str, list[Uncertainty]] = {}
-    for source, own in result._budget.items():
-        members.setdefault(group_of[source], []).append(own)
-    budget = {name: own[0] if len(own) == 1 else _added(own) for name, own in members.items()}
+    for source, uncertainty in result._budget.items():
+        members.setdefault(group_of[source], []).append(uncertainty)
+    budget = {
+        name: parts[0] if len(parts) == 1 else _added(parts) for name, parts in members.items()
+    }
     # Smearing a prediction takes the non-closure out of the total, and needs it on its own.
     is_apart = budget.get("nonclosure") is result._budget.get("nonclosure")
     return replace(
@@ -57,10 +63,10 @@ def grouped(result: Result, group_of: Mapping[str, str]) -> Result:
 
 
 def _added(parts: list[Uncertainty]) -> Uncertainty:
-    with_total = [own.with_total for own in parts if own.with_total is not None]
+    with_total = [part.with_total for part in parts if part.with_total is not None]
     return Uncertainty(
-        np.sum([own.variances for own in parts], axis=0),
-        np.sum([own.covariance for own in parts], axis=0),
+        np.sum([part.variances for part in parts], axis=0),
+        np.sum([part.covariance for part in parts], axis=0),
         with_total=np.sum(with_total, axis=0) if with_total else None,
         is_group=True,
     )

@@ -40,26 +40,26 @@ def joined(
     Args:
         of_data, data: the covariance of all measured bins, and their contents if it came with them.
     """
-    for name, own in results.items():
-        if not own._bins.is_fully_covered or not own._budget:
+    for name, result in results.items():
+        if not result._bins.is_fully_covered or not result._budget:
             raise QunfoldError(f"The result {name!r} has no covariance of all its bins to join.")
-        if any(source.is_group for source in own._budget.values()):
+        if any(source.is_group for source in result._budget.values()):
             raise QunfoldError(
                 f"The result {name!r} has groups, whose members can no longer be paired with those "
                 "of another. Join first, and group then."
             )
     parts, notes = list(results.values()), []
-    if len({own._quantity for own in parts}) > 1:
+    if len({part._quantity for part in parts}) > 1:
         raise QunfoldError(
-            f"The results hold {listing(own._quantity for own in parts)}. Join those of one kind."
+            f"The results hold {listing(part._quantity for part in parts)}. Join those of one kind."
         )
-    blocks = (block for name, own in results.items() for block in _blocks(name, own._binning))
+    blocks = (block for name, part in results.items() for block in _blocks(name, part._binning))
     bins = ReportedBins(Binning.of_blocks(blocks))
-    sources = dict.fromkeys(source for own in parts for source in own._budget)
+    sources = dict.fromkeys(source for part in parts for source in part._budget)
     budget = {source: _of_source(source, parts, bins) for source in sources}
     if of_data is not None:
         budget["stat"] = _of_shared_events(results, of_data, data)
-    has_smearing = all(own._find_smearing for own in parts)
+    has_smearing = all(part._find_smearing for part in parts)
     if of_data is None and has_smearing and _share_their_data(parts):
         notes.append(
             Doubt(
@@ -71,12 +71,12 @@ def joined(
     # Their bins are counted within the part that they name.
     notes += [
         Doubt(note.code, f"{name}: {note}", note.bins)
-        for name, own in results.items()
-        for note in to_doubts(own.warnings)
+        for name, part in results.items()
+        for note in to_doubts(part.warnings)
     ]
     return replace(
         parts[0],
-        values=np.concatenate([own.values for own in parts]),
+        values=np.concatenate([part.values for part in parts]),
         _bins=bins,
         _budget=budget,
         _checks=Checks(),
@@ -86,36 +86,40 @@ def joined(
         _find_asymmetry=partial(_asymmetry, parts)
         if any(p._find_asymmetry for p in parts)
         else None,
-        _find_bounds=partial(_bounds, parts) if all(own._find_bounds for own in parts) else None,
+        _find_bounds=partial(_bounds, parts) if all(part._find_bounds for part in parts) else None,
     )
 
 
 def _asymmetry(parts: list[Result]) -> Array:
-    return np.hstack([own._asymmetry for own in parts])
+    return np.hstack([part._asymmetry for part in parts])
 
 
 def _bounds(parts: list[Result]) -> Array:
-    return np.hstack([own._bounds for own in parts])
+    return np.hstack([part._bounds for part in parts])
 
 
 def _blocks(name: str, binning: Binning) -> list[Grid]:
     if binning.width is not None:
         return [Grid((), (), name, binning.size, tuple(map(binning.label, range(binning.size))))]
-    names = (f"{name}{_WITHIN}{own.name}" if own.name else name for own in binning.grids)
-    return [replace(grid, name=own) for grid, own in zip(binning.grids, names, strict=True)]
+    names = (f"{name}{_WITHIN}{grid.name}" if grid.name else name for grid in binning.grids)
+    return [
+        replace(grid, name=full_name) for grid, full_name in zip(binning.grids, names, strict=True)
+    ]
 
 
 def _of_source(source: str, parts: list[Result], bins: ReportedBins) -> Uncertainty:
-    given = [own._budget[source] for own in parts if source in own._budget]
-    signed = [own.shifts for own in given if own.shifts is not None]
+    given = [part._budget[source] for part in parts if source in part._budget]
+    signed = [entry.shifts for entry in given if entry.shifts is not None]
     if not signed:
-        empty = [np.zeros((len(own.values),) * 2) for own in parts]
+        empty = [np.zeros((len(part.values),) * 2) for part in parts]
         pairs = zip(parts, empty, strict=True)
         blocks = [
-            own._budget[source].covariance if source in own._budget else e for own, e in pairs
+            part._budget[source].covariance if source in part._budget else e for part, e in pairs
         ]
         return Uncertainty.of_covariance(_diagonal(blocks), given[0].propagation)
-    kinds = {(own.is_ensemble, None if own.shifts is None else len(own.shifts)) for own in given}
+    kinds = {
+        (entry.is_ensemble, None if entry.shifts is None else len(entry.shifts)) for entry in given
+    }
     if len(kinds) > 1:
         raise QunfoldError(
             f"The source {source!r} has other sides or members in one result than in another, so "
@@ -128,24 +132,24 @@ def _of_source(source: str, parts: list[Result], bins: ReportedBins) -> Uncertai
 
 def _share_their_data(parts: list[Result]) -> bool:
     """As two methods on one measurement do, and the parts of a joint result."""
-    first, *others = (own._smearing.measured for own in parts)
-    return bool(others and len(first)) and all(np.array_equal(first, own) for own in others)
+    first, *others = (part._smearing.measured for part in parts)
+    return bool(others and len(first)) and all(np.array_equal(first, other) for other in others)
 
 
 def _of_shared_events(
     results: Mapping[str, Result], of_data: HistogramLike, data: Array | None
 ) -> Uncertainty:
     jacobians, parts = [], list(results.values())
-    for name, own in results.items():
+    for name, result in results.items():
         if (
-            own._find_smearing is None
-            or own._smearing.jacobian is None
-            or "stat" not in own._budget
+            result._find_smearing is None
+            or result._smearing.jacobian is None
+            or "stat" not in result._budget
         ):
             raise QunfoldError(f"The result {name!r} does not know how it moves with its data.")
-        jacobians.append(own._smearing.jacobian)
+        jacobians.append(result._smearing.jacobian)
     what, jacobian = "The covariance of all measured bins", _diagonal(jacobians)
-    measured = np.concatenate([own._smearing.measured for own in parts])
+    measured = np.concatenate([part._smearing.measured for part in parts])
     if _share_their_data(parts) and len(matrix_of(of_data, Binning(0), what)) < len(measured):
         jacobian, measured = np.vstack(jacobians), parts[0]._smearing.measured
     if data is not None and (
@@ -157,11 +161,11 @@ def _of_shared_events(
         )
     matrix = to_covariance(of_data, Binning(len(measured)), what)
     covariance, start = jacobian @ matrix @ jacobian.T, 0
-    for own in results.values():
+    for result in results.values():
         # A result that is larger in every direction, as by the variance of empty bins, stays so.
         block, stated = (
-            slice(start, start := start + len(own.values)),
-            own._budget["stat"].covariance,
+            slice(start, start := start + len(result.values)),
+            result._budget["stat"].covariance,
         )
         if np.linalg.eigvalsh(stated - covariance[block, block])[0] > -1e-9 * np.trace(stated):
             covariance[block, block] = stated
@@ -169,14 +173,14 @@ def _of_shared_events(
 
 
 def _smearing(parts: list[Result]) -> Smearing:
-    each = [own._smearing for own in parts]
-    jacobians = [own.jacobian for own in each if own.jacobian is not None]
+    each = [part._smearing for part in parts]
+    jacobians = [smearing.jacobian for smearing in each if smearing.jacobian is not None]
     return Smearing(
-        _diagonal([own.resolution for own in each]),
-        np.concatenate([own.offset for own in each]),
-        _diagonal([own.remainder for own in each]),
+        _diagonal([smearing.resolution for smearing in each]),
+        np.concatenate([smearing.offset for smearing in each]),
+        _diagonal([smearing.remainder for smearing in each]),
         _diagonal(jacobians) if len(jacobians) == len(each) else None,
-        np.concatenate([own.measured for own in each]),
+        np.concatenate([smearing.measured for smearing in each]),
     )
 
 
@@ -185,13 +189,15 @@ def _find(binning: Binning, name: str) -> tuple[Indices, Binning]:
     known = [grid.name for grid in binning.blocks if grid.name]
     if not known:
         raise QunfoldError("Only a joint result, or one on a tree of bins, has parts.")
-    check_choice("part", name, dict.fromkeys([*known, *(own.split(_WITHIN)[0] for own in known)]))
+    check_choice(
+        "part", name, dict.fromkeys([*known, *(block.split(_WITHIN)[0] for block in known)])
+    )
     places, grids = [], []
     for place, grid in binning.each_grid():
         if grid.name == name or grid.name.startswith(name + _WITHIN):
             places.append(np.arange(place.start, place.stop))
             grids.append(replace(grid, name=grid.name[len(name) + 1 :]))
-    first, flows = grids[0], {flow for own in grids for flows in own.flows for flow in flows}
+    first, flows = grids[0], {flow for block in grids for flows in block.flows for flow in flows}
     if len(grids) > 1 or len(flows) > 1:
         return np.concatenate(places), Binning.of_blocks(grids)
     if first.axes:

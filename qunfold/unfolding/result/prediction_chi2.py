@@ -112,10 +112,14 @@ def _variation_notes(result: Result, test: Chi2) -> list[str]:
     if "stat" not in budget:
         return []
     noise = np.sum([budget[name].variances for name in budget.keys() & {"stat", "response"}], 0)
-    varied = {name: own.variances for name, own in budget.items() if own.shifts is not None}
+    varied = {
+        name: source.variances for name, source in budget.items() if source.shifts is not None
+    }
     # A value at a bound may have no statistical error at all.
     is_free = (result.values > 2 * root(noise)) | (not result.method.is_bounded)
-    return dominance_notes(test, {name: own * is_free for name, own in varied.items()}, noise)
+    return dominance_notes(
+        test, {name: variances * is_free for name, variances in varied.items()}, noise
+    )
 
 
 def _scale_notes(result: Result, predicted: float) -> list[str]:
@@ -143,7 +147,8 @@ def dominance_notes(test: Chi2, variations: Mapping[str, Array], noise: Array) -
     if not variations or not test.p_value < REJECTED:
         return []
     ratio, name = max(
-        (root(divide(own, noise)).max(initial=0.0), name) for name, own in variations.items()
+        (root(divide(variances, noise)).max(initial=0.0), name)
+        for name, variances in variations.items()
     )
     if ratio < _DOMINANT:
         return []

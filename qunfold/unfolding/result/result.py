@@ -104,12 +104,14 @@ class Result:
     @cached_property
     def variances(self) -> Mapping[str, Array]:
         """For each source, the variance of every value."""
-        return Sources({name: read_only(own.variances) for name, own in self._budget.items()})
+        return Sources({name: read_only(source.variances) for name, source in self._budget.items()})
 
     @cached_property
     def covariances(self) -> Mapping[str, Array]:
         """For each source, the covariance over `covariance_bins`."""
-        return Sources({name: read_only(own.covariance) for name, own in self._budget.items()})
+        return Sources(
+            {name: read_only(source.covariance) for name, source in self._budget.items()}
+        )
 
     @cached_property
     def shifts(self) -> Mapping[str, tuple[Array, Array | None]]:
@@ -120,11 +122,11 @@ class Result:
         return Sources(
             {
                 name: (
-                    read_only(own.shifts[0]),
-                    read_only(own.shifts[1]) if len(own.shifts) > 1 else None,
+                    read_only(source.shifts[0]),
+                    read_only(source.shifts[1]) if len(source.shifts) > 1 else None,
                 )
-                for name, own in self._budget.items()
-                if own.shifts is not None and not own.is_ensemble
+                for name, source in self._budget.items()
+                if source.shifts is not None and not source.is_ensemble
             }
         )
 
@@ -132,12 +134,12 @@ class Result:
     def propagation(self) -> Mapping[str, str]:
         """How each statistical source was found: exactly, or by bootstrap."""
         budget = self._budget
-        return {name: own.propagation for name, own in budget.items() if own.propagation}
+        return {name: source.propagation for name, source in budget.items() if source.propagation}
 
     @cached_property
     def errors(self) -> Array:
         """The total uncertainty of every value."""
-        return read_only(root(self._total([own.variances for own in self._budget.values()])))
+        return read_only(root(self._total([source.variances for source in self._budget.values()])))
 
     @cached_property
     def intervals(self) -> tuple[Array, Array]:
@@ -174,7 +176,7 @@ class Result:
     @cached_property
     def covariance(self) -> Array:
         """The total covariance, over `covariance_bins`."""
-        return read_only(self._total([own.covariance for own in self._budget.values()]))
+        return read_only(self._total([source.covariance for source in self._budget.values()]))
 
     @property
     def correlation(self) -> Array:
@@ -314,7 +316,9 @@ class Result:
     @property
     def smeared_covariance(self) -> Array:
         """The covariance of the values less a smeared prediction: the total without the bias."""
-        parts = (own.covariance * (name != "nonclosure") for name, own in self._budget.items())
+        parts = (
+            source.covariance * (name != "nonclosure") for name, source in self._budget.items()
+        )
         return read_only(self._total(list(parts)) + self._smearing.remainder)
 
     def chi2(
@@ -329,6 +333,13 @@ class Result:
         It counts as exact, whatever errors its histogram has, unless you give its `covariance` over
         `covariance_bins`. Bit strings that are predicted under ten shots are pooled. With
         `smeared`, what `smear` makes of the prediction is tested, with `smeared_covariance`.
+
+        Example:
+            >>> import qunfold as qu
+            >>> response = qu.Response([[900, 200], [100, 800]])
+            >>> result = qu.unfold([620, 380], response, qu.Invert())
+            >>> print(result.chi2([600, 400]))
+            chi2/ndf = 0.0/2, p > 0.99
         """
         return prediction_chi2(self, prediction, covariance, smeared)
 
@@ -419,6 +430,13 @@ def join(
         results: by name. `Result.part` and `Result.ratio` take these names.
         measured_covariance: that of all their measured bins in order, or what `Events.joint` gave.
             Without it the data are independent.
+
+    Example:
+        >>> import qunfold as qu
+        >>> response = qu.Response([[900, 200], [100, 800]])
+        >>> plus, minus = (qu.unfold(d, response, qu.Invert()) for d in ([620, 380], [310, 190]))
+        >>> qu.join({"plus": plus, "minus": minus}).ratio("plus", "minus").values.round(6)
+        array([2., 2.])
     """
     if not isinstance(results, Mapping) or not results:
         raise QunfoldError("join takes a dict of results by name.")
@@ -428,7 +446,7 @@ def join(
     if isinstance(measured_covariance, HasCovariance):
         data = measured_covariance.contents(*results)
         measured_covariance = measured_covariance.covariance(*results)
-    typed = {name: to_result(own) for name, own in results.items()}
+    typed = {name: to_result(result) for name, result in results.items()}
     whole = joint.joined(typed, measured_covariance, data)
     warn(note for note in whole.warnings if note.partition(": ")[0] not in results)
     return whole

@@ -68,7 +68,7 @@ class Summary:
     def rows(self, with_sources: bool = True) -> list[list[str]]:
         """The table, its header first."""
         named = [*self.columns.items(), *(self.sources.items() if with_sources else ())]
-        return [list(row) for row in zip(*([name, *own] for name, own in named), strict=True)]
+        return [list(row) for row in zip(*([name, *cells] for name, cells in named), strict=True)]
 
     def _footer(self, with_warnings: bool = True) -> list[str]:
         warnings = [f"warning: {warning}" for warning in self.warnings if with_warnings]
@@ -124,7 +124,7 @@ def summarise(result: Result, rows: int = _ROWS) -> Summary:
         columns["value ± error"] = with_errors(values[shown], errors)
         if result._find_asymmetry and len(values) <= _MOST_PROFILED:
             columns["low"], columns["high"] = map(cells, result.intervals)
-    sources = {name: cells(root(own.variances)) for name, own in result._budget.items()}
+    sources = {name: cells(root(source.variances)) for name, source in result._budget.items()}
     return Summary(lines, columns, sources, cut, result.warnings)
 
 

@@ -42,7 +42,7 @@ _NOT_OF_A_SERIES = (
     *("unfoldings", "expectations", "rebin", "cross_section", "normalize", "pseudo_experiments"),
     *("blind", "groups"),
 )
-_OWN_LOOK = ("axis_titles", "y_title", "x_range", "y_range", "ratio_range")
+_LOOK_OF_EACH_SPECTRUM = ("axis_titles", "y_title", "x_range", "y_range", "ratio_range")
 
 
 class CrossSectionConfig(Section):
@@ -196,20 +196,23 @@ class Config(Section):
         """The analysis of one spectrum."""
         if spectrum not in self.more_spectra:
             return self
-        own = self.more_spectra[spectrum]
-        plots = {key: getattr(own.plots, key) for key in (*own.plots.model_fields_set, *_OWN_LOOK)}
+        of_spectrum = self.more_spectra[spectrum]
+        plots = {
+            key: getattr(of_spectrum.plots, key)
+            for key in (*of_spectrum.plots.model_fields_set, *_LOOK_OF_EACH_SPECTRUM)
+        }
         section = self.cross_section
         return self.model_copy(
-            update=dict(own)
+            update=dict(of_spectrum)
             | {
                 "spectrum": spectrum,
                 "more_spectra": {},
                 "more_measurements": {},
                 "ratios": {},
-                "unfoldings": own.unfoldings or self.unfoldings,
+                "unfoldings": of_spectrum.unfoldings or self.unfoldings,
                 "plots": self.plots.model_copy(update=plots),
                 "cross_section": section and section.model_copy(update={"label": ""}),
-                "pseudo_experiments": own.truth and self.pseudo_experiments,
+                "pseudo_experiments": of_spectrum.truth and self.pseudo_experiments,
             }
         )
 
@@ -263,11 +266,11 @@ class Config(Section):
         is_twirled = self.response.twirled or (self.device and self.device.twirl)
         for key in self.given("gate_noise", "universality") if is_twirled else ():
             raise problem_at(key, "This is about prepared ones, and a twirl prepares only zeros.")
-        for own in self.calibrations:
+        for section in self.calibrations:
             if (
-                own.circuits
-                and own.circuits.drift
-                and not (own is self.response and self.measures_circuits)
+                section.circuits
+                and section.circuits.drift
+                and not (section is self.response and self.measures_circuits)
             ):
                 raise problem_at(
                     "response", "`drift` is for the response of circuits that are run."
@@ -335,7 +338,9 @@ class Config(Section):
         names = [unfolding.title for unfolding in self.unfoldings]
         asked = ["cross_section"] * bool(self.cross_section) + ["shape"] * self.normalize
         kinds = ["cross_section", "shape", *self.more_measurements, *self.ratios]
-        kinds += [f"joint{own}" for own in ("", "_cross_section", "_shape") if self.more_spectra]
+        kinds += [
+            f"joint{ending}" for ending in ("", "_cross_section", "_shape") if self.more_spectra
+        ]
         kinds += [f"{key}_{kind}" for key in self.more_measurements for kind in asked]
         derived = [f"{name}_{kind}" for name in dict.fromkeys(names) for kind in kinds]
         if len(set(derived)) < len(derived):

@@ -48,12 +48,14 @@ def is_filled_from(config: Config, stored: Mapping[str, Any]) -> bool:
     """Whether a config names the same inputs as one that was stored, by any release."""
 
     def inputs(whole: Mapping[str, Any]) -> object:
-        own = {name: part for name, part in whole.items() if name not in _AFTER_FILLING}
-        own["backgrounds"] = [b | {"scale": 1, "scale_error": 0} for b in whole["backgrounds"]]
+        relevant = {name: part for name, part in whole.items() if name not in _AFTER_FILLING}
+        relevant["backgrounds"] = [b | {"scale": 1, "scale_error": 0} for b in whole["backgrounds"]]
         tests = (unfolding["nonclosure"] for unfolding in whole["unfoldings"])
-        own["test_truths"] = [t["truth"] for t in tests if isinstance(t, dict) and t["truth"]]
-        own["spectrum"] = own.get("spectrum") if own.get("more_spectra") else None
-        return _without_none(own | {"seed": own["seed"] if config.runs_circuits else None})
+        relevant["test_truths"] = [t["truth"] for t in tests if isinstance(t, dict) and t["truth"]]
+        relevant["spectrum"] = relevant.get("spectrum") if relevant.get("more_spectra") else None
+        return _without_none(
+            relevant | {"seed": relevant["seed"] if config.runs_circuits else None}
+        )
 
     return inputs(config.model_dump(mode="json")) == inputs(stored)
 

@@ -20,8 +20,8 @@ def _configs() -> Path:
 
 def examples() -> dict[str, Path]:
     """The config or script of each example; those of the method paper are named paper_..."""
-    own = sorted([*_configs().glob("*.yaml"), *_configs().glob("*.py")])
-    paths = own, sorted(_configs().glob("paper/*.yaml"))
+    shipped = sorted([*_configs().glob("*.yaml"), *_configs().glob("*.py")])
+    paths = shipped, sorted(_configs().glob("paper/*.yaml"))
     return {path.stem: path for path in paths[0]} | {
         f"paper_{path.stem}": path for path in paths[1]
     }

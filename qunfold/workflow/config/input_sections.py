@@ -61,8 +61,8 @@ class AxisConfig(Section):
     @field_validator("edges")
     @classmethod
     def _rising(cls, edges: Any) -> Any:
-        for own in edges if is_nested(edges) else [edges]:
-            to_axis(own)
+        for row in edges if is_nested(edges) else [edges]:
+            to_axis(row)
         return edges
 
 
@@ -182,7 +182,9 @@ class ResponseConfig(Section):
     @property
     def parts(self) -> list[ResponseConfig]:
         """The samples, or itself."""
-        return [part for own in self.samples for part in own.parts] if self.samples else [self]
+        return (
+            [part for sample in self.samples for part in sample.parts] if self.samples else [self]
+        )
 
     def axes(self, side: str) -> list[AxisConfig]:
         """Those of its events on the "reco" or the "truth" side, for other events to share."""
@@ -351,9 +353,9 @@ class VariationConfig(Section):
     def shifts(self) -> dict[str, Shift]:
         """The sides or members, by the name of their folder in inputs.root."""
         if self.ensemble is None:
-            return {key: own for key, own in (("up", self.up), ("down", self.down)) if own}
+            return {key: side for key, side in (("up", self.up), ("down", self.down)) if side}
         members = self.ensemble if isinstance(self.ensemble, list) else [self.ensemble]
-        return {f"member_{number}": own for number, own in enumerate(members)}
+        return {f"member_{number}": member for number, member in enumerate(members)}
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -363,6 +365,6 @@ class VariationConfig(Section):
             raise problem_at("name", "With for_each, the name needs a {} to tell them apart.")
         if self.ensemble and len(self.shifts) < 2 and self.for_each is None:
             raise problem_at("ensemble", "This needs two or more members, or for_each.")
-        if len({own.is_derived for own in self.shifts.values()}) > 1:
+        if len({shift.is_derived for shift in self.shifts.values()}) > 1:
             raise QunfoldError("Derive all sides or members from the nominal inputs, or none.")
         return self

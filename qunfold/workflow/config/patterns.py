@@ -25,7 +25,7 @@ def written_out(config: Config, base: Path) -> Node | None:
     """The config with every variation on its own and in full; None if it is that already."""
     whole, given = (config.model_dump(mode="json", exclude_unset=True) for _ in range(2))
     spectra = [whole, *whole.get("more_spectra", {}).values()]
-    patterns = [own.pop("variations", []) for own in spectra]
+    patterns = [spectrum.pop("variations", []) for spectrum in spectra]
     for spectrum, listed in zip(spectra, patterns, strict=True):
         for pattern in listed:
             with located(f"variations.{pattern['name']}"):
@@ -51,7 +51,7 @@ def _values(for_each: list[str] | str, base: Path) -> list[str]:
     path, key = locate_input(beside(base, for_each))
     with located(path), open_root(path) as file:
         wanted = re.compile(re.escape(key.strip("/")).replace(r"\*", "([^/]+)"))
-        found = [own[1] for own in map(wanted.fullmatch, class_names(file)) if own]
+        found = [match[1] for match in map(wanted.fullmatch, class_names(file)) if match]
         if not found:
             raise QunfoldError(f"No key matches {key!r}. See `qunfold inspect`.")
     return in_natural_order(found)[0]
@@ -59,9 +59,9 @@ def _values(for_each: list[str] | str, base: Path) -> list[str]:
 
 def _filled_in(node: Node, value: str) -> Node:
     if isinstance(node, dict):
-        return {_filled_in(key, value): _filled_in(own, value) for key, own in node.items()}
+        return {_filled_in(key, value): _filled_in(inner, value) for key, inner in node.items()}
     if isinstance(node, list):
-        return [_filled_in(own, value) for own in node]
+        return [_filled_in(inner, value) for inner in node]
     return node.replace("{}", value) if isinstance(node, str) else node
 
 
@@ -87,27 +87,31 @@ def _add(variation: Node, spectra: list[Node]) -> None:
     if shifts[0].get("response") or shifts[0].get("backgrounds"):
         spectra[0].setdefault("variations", []).append(variation)
         return
-    known = ["response", *(own["name"] for s in spectra for own in s.get("backgrounds", ()))]
+    known = [
+        "response",
+        *(background["name"] for s in spectra for background in s.get("backgrounds", ())),
+    ]
     for name in variation.get("applies_to", ()):
         check_choice("input", name, known)
     used = [set[str]() for _ in shifts]
     for spectrum in spectra:
         wanted = variation.get("applies_to", known)
         made = [
-            _derived(shift, spectrum, wanted, own) for shift, own in zip(shifts, used, strict=True)
+            _derived(shift, spectrum, wanted, matched)
+            for shift, matched in zip(shifts, used, strict=True)
         ]
         if any(made):
             # A side that changes nothing here is the nominal.
-            made = [own or {"response": spectrum["response"]} for own in made]
+            made = [side or {"response": spectrum["response"]} for side in made]
             changes = dict(zip(sides, made, strict=True)) if sides else {"ensemble": made}
             spectrum.setdefault("variations", []).append({"name": variation["name"], **changes})
-    for shift, own in zip(shifts, used, strict=True):
+    for shift, matched in zip(shifts, used, strict=True):
         needed = [
             *shift.get("replace", ()),
             *shift.get("branches", ()),
             *[_EVENTS] * ("weight" in shift),
         ]
-        for key in set(needed) - own:
+        for key in set(needed) - matched:
             raise QunfoldError(
                 f"No response or background has {key!r}, so nothing would be varied."
             )
@@ -126,13 +130,13 @@ def _derived(shift: Node, spectrum: Node, wanted: list[str], used: set[str]) -> 
 
     def changed(node: Node, key: str = "") -> Node:
         if isinstance(node, dict):
-            own = {name: changed(inner, name) for name, inner in node.items()}
+            members = {name: changed(inner, name) for name, inner in node.items()}
             if key == _EVENTS and "weight" in shift:
                 used.add(_EVENTS)
-                own["weight"] = f"({own.get('weight', 1)}) * ({shift['weight']})"
-            return own
+                members["weight"] = f"({members.get('weight', 1)}) * ({shift['weight']})"
+            return members
         if isinstance(node, list):
-            return [changed(own, key) for own in node]
+            return [changed(inner, key) for inner in node]
         table = shift.get("branches" if key in _EXPRESSIONS else "replace")
         is_open = table and isinstance(node, str) and key in (*_EXPRESSIONS, *_LOCATIONS)
         return swapped(node, table, key in _EXPRESSIONS) if is_open else node
@@ -142,9 +146,9 @@ def _derived(shift: Node, spectrum: Node, wanted: list[str], used: set[str]) -> 
         made["response"] = response
     nominal = spectrum["response"].get("events", {}).get("reco", {})
     for background in (b for b in spectrum.get("backgrounds", ()) if b["name"] in wanted):
-        own = {k: v for k, v in background.items() if k not in ("name", "scale", "scale_error")}
-        if "events" in own and "axes" in nominal:
-            own["events"] = {"axes": nominal["axes"]} | own["events"]
-        if (histogram := changed(own)) != own:
+        source = {k: v for k, v in background.items() if k not in ("name", "scale", "scale_error")}
+        if "events" in source and "axes" in nominal:
+            source["events"] = {"axes": nominal["axes"]} | source["events"]
+        if (histogram := changed(source)) != source:
             made.setdefault("backgrounds", {})[background["name"]] = histogram
     return made

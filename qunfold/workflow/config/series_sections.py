@@ -64,9 +64,9 @@ class SectorConfig(Section):
 def _by_bits(given: int | list[ChargeConfig] | None) -> Any:
     if not isinstance(given, list):
         return given
-    if len({tuple(own.bits) for own in given}) < len(given):
+    if len({tuple(charge.bits) for charge in given}) < len(given):
         raise QunfoldError("One list of bits stands twice. Keep one.")
-    return {tuple(own.bits): own.value for own in given}
+    return {tuple(charge.bits): charge.value for charge in given}
 
 
 class SeriesConfig(Section):
@@ -101,7 +101,7 @@ class SeriesConfig(Section):
     def length(self) -> int:
         """The number of steps."""
         lists: list[Any] = [self.measurements, self.circuits, self.repeats, *self._swept]
-        return next((len(own) for own in lists if own), 1)
+        return next((len(listed) for listed in lists if listed), 1)
 
     @property
     def positions(self) -> Sequence[float]:
@@ -111,7 +111,9 @@ class SeriesConfig(Section):
 
     def parameters_at(self, step: int) -> dict[str, float]:
         """The values of one step."""
-        return {name: own[step % len(own)] for name, own in (self.parameters or {}).items()}
+        return {
+            name: values[step % len(values)] for name, values in (self.parameters or {}).items()
+        }
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -120,7 +122,7 @@ class SeriesConfig(Section):
         self.only_with("circuit", "step")
         self.only_with("step", "repeats")
         self.only_with("repeats", "step")
-        if any(len(own) != self.length for own in self._swept):
+        if any(len(values) != self.length for values in self._swept):
             raise problem_at(
                 "parameters", f"Give each one value, or one for each of {self.length} steps."
             )
@@ -171,8 +173,10 @@ class ObservableConfig(Section):
         return self
 
     def _at_site(self, terms: list[Term], site: int) -> list[Term]:
-        scale, offset = (own[site % len(own)] for own in (self.scale, self.offset))
-        moved = [Term(scale * c, tuple((bit + site, x) for bit, x in own)) for c, own in terms]
+        scale, offset = (values[site % len(values)] for values in (self.scale, self.offset))
+        moved = [
+            Term(scale * c, tuple((bit + site, x) for bit, x in letters)) for c, letters in terms
+        ]
         return moved + [Term(offset, ())] * bool(offset)
 
     def at_width(self, width: int) -> Observables:
@@ -201,7 +205,7 @@ def observables_at(sections: Sequence[ObservableConfig], width: int) -> list[Obs
     """All entries, written out."""
     with located("observables"):
         written = [section.at_width(width) for section in sections]
-        names = Counter(label for own in written for label in {own.name, *own.labels})
+        names = Counter(label for family in written for label in {family.name, *family.labels})
         for name in (name for name, count in names.items() if count > 1):
             raise QunfoldError(f"The name {name!r} stands twice. Give each its own `name`.")
     return written

@@ -63,25 +63,25 @@ class Document:
         return [self._convert(item, (*place, str(index))) for index, item in enumerate(node.value)]
 
     def _mapping(self, node: MappingNode, place: Place) -> dict[str, object]:
-        own: dict[str, object] = {}
+        members: dict[str, object] = {}
         inherited: dict[str, object] = {}
         for key, value in node.value:
             line = key.start_mark.line + 1
             if not isinstance(key, ScalarNode):
                 raise QunfoldError(f"line {line}: a key must be a word.")
-            if key.value in own:
+            if key.value in members:
                 raise QunfoldError(f"line {line}: the key {key.value!r} stands twice. Keep one.")
             inner = (*place, *place_of([key.value]))
             self.lines[inner] = line
             converted = self._convert(value, inner)
             if key.value != "<<":
-                own[key.value] = converted
+                members[key.value] = converted
                 continue
             for merged in converted if isinstance(converted, list) else [converted]:
                 if not isinstance(merged, dict):
                     raise QunfoldError(f"line {line}: << must name a mapping.")
                 inherited = merged | inherited
-        return inherited | own
+        return inherited | members
 
 
 def _check_depth(text: str) -> None:

@@ -36,11 +36,11 @@ def key_of(group: str, name: str, names: list[str]) -> str:
 def _names(config: Meta, group: str) -> list[str]:
     """The names in one group of a stored config, in their order."""
     if group == "test_truths":
-        tests = [(own.get("name"), own) for own in config["unfoldings"]]
+        tests = [(section.get("name"), section) for section in config["unfoldings"]]
         return [
-            name or own["method"]
-            for name, own in tests
-            if isinstance(own["nonclosure"], dict) and own["nonclosure"]["truth"]
+            name or section["method"]
+            for name, section in tests
+            if isinstance(section["nonclosure"], dict) and section["nonclosure"]["truth"]
         ]
     if group.startswith("variations/"):
         _, key, side, _ = group.split("/")
@@ -48,7 +48,7 @@ def _names(config: Meta, group: str) -> list[str]:
         variation, (kind, _, number) = config["variations"][place], side.partition("_")
         shift = variation["ensemble"][int(number)] if number else variation[kind]
         return list((shift or {}).get("backgrounds", ()))
-    return [own if isinstance(own, str) else own["name"] for own in config.get(group, ())]
+    return [entry if isinstance(entry, str) else entry["name"] for entry in config.get(group, ())]
 
 
 def _check_same_steps(metas: list[Meta]) -> None:
@@ -92,9 +92,9 @@ class Inputs:
             return self
         folder, metas = self._key("more_spectra", name) + "/", []
         for meta in self.metas:
-            own = meta["config"]["more_spectra"][name]
-            unfoldings = own["unfoldings"] or meta["config"]["unfoldings"]
-            metas.append(meta | {"config": own | {"unfoldings": unfoldings}})
+            section = meta["config"]["more_spectra"][name]
+            unfoldings = section["unfoldings"] or meta["config"]["unfoldings"]
+            metas.append(meta | {"config": section | {"unfoldings": unfoldings}})
         keys = (key for key in self.items if key.startswith(folder))
         return Inputs({key.removeprefix(folder): self.items[key] for key in keys}, metas)
 
@@ -106,13 +106,13 @@ class Inputs:
 
     def part(self, config: Config, name: str) -> Inputs:
         """The inputs of one spectrum."""
-        own = self._of_spectrum(config, name)
+        described = self._of_spectrum(config, name)
         if "joint_covariance" not in self.items:
-            return own
+            return described
         if list(config.more_spectra) != _names(self.metas[0]["config"], "more_spectra"):
             raise QunfoldError("inputs.root has other spectra. Run the fill stage again.")
         block = self.blocks(config)[name]
-        return replace(own, shared=self.matrix("joint_covariance")[block, block])
+        return replace(described, shared=self.matrix("joint_covariance")[block, block])
 
     def matrix(self, key: str) -> Array:
         """A covariance."""
@@ -176,7 +176,7 @@ class Inputs:
     def backgrounds(self, config: Config) -> list[Background]:
         """The backgrounds, with the scales that the config now has."""
         scales = [{b["name"]: b["scale"] for b in m["config"]["backgrounds"]} for m in self.metas]
-        if any(own != scales[0] for own in scales):
+        if any(scale != scales[0] for scale in scales):
             raise QunfoldError(
                 "The merged jobs scale their backgrounds differently, and hadd has added them "
                 "unscaled. Put each job's scale into the weight of its events or its histogram."
@@ -197,7 +197,7 @@ class Inputs:
                 responses.append(self.response(f"{folder}/response") if shift.response else None)
                 backgrounds.append(self.named(f"{folder}/backgrounds", list(shift.backgrounds)))
             if variation.ensemble:
-                members = [own or self.response() for own in responses]
+                members = [response or self.response() for response in responses]
                 made.append(
                     Variation(variation.name, ensemble=members, backgrounds_ensemble=backgrounds)
                 )
@@ -218,8 +218,10 @@ def series_settings(config: Config, width: int) -> list[Setting]:
     """The bases in which each step is measured."""
     assert config.series is not None
     each = observables_at(config.observables, width)
-    settings = settings_for([terms for own in each for terms in own.terms])
-    if any(own.rotations for own in settings) and (config.sector or config.series.measurements):
+    settings = settings_for([terms for family in each for terms in family.terms])
+    if any(setting.rotations for setting in settings) and (
+        config.sector or config.series.measurements
+    ):
         cause = "a sector cannot be told" if config.sector else "counts from files cannot be taken"
         raise QunfoldError(
             f"observables: X and Y need a basis of their own, in which {cause}. Use I, Z, 0 and 1."

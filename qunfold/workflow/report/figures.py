@@ -64,7 +64,7 @@ def _draw_spectrum(
 ) -> Axes:
     _, axes = plot.figure(ratio=has_ratio)
     ax, ratio_ax = axes if has_ratio else (axes, None)
-    named = {spelt_out(key): own for key, own in results.items()}
+    named = {spelt_out(key): result for key, result in results.items()}
     plot.spectrum(
         named if len(named) == len(results) else results, ax=ax, ratio_ax=ratio_ax, **look
     )
@@ -100,7 +100,8 @@ def _of_values(
         yield Sketch("results", f"{safe}_slices{ending}", f"{key}: slices", draw, may_lead=True)
     names = findings.config.plots.names
     name = next(
-        (own for own in names if own in findings.unfoldings and key.startswith(own)), "Unfolded"
+        (named for named in names if named in findings.unfoldings and key.startswith(named)),
+        "Unfolded",
     )
     whole = _spectrum(findings, {name: result}, curves, measured)
     yield Sketch("results", f"{safe}_spectrum", f"{key}: {result.method!r}", whole, may_lead=True)
@@ -139,9 +140,11 @@ def _of_response(findings: Findings) -> Iterator[Sketch]:
 
 def _of_results(findings: Findings, safe: dict[str, str]) -> Iterator[Sketch]:
     config, results = findings.config, findings.unfoldings
-    marginals = {own.title for own in config.unfoldings if own.marginal}
-    whole = {name: titled(config, own) for name, own in results.items() if name not in marginals}
-    kinds = {(own.is_fully_covered, own.binning) for own in (r._bins for r in whole.values())}
+    marginals = {section.title for section in config.unfoldings if section.marginal}
+    whole = {
+        name: titled(config, result) for name, result in results.items() if name not in marginals
+    }
+    kinds = {(bins.is_fully_covered, bins.binning) for bins in (r._bins for r in whole.values())}
     if len(whole) > 1 and len(kinds) == 1:
         first = next(iter(whole))
         draw = _spectrum(findings, whole, findings.curves(first), _measured(findings, first))
@@ -164,7 +167,9 @@ def _of_results(findings: Findings, safe: dict[str, str]) -> Iterator[Sketch]:
             yield Sketch("choice", f"{safe[name]}_d_vector", f"{name}: the d vector", draw_d)
         if (key := f"{name}_joint") in safe and config.more_spectra:
             yield from _of_covariance(findings, key, safe[key], has_budget=False)
-            for ratio, key in ((own, f"{name}_{own}") for own in config.ratios):
+            for ratio, key in (
+                (ratio_name, f"{name}_{ratio_name}") for ratio_name in config.ratios
+            ):
                 yield from _of_values(findings, key, safe[key], findings.ratio_curves(name, ratio))
                 yield from _of_covariance(findings, key, safe[key])
 
@@ -177,9 +182,9 @@ def _of_checks(findings: Findings, safe: dict[str, str]) -> Iterator[Sketch]:
         if "log_chi2" in found.curves:
             draw = on_new_axes(plot.l_curve, found)
             yield Sketch("choice", f"{safe[name]}_l_curve", f"{name}: the L-curve", draw)
-    for name, own in findings.meta["experiments"].items():
-        binning = binning_from(own["binning"]).with_titles(findings.config.plots.axis_titles)
-        numbers = np.array(own["coverage"]), np.array(own["truth"]), own["count"], binning
+    for name, study in findings.meta["experiments"].items():
+        binning = binning_from(study["binning"]).with_titles(findings.config.plots.axis_titles)
+        numbers = np.array(study["coverage"]), np.array(study["truth"]), study["count"], binning
         draw = on_new_axes(draw_coverage, *numbers)
         yield Sketch("checks", f"{safe[name]}_coverage", f"{name}: coverage", draw)
 
@@ -188,17 +193,17 @@ def sketches(findings: Findings) -> Iterator[tuple[Findings, Sketch]]:
     """Every figure of a run, after the findings of the spectrum that it shows."""
     folders = safe_names([part.prefix for part in findings.spectra[1:]])
     for part in findings.spectra:
-        titles = (own.title for own in part.config.unfoldings)
+        titles = (section.title for section in part.config.unfoldings)
         safe = safe_names(list(dict.fromkeys([*part.results, *titles])))
-        for own in (
+        for sketch in (
             *_of_response(part),
             *series_sketches(part),
             *_of_results(part, safe),
             *_of_checks(part, safe),
         ):
-            name = folders.get(part.prefix, "") + own.name
-            caption = f"{part.config.spectrum}, " * bool(part.prefix) + own.caption
-            yield part, replace(own, name=name, caption=caption)
+            name = folders.get(part.prefix, "") + sketch.name
+            caption = f"{part.config.spectrum}, " * bool(part.prefix) + sketch.caption
+            yield part, replace(sketch, name=name, caption=caption)
 
 
 def _series_look(findings: Findings, labels: list[str]) -> dict[str, object]:
@@ -234,7 +239,7 @@ def series_sketches(findings: Findings) -> Iterator[Sketch]:
             )
         if len(labels) > MOST_CURVES:
             labels = [
-                labels[own] for own in np.linspace(0, len(labels) - 1, _SOME_SITES, dtype=int)
+                labels[place] for place in np.linspace(0, len(labels) - 1, _SOME_SITES, dtype=int)
             ]
         curves = partial(plot.series, y_title=name, **_series_look(findings, labels))  # type: ignore[arg-type]
         yield Sketch(

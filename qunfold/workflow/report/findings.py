@@ -82,13 +82,15 @@ class Findings:
                     "It was made from other inputs, or with another `blind`. Run the unfold "
                     "stage again."
                 )
-            results = {name: result_from(file, own) for name, own in meta["unfoldings"].items()}
+            results = {
+                name: result_from(file, described) for name, described in meta["unfoldings"].items()
+            }
             series = series_from(file, meta["series"]) if "series" in meta else None
         # All but the look is taken from the config that made the results.
         made_with = Config.model_validate(meta["config_given"])
         spectra = {
-            name: own.model_copy(update={"plots": config.more_spectra.get(name, own).plots})
-            for name, own in made_with.more_spectra.items()
+            name: section.model_copy(update={"plots": config.more_spectra.get(name, section).plots})
+            for name, section in made_with.more_spectra.items()
         }
         look = {"plots": config.plots, "title": config.title, "groups": config.groups}
         return cls(
@@ -128,8 +130,10 @@ class Findings:
         )
         for name, group in group_of.items():
             squares[group] = squares.get(group, 0.0) + found.curves[name] ** 2
-        others = {name: own for name, own in found.curves.items() if name not in group_of}
-        return replace(found, curves={name: root(own) for name, own in squares.items()} | others)
+        others = {name: curve for name, curve in found.curves.items() if name not in group_of}
+        return replace(
+            found, curves={name: root(square) for name, square in squares.items()} | others
+        )
 
     def ratio_curves(self, name: str, ratio: str) -> dict[str, Array]:
         """The truth and the predictions that both spectra of a ratio have, divided."""
@@ -137,7 +141,7 @@ class Findings:
         for part in (parts[spectrum] for spectrum in self.config.ratios[ratio]):
             bins, curves = part.results[name]._bins, part.curves(name)
             flat.append(
-                {key: bins.contents(own, f"The curve {key!r}") for key, own in curves.items()}
+                {key: bins.contents(curve, f"The curve {key!r}") for key, curve in curves.items()}
             )
         return {
             key: divide(curve, flat[1][key]) for key, curve in flat[0].items() if key in flat[1]
@@ -165,7 +169,9 @@ class Findings:
         """Every scan, blind or not."""
         scans = {name: result._scan for name, result in self.unfoldings.items()}
         found = {name: scan for name, scan in scans.items() if scan}
-        return found | {name: scan_from(own) for name, own in self.meta["scans"].items()}
+        return found | {
+            name: scan_from(described) for name, described in self.meta["scans"].items()
+        }
 
     @cached_property
     def universality(self) -> Universality | None:
@@ -198,7 +204,9 @@ class Findings:
         known = set(sources)
         for part in self.spectra:
             for (name, key), test in part.tests.items():
-                for warning in (own for own in dict.fromkeys(test.warnings) if own not in known):
+                for warning in (
+                    doubt for doubt in dict.fromkeys(test.warnings) if doubt not in known
+                ):
                     sources.setdefault(warning, []).append(f"{part.prefix}{name} against {key}")
         return [
             *(note for note in self.meta["notes"] if note not in sources),

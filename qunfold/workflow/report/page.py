@@ -38,7 +38,9 @@ def _context(findings: Findings) -> dict[str, object]:
         "story": verdict.story(findings),
         "headline": verdict.headline(findings, len(findings.warnings)),
         "is_doubtful": verdict.is_doubtful(findings),
-        "is_wide": any(not own._bins.is_fully_covered for own in findings.unfoldings.values()),
+        "is_wide": any(
+            not result._bins.is_fully_covered for result in findings.unfoldings.values()
+        ),
         "budget": tables.budget(findings),
         "paragraphs": paragraphs(findings),
         "bounds": {

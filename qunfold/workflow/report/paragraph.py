@@ -92,7 +92,9 @@ def _of_sources(result: Result) -> list[str]:
             "and letting them follow the data."
         )
     others = [
-        own for own in result.variances if own not in ("stat", "response", "fakes", "nonclosure")
+        source
+        for source in result.variances
+        if source not in ("stat", "response", "fakes", "nonclosure")
     ]
     if others:
         how = (

@@ -37,7 +37,11 @@ def _of_all_spectra(table: Callable[[Findings], Rows]) -> Callable[[Findings], R
     @wraps(table)
     def stacked(findings: Findings) -> Rows:
         parts = [(part.prefix, table(part)) for part in findings.spectra]
-        rows = [[prefix + name, *cells] for prefix, own in parts for name, *cells in own[1:]]
+        rows = [
+            [prefix + name, *cells]
+            for prefix, table_rows in parts
+            for name, *cells in table_rows[1:]
+        ]
         return [parts[0][1][0], *rows]
 
     return stacked
@@ -54,7 +58,7 @@ def _mean_error(result: Result, errors: Array) -> float:
 def overview(findings: Findings) -> Rows:
     """One row an unfolding."""
     if findings.config.blind:
-        rows = [[name, repr(own.method), own.criterion] for name, own in findings.scans.items()]
+        rows = [[name, repr(scan.method), scan.criterion] for name, scan in findings.scans.items()]
         return [["unfolding", "chosen", "by"], *rows]
     table = [["unfolding", "method", "total", "mean error", "fold against data"]]
     for name, result in findings.measurements.items():
@@ -106,8 +110,8 @@ def bounds(findings: Findings, name: str) -> Rows:
             f"{rounded(a, e)} to {rounded(b, e) if b < np.inf else '∞'}"
             for a, b, e in zip(low, high, errors, strict=True)
         ],
-        [f"{own:.1f}" if own < 100 else "over 100" for own in ratios],
-        ["yes" if own > _WIDER else "" for own in ratios],
+        [f"{ratio:.1f}" if ratio < 100 else "over 100" for ratio in ratios],
+        ["yes" if ratio > _WIDER else "" for ratio in ratios],
     )
     header = ["bin", "value ± error", "bounds", "times as wide", "rests on smoothness"]
     # Of bit strings no smoothness is assumed.
@@ -128,22 +132,25 @@ def comparisons(findings: Findings) -> Rows:
 def expectations(findings: Findings) -> Rows:
     """The expectation values."""
     table = [["observable", "value", "from shots", "from calibration", "from variations"]]
-    for own in findings.meta["expectations"]:
+    for stored in findings.meta["expectations"]:
         found = Expectation(
-            own["value"], own["stat_error"], own["response_error"], own.get("systematic_error", 0.0)
+            stored["value"],
+            stored["stat_error"],
+            stored["response_error"],
+            stored.get("systematic_error", 0.0),
         )
         parts = found.stat_error, found.response_error, found.systematic_error
         errors = (rounded(part, found.error) for part in parts)
-        table.append([str(own["observable"]), str(found), *errors])
+        table.append([str(stored["observable"]), str(found), *errors])
     if not findings.config.more_measurements:
         return table
-    names = [own.get("measurement", "measured") for own in findings.meta["expectations"]]
+    names = [entry.get("measurement", "measured") for entry in findings.meta["expectations"]]
     return [[name, *row] for name, row in zip(["measurement", *names], table, strict=True)]
 
 
 def outside(findings: Findings) -> Rows:
     """The share of each unfolding's true shots that lie outside the sector."""
-    shares = {name: own._checks.outside for name, own in findings.measurements.items()}
+    shares = {name: result._checks.outside for name, result in findings.measurements.items()}
     rows = [[name, with_error(*share)] for name, share in shares.items() if share]
     return [["unfolding", "share outside the sector"], *rows]
 
@@ -153,7 +160,7 @@ def series(findings: Findings, steps: int = 16, observables: int = 3) -> Rows:
     found, section = findings.series, findings.config.series
     if found is None or section is None:
         return []
-    families = sorted(findings.meta["families"], key=lambda own: own[2] is not None)
+    families = sorted(findings.meta["families"], key=lambda family: family[2] is not None)
     ordered = found.select([label for _, labels, _ in families for label in labels])
     table = table_of(ordered, steps, observables, section.title.replace("$", ""))
     sizes = (steps, len(found.coordinate), "steps"), (observables, len(found.labels), "observables")
@@ -165,16 +172,16 @@ def series(findings: Findings, steps: int = 16, observables: int = 3) -> Rows:
 def experiments(findings: Findings) -> Rows:
     """The pseudo-experiments, averaged over the well filled bins."""
     table = [["unfolding", "experiments", "|bias| / spread", "pull mean", "pull width", "coverage"]]
-    for name, own in findings.meta["experiments"].items():
-        truth = np.array(own["truth"])
+    for name, study in findings.meta["experiments"].items():
+        truth = np.array(study["truth"])
         filled = truth > (_FILLED if (truth > _FILLED).any() else 0)
-        bias = np.abs(own["bias"])[filled].mean()
+        bias = np.abs(study["bias"])[filled].mean()
         spread, pull, width, coverage = (
-            np.array(own[key])[filled].mean()
+            np.array(study[key])[filled].mean()
             for key in ("spread", "pull_mean", "pull_width", "coverage")
         )
         numbers = f"{bias / spread:.2f}", f"{pull:.2f}", f"{width:.2f}", f"{coverage:.0%}"
-        table.append([name, str(own["count"]), *numbers])
+        table.append([name, str(study["count"]), *numbers])
     return table
 
 
@@ -196,7 +203,10 @@ def budget(findings: Findings) -> Rows:
 
     if findings.series is not None:
         each = findings.series.covariances.items()
-        rows = [[name, f"{root(np.diagonal(own)).mean():.3g}, exact"] for name, own in each]
+        rows = [
+            [name, f"{root(np.diagonal(covariance)).mean():.3g}, exact"]
+            for name, covariance in each
+        ]
         return [["source", "series"], *rows]
     rows = [[source, *(cell(result, source) for result in results.values())] for source in sources]
     return [["source", *results], *rows]
@@ -250,8 +260,12 @@ def flip_rates(findings: Findings) -> Rows:
         ["qubit", "P(1|0) [%]", "P(0|1) [%]", "the same for all states of the others?"],
         *([str(qubit), *cells(values, errors), str(fit)] for qubit, values, errors, fit in each),
         ["all", *cells(fits.shared.values, fits.shared.errors), ""],
-        ["spread between qubits", *(f"{own:.0%} of that" for own in fits.qubit_spread), ""],
-        ["between states of the others", *(f"{own:.0%} of that" for own in fits.state_spread), ""],
+        ["spread between qubits", *(f"{spread:.0%} of that" for spread in fits.qubit_spread), ""],
+        [
+            "between states of the others",
+            *(f"{spread:.0%} of that" for spread in fits.state_spread),
+            "",
+        ],
     ]
 
 

@@ -42,7 +42,7 @@ def headline(findings: Findings, warnings: int) -> str:
         return "This run is blind, and no check found a reason to doubt its set-up."
     if _misses_truth(findings):
         return "No check gave a warning, but the result disagrees with the truth that was given."
-    if not all(own.variances for own in findings.unfoldings.values()):
+    if not all(result.variances for result in findings.unfoldings.values()):
         return "No check gave a warning, but most checks need the uncertainties that were left out."
     return "No check found a reason to doubt this result."
 

@@ -82,7 +82,9 @@ def make_device(config: Config, base: Path, folder: Path, work: object) -> devic
 
 def _fake_backend(name: str) -> object:
     provider = import_extra("qiskit_ibm_runtime.fake_provider", "ibm")
-    known = [own for own in dir(provider) if own.startswith("Fake") and "Provider" not in own]
+    known = [
+        known for known in dir(provider) if known.startswith("Fake") and "Provider" not in known
+    ]
     if name not in known:
         raise QunfoldError(f"device: There is no backend {name!r}. {suggest(name, known)}")
     return getattr(provider, name)()
@@ -170,7 +172,7 @@ def _of_series(section: SeriesConfig, base: Path) -> list[QuantumCircuit]:
 def circuit_digest(config: Config, base: Path) -> str:
     """That of the circuits as they are read, with every file that they include."""
     circuits = _of_series(config.series, base) if config.series else [_of_measured(config, base)]
-    described = [(own.num_clbits, jobs.of_circuit(own)) for own in circuits]
+    described = [(circuit.num_clbits, jobs.of_circuit(circuit)) for circuit in circuits]
     return jobs.digest(described if config.series else described[0])
 
 
@@ -196,7 +198,7 @@ class DeviceRun:
         )
         self._shots, self._listed = section.shots, section.qubits
         self._tasks = self._plan(base) if config.measures_circuits else []
-        described = [(own.keys, own.parameters) for own in self._tasks]
+        described = [(task.keys, task.parameters) for task in self._tasks]
         circuits = self._tasks and circuit_digest(config, base)
         work = [
             described,
@@ -215,8 +217,8 @@ class DeviceRun:
             circuit = with_measurements(_of_measured(config, base))
             return [_Task(("measured", "truth"), circuit, (), {})]
         circuits = _of_series(config.series, base)
-        measuring = {id(own): ending_in_measurements(own) for own in circuits}
-        widths = {len(read_bits(own)) for own in measuring.values()}
+        measuring = {id(circuit): ending_in_measurements(circuit) for circuit in circuits}
+        widths = {len(read_bits(circuit)) for circuit in measuring.values()}
         if len(widths) > 1:
             raise QunfoldError(
                 f"The circuits measure {listing(sorted(widths))} bits. Make them alike."
@@ -225,32 +227,32 @@ class DeviceRun:
         return [
             _Task(
                 (
-                    series_key("series", step, own.rotations),
-                    series_key("ideal", step, own.rotations),
+                    series_key("series", step, setting.rotations),
+                    series_key("ideal", step, setting.rotations),
                 ),
                 measuring[id(circuit)],
-                own.rotations,
+                setting.rotations,
                 config.series.parameters_at(step),
             )
             for step, circuit in enumerate(circuits)
-            for own in settings
+            for setting in settings
         ]
 
     @cached_property
     def _placed(self) -> dict[int, Placed]:
         placed = {}
-        for circuit in {id(own.circuit): own.circuit for own in self._tasks}.values():
+        for circuit in {id(task.circuit): task.circuit for task in self._tasks}.values():
             start = self._listed or self._section.qubits[: circuit.num_qubits]
             placed[id(circuit)] = Placed(self._machine, circuit, None if circuit.layout else start)
         return placed
 
     def read_qubits(self) -> list[tuple[int, ...]]:
         """Those of each circuit's bits."""
-        return [own.qubits for own in self._placed.values()]
+        return [placed.qubits for placed in self._placed.values()]
 
     def start(self, read: Sequence[Sequence[int]]) -> None:
         """Check and announce the run. Where drift is followed, take the first calibration."""
-        self._qubits = list(dict.fromkeys(qubit for own in read for qubit in own))
+        self._qubits = list(dict.fromkeys(qubit for qubits in read for qubit in qubits))
         check_feasible(self._config, read[0], self._qubits)
         if self._section.ibm:
             announce(self._section.ibm, *self._workload(len(read[0])))
@@ -288,10 +290,10 @@ class DeviceRun:
 
     def measure(self) -> dict[str, Counts]:
         """By key, the counts of every circuit and, where known, those of a perfect device."""
-        warn(dict.fromkeys(note for own in self._placed.values() for note in own.notes))
+        warn(dict.fromkeys(note for placed in self._placed.values() for note in placed.notes))
         variants = [
-            (self._placed[id(own.circuit)].variant(own.rotations, own.parameters), self._shots)
-            for own in self._tasks
+            (self._placed[id(task.circuit)].variant(task.rotations, task.parameters), self._shots)
+            for task in self._tasks
         ]
         items = {}
         for task, taken in zip(self._tasks, measure_placed(self._machine, variants), strict=True):
@@ -316,7 +318,7 @@ class DeviceRun:
         if strings := known.get(self._config.measured.state or ""):
             return dict.fromkeys(strings, 1 / len(strings))
         bound = circuit.assign_parameters(
-            {own: task.parameters[own.name] for own in circuit.parameters}
+            {parameter: task.parameters[parameter.name] for parameter in circuit.parameters}
         )
         return device.ideal_probabilities(
             rotated(bound, task.rotations) if task.rotations else bound

@@ -57,7 +57,7 @@ def export(
                 check_choice("result", name, results)
         titles = {name: "" if "_joint" in name else y_title(*results[name]) for name in tables}
         described["tables"] = {
-            name: {"quantity": titles[name]} | own for name, own in tables.items()
+            name: {"quantity": titles[name]} | table for name, table in tables.items()
         }
         with outputs.writing("exports/hepdata.tar.gz") as scratch:
             save({name: shown[name] for name in tables}, scratch, hepdata=described)

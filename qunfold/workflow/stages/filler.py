@@ -187,8 +187,8 @@ class Filler:
     def _read(self, section: SpectrumConfig, side: str) -> Measured:
         if section.events:
             axes = section.events.axes or self.config.response.axes(side)
-            own = self.config.response.parts[0].events
-            if own and getattr(own, side).selection and not section.events.selection:
+            nominal = self.config.response.parts[0].events
+            if nominal and getattr(nominal, side).selection and not section.events.selection:
                 warn([_WITHOUT_SELECTION.format(", ".join(section.events.files), side)])
             events = self._events(section.events)
             filled = events.histogram(_observables(axes), section.events.selection)
@@ -311,7 +311,7 @@ class Filler:
             filler = Filler(config.part(name), self.base, self.folder, self.executor)
             with located(f"more_spectra.{name}"):
                 items |= {f"{folder}/{key}": item for key, item in filler.fill().items()}
-            self.origins |= {f"{folder}/{key}": own for key, own in filler.origins.items()}
+            self.origins |= {f"{folder}/{key}": origin for key, origin in filler.origins.items()}
             spectra[name] = filler.config, cast(Response, filler.items["response"])._measured
         if config.joint_covariance:
             size = sum(bins.size for _, bins in spectra.values())
@@ -339,7 +339,7 @@ def _of_data(config: Config, bins: Binning) -> list[Observable]:
     assert config.measured.events is not None
     axes = config.measured.events.axes or config.response.axes("reco")
     edges = edges_of(bins) if bins.titles else [axis.edges for axis in axes]
-    return [Observable(axis.value, own) for axis, own in zip(axes, edges, strict=True)]
+    return [Observable(axis.value, along) for axis, along in zip(axes, edges, strict=True)]
 
 
 def event_covariance(
@@ -351,9 +351,13 @@ def event_covariance(
     sizes = [bins.size for _, bins in spectra.values()]
     places = dict(zip(spectra, np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1]), strict=True))
     sections = {
-        name: own.measured.events for name, (own, _) in spectra.items() if own.measured.events
+        name: config.measured.events
+        for name, (config, _) in spectra.items()
+        if config.measured.events
     }
-    files = {name: frozenset(expand_files(patterns_of(own))) for name, own in sections.items()}
+    files = {
+        name: frozenset(expand_files(patterns_of(section))) for name, section in sections.items()
+    }
     covariance, left = np.zeros((sum(sizes),) * 2), list(sections)
     while left:
         first = left[0]

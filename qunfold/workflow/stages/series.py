@@ -33,10 +33,10 @@ class SeriesFiller(Filler):
         steps = {}
         for step, source in enumerate(section.measurements or ()):
             with located(f"measurements[{step}]"):
-                own = self._read(source, "reco")
-                if section.qubits and isinstance(own, Counts):
-                    own = replace(own, qubits=qubit_list(section.qubits, may_repeat=True))
-                steps[series_key("series", step, ())] = own
+                counts = self._read(source, "reco")
+                if section.qubits and isinstance(counts, Counts):
+                    counts = replace(counts, qubits=qubit_list(section.qubits, may_repeat=True))
+                steps[series_key("series", step, ())] = counts
         return steps
 
     def fill(self) -> dict[str, StoredInput]:
@@ -47,20 +47,23 @@ class SeriesFiller(Filler):
                 self._from_files(section) if section.measurements else dict(self._run_circuits())
             )
         read = {
-            key: getattr(own, "qubits", None)
-            for key, own in steps.items()
+            key: getattr(counts, "qubits", None)
+            for key, counts in steps.items()
             if key.startswith("series/")
         }
-        named = [qubit for own in read.values() for qubit in own or ()]
+        named = [qubit for named in read.values() for qubit in named or ()]
         self.qubits = list(dict.fromkeys(named)) if all(read.values()) else section.qubits
         if self.config.device and section.measurements:
             self._device_run.start([self.qubits or self.config.device.qubits])
         with located("response"):
             self.items["response"] = self._response(self.config.response, is_nominal=True)
         self.items |= {
-            key: self._cleaned(key, own) if key in read else own for key, own in steps.items()
+            key: self._cleaned(key, counts) if key in read else counts
+            for key, counts in steps.items()
         }
-        widths = {own.least_width for own in self.items.values() if isinstance(own, Counts)}
+        widths = {
+            counts.least_width for counts in self.items.values() if isinstance(counts, Counts)
+        }
         if len(widths) > 1:
             raise QunfoldError(f"series: The steps have {sorted(widths)} bits. Make them alike.")
         series_settings(self.config, *widths)
@@ -79,7 +82,7 @@ class SeriesFiller(Filler):
 
 
 def _width(inputs: Inputs) -> int:
-    stored = (own for key, own in inputs.items.items() if key.startswith("series/"))
+    stored = (counts for key, counts in inputs.items.items() if key.startswith("series/"))
     first = next(stored, None) or inputs.measured(series_key("series", 0, ()))
     assert isinstance(first, Counts)
     return first.least_width
@@ -96,25 +99,28 @@ def series_of(config: Config, inputs: Inputs) -> tuple[Expectations, Meta]:
     assert config.series is not None
     width, whole, steps = _width(inputs), inputs.response(), config.series.length
     each, settings = observables_at(config.observables, width), series_settings(config, width)
-    labels = [label for own in each for label in own.labels]
+    labels = [label for family in each for label in family.labels]
     limits.check_means(steps, len(labels))
     tasks: Sequence[tuple[int, Setting]] = [
-        (step, own) for step in range(steps) for own in settings
+        (step, setting) for step in range(steps) for setting in settings
     ]
     readings = [
         Reading.of_measured(
-            inputs.measured(series_key("series", step, own.rotations)), whole
-        ).of_setting(own, step * len(labels))
-        for step, own in tasks
+            inputs.measured(series_key("series", step, setting.rotations)), whole
+        ).of_setting(setting, step * len(labels))
+        for step, setting in tasks
     ]
     with located("sector"):
         sector = to_allowed(config.built_sector, width)
     means = joint_means(readings, whole, sector, inputs.variations(config))
     found = as_series(means, labels, to_coordinate(config.series.positions, steps))
-    meta: Meta = {"families": [(own.name, own.labels, own.sites) for own in each], "ideal": None}
-    keys = [series_key("ideal", step, own.rotations) for step, own in tasks]
+    meta: Meta = {
+        "families": [(family.name, family.labels, family.sites) for family in each],
+        "ideal": None,
+    }
+    keys = [series_key("ideal", step, setting.rotations) for step, setting in tasks]
     if all(key in inputs.items for key in keys):
-        perfect = [_ideal(inputs, *own) for own in zip(keys, readings, strict=True)]
+        perfect = [_ideal(inputs, *pair) for pair in zip(keys, readings, strict=True)]
         values = as_read(perfect, found.values.size, sector)[0].reshape(found.values.shape)
         meta["ideal"] = values.tolist() if np.isfinite(values).all() else None
     return found, meta

@@ -50,13 +50,13 @@ class _Reweighting:
 
 
 def _nonclosure(section: UnfoldingConfig, config: Config, inputs: Inputs) -> NonclosureLike:
-    own = section.nonclosure
-    if isinstance(own, str):
-        return own
-    if own.methods:
-        return [other.build() for other in config.unfoldings if other.title in own.methods]
-    if own.reweight:
-        return _Reweighting(own.reweight)
+    test = section.nonclosure
+    if isinstance(test, str):
+        return test
+    if test.methods:
+        return [other.build() for other in config.unfoldings if other.title in test.methods]
+    if test.reweight:
+        return _Reweighting(test.reweight)
     return inputs.named("test_truths", list(config.closure_truths))[section.title]
 
 
@@ -88,8 +88,8 @@ def reported(section: UnfoldingConfig, result: Result) -> Result:
     """A result on the bins that the config wants reported."""
     edges: Any = section.report_edges
     with located("report_edges"):
-        for axis, own in enumerate(edges if is_nested(edges) else [edges]):
-            result = result if own is None else result.merge(own, axis, keep_flow=False)
+        for axis, along in enumerate(edges if is_nested(edges) else [edges]):
+            result = result if along is None else result.merge(along, axis, keep_flow=False)
     return result
 
 
@@ -184,10 +184,13 @@ def _expectations(config: Config, inputs: Inputs) -> list[Meta]:
     options["variations"] = inputs.variations(config) if config.expectations else ()
     with located("expectations"):
         return [
-            {"observable": own, **asdict(expectation(measured, inputs.response(), own, **options))}
+            {
+                "observable": observable,
+                **asdict(expectation(measured, inputs.response(), observable, **options)),
+            }
             | ({} if name is None else {"measurement": name})
             for name, measured in [(None, inputs.measured()), *more.items()]
-            for own in config.expectations
+            for observable in config.expectations
         ]
 
 
@@ -197,7 +200,7 @@ def _notes(config: Config, inputs: Inputs, base: Path | None) -> list[str]:
     if base is not None and not others:
         # Files that are not here, as after inputs.root was copied, are not held against it.
         now, then = digests(input_files(config, base, must_exist=False)), stored.get("digests", {})
-        has_changed = any(then.get(name, own) != own for name, own in now.items())
+        has_changed = any(then.get(name, current) != current for name, current in now.items())
         if stored.get("circuit") and (config.series or config.measured.circuit in now):
             with suppress(QunfoldError):
                 has_changed |= circuit_as_read(config, base) != stored["circuit"]
@@ -254,17 +257,21 @@ def unfold_stage(
     meta: Meta = {"spectra": {}}
     for name in config.spectra:
         with located(f"The spectrum {name!r}") if config.more_spectra else nullcontext():
-            results, own = _of_spectrum(config.part(name), inputs.part(config, name), executor)
+            results, described = _of_spectrum(
+                config.part(name), inputs.part(config, name), executor
+            )
         _add(found, config.part(name), {config.prefix(name) + key: r for key, r in results.items()})
-        meta |= own if name == config.spectrum else {}
+        meta |= described if name == config.spectrum else {}
         meta["spectra"][name] = {"results": list(results)} | (
-            own if name != config.spectrum else {}
+            described if name != config.spectrum else {}
         )
     results = {name: result for name, (_, result) in found.items()}
     _add(found, config, joint_results(config, inputs, results))
     results = {name: result for name, (_, result) in found.items()}
     with located("groups"):
-        if sources := list(dict.fromkeys(key for own in results.values() for key in own.variances)):
+        if sources := list(
+            dict.fromkeys(key for result in results.values() for key in result.variances)
+        ):
             group_of_each(sources, config.groups)
     with collecting_warnings() as of_expectations:
         is_wanted = config.expectations and not config.blind
@@ -303,7 +310,9 @@ def joint_results(config: Config, inputs: Inputs, results: dict[str, Result]) ->
     """For each unfolding that all spectra have."""
     made: dict[str, Result] = {}
     for title in (
-        own.title for own in config.unfoldings if config.more_spectra and own.uncertainties
+        section.title
+        for section in config.unfoldings
+        if config.more_spectra and section.uncertainties
     ):
         for kind in ("", "_cross_section", "_shape"):
             keys = {name: config.prefix(name) + title + kind for name in config.spectra}
