@@ -5,6 +5,12 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(trylast=True)
+def pytest_sessionstart(session):
+    # In pyproject.toml this would import qunfold before the measurement of coverage starts.
+    session.config.addinivalue_line("filterwarnings", "ignore::qunfold.QunfoldWarning")
+
+
 @pytest.fixture
 def saved(tmp_path):
     def save(contents, name="file.txt"):

@@ -26,8 +26,8 @@ def test_pixi_agrees_with_pyproject_and_make():
     )
     project, parts = project["project"], [pixi, *pixi["feature"].values()]
     for part in parts:
-        ((name, wanted),) = part["pypi-dependencies"].items()
-        assert (name, wanted["path"]) == (project["name"], ".")
+        wanted = part["pypi-dependencies"][project["name"]]
+        assert wanted["path"] == "."
         assert set(wanted.get("extras", [])) <= set(project["optional-dependencies"])
     assert project["requires-python"] == ">=" + pixi["dependencies"]["python"].removesuffix(".*")
     makefile = (PROJECT / "Makefile").read_text()
@@ -66,17 +66,15 @@ def test_every_example_runs_from_the_wheel(installed, tmp_path, example):
         f"import sys; sys.path.insert(0, {str(installed)!r}); import qunfold.cli as c; "
         "assert c.__file__.startswith(sys.path[0]); c.main()"
     )
-    for arguments in (["init", example], ["run", f"{example}.yaml"]):
+    # The manual's pages draw the figures of the larger examples.
+    has_report = example in ("spectrum", "counts")
+    stages = [[]] if has_report else [["--only", "fill"], ["--only", "unfold"]]
+    for arguments in (["init", example], *(["run", f"{example}.yaml", *s] for s in stages)):
         done = subprocess.run(
             [sys.executable, "-c", start, *arguments], cwd=tmp_path, capture_output=True, text=True
         )
         assert done.returncode == 0, done.stderr
         assert "Warning:" not in done.stderr
     made = {path.name for path in (tmp_path / "histograms" / example).rglob("*")}
-    assert {
-        "inputs.root",
-        "unfolded.root",
-        "report.html",
-        "response.pdf",
-        "series_Charge_map.png" if example == "schwinger" else "ibu_spectrum.png",
-    } <= made
+    of_report = {"report.html", "response.pdf", "ibu_spectrum.png"} if has_report else set()
+    assert {"inputs.root", "unfolded.root", *of_report} <= made

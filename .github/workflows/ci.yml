@@ -18,4 +18,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
+      - uses: prefix-dev/setup-pixi@v0.9.0
+        with:
+          run-install: false
       - run: bash .ci/run

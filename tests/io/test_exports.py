@@ -137,7 +137,7 @@ def test_hepdata_has_signs_sides_units_and_keywords(tmp_path):
 
 
 def test_a_large_covariance_is_split_and_the_resolution_attached(tmp_path, monkeypatch):
-    monkeypatch.setattr("qunfold.io.exports.hepdata_tables._MOST_ENTRIES", 40)
+    monkeypatch.setattr("qunfold.io.exports.hepdata._MOST_ENTRIES", 40)
     result = qu.unfold(*case_inputs("h_"), qu.IBU(3))
     files = submission(tmp_path, {"r": result})
     pieces = (files[f"r_covariance_{n}.yaml"][0]["dependent_variables"][0] for n in (1, 2, 3))

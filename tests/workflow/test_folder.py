@@ -125,13 +125,19 @@ def test_an_edited_include_is_run_again(tmp_path, saved):
         qu.run(config, tmp_path / "out", only="unfold")
 
 
-def test_a_second_run_is_refused_and_the_first_leaves_no_lock(tmp_path):
+def test_a_second_run_is_refused_until_the_first_has_ended(tmp_path):
     outcome(INPUTS, tmp_path, "out")
     command = [sys.executable, "-m", "qunfold", "run", "a.yaml", "-o", "out", "--only", "fill"]
     with locked(tmp_path / "out"):
         second = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert second.returncode == 2 and "Another run is writing" in second.stderr
-    assert not list((tmp_path / "out").glob("*lock*"))
+    assert qu.run(tmp_path / "a.yaml", tmp_path / "out", only="fill") == {}
+
+
+def test_a_folder_that_was_made_for_nothing_is_removed(tmp_path):
+    with locked(tmp_path / "new" / "out"):
+        assert (tmp_path / "new" / "out").is_dir()
+    assert not (tmp_path / "new").exists()
 
 
 def test_a_full_model_of_many_qubits_is_refused_before_any_circuit(tmp_path, saved):

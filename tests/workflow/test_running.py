@@ -142,6 +142,7 @@ def test_blind_leaves_no_unfolded_value_anywhere():
     assert repr(open_result.method) in log
     written = {path.relative_to("out").as_posix() for path in contents()}
     assert written == {
+        ".lock",
         ".written.json",
         "inputs.root",
         "unfolded.root",

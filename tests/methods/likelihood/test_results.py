@@ -10,6 +10,8 @@ from scipy.special import ndtr
 import qunfold as qu
 from analysis.likelihood_models import models
 from qunfold import plot
+from qunfold.unfolding.arguments import pose
+from qunfold.unfolding.unfold import as_call
 from tests.helpers import A, assert_same_result, histogram
 
 EDGES = [0.0, 1.0, 3.0, 7.0]
@@ -133,3 +135,13 @@ def test_noise_in_the_data_does_not_pull_the_shape_of_the_fakes():
             weights @ (result.values - truth) / np.sqrt(weights @ result.covariance @ weights)
         )
     assert abs(np.mean(pulls)) < 1
+
+
+def test_the_fit_is_a_solution_like_any_other_and_closes_on_its_own_result():
+    response = qu.Response.from_probabilities([[0.9, 0.2], [0.1, 0.8]])
+    result = qu.unfold([620, 380], response, qu.Likelihood(), nonclosure="published")
+    assert (result.variances["nonclosure"] < 1e-4 * result.variances["stat"]).all()
+    problem = pose(as_call([620, 380], response, qu.Likelihood(), {}))[0]
+    solution = qu.Likelihood().solve(problem)
+    assert solution.values == approx([600, 400], rel=1e-4)
+    assert solution.jacobian == approx(np.linalg.inv(response.matrix))
