@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from operator import matmul
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,6 +23,7 @@ from qunfold.methods.sparse.stopping_rule import StoppingRule, schedule
 from qunfold.readout import bits
 from qunfold.readout.model import Readout, flip_rates
 from qunfold.readout.sectors import Allowed, SectorShare
+from qunfold.response.model import Operator
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -156,6 +158,11 @@ def competing_weights(values: Array, sparsity: float) -> Array:
     return np.asarray(values * np.exp(np.maximum(-sparsity / (values + 1e-60), -60.0)))
 
 
+def _products(matrix: csr_array) -> tuple[Operator, Operator]:
+    """The fold and its transpose."""
+    return partial(matmul, matrix), partial(matmul, matrix.T)
+
+
 def sparse_ibu(
     matrix: csr_array, data: Array, prior: Array, iterations: int, sparsity: float
 ) -> Array:
@@ -164,7 +171,7 @@ def sparse_ibu(
     Columns of `matrix` are not renormalised: a string that was not observed is evidence too.
     """
     reweight = partial(competing_weights, sparsity=sparsity)
-    return after(iterations, iterate(matrix.dot, matrix.T.dot, data, prior, reweight))
+    return after(iterations, iterate(*_products(matrix), data, prior, reweight))
 
 
 class Pairs:
@@ -269,6 +276,6 @@ class SectorPairs(Pairs):
             competing = competing_weights(values, float(method.sparsity))
             return balanced(np.where(is_inside, competing, values))
 
-        steps = iterate(matrix.dot, matrix.T.dot, counts, balanced(weights), reweight)
+        steps = iterate(*_products(matrix), counts, balanced(weights), reweight)
         values = after(int(method.iterations), steps)
         return np.asarray(values[np.argsort(self._order)])
