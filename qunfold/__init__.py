@@ -11,8 +11,8 @@ from qunfold.core.version import __version__
 from qunfold.io.events.samples import Events, Observable
 from qunfold.io.measurements import read_covariance, read_measured
 from qunfold.io.responses import read_calibration, read_response
+from qunfold.io.root_files.results import read_expectations, read_result
 from qunfold.io.saving import save
-from qunfold.io.stored.results import read_expectations, read_result
 from qunfold.methods import (
     IBU,
     IDS,
@@ -32,7 +32,7 @@ from qunfold.readout.twirling import untwirl
 from qunfold.response.response import Response
 from qunfold.uncertainty.strength.criterion import Scan
 from qunfold.uncertainty.variations import Variation
-from qunfold.unfolding.compare import compare
+from qunfold.unfolding.comparison.compare import compare
 from qunfold.unfolding.expectation import expectation, expectations
 from qunfold.unfolding.expectation_values import Expectations
 from qunfold.unfolding.marginals import marginal

@@ -16,8 +16,8 @@ from qunfold.io.formats.root import convert, is_unfoldable
 from qunfold.io.measurements import without_layout
 from qunfold.io.parsers.root_objects import class_names, describe_axes, get_object, open_root
 from qunfold.io.recognition import read_content
-from qunfold.io.stored.inputs import read_input
-from qunfold.io.stored.layout import read_metas
+from qunfold.io.root_files.inputs import read_input
+from qunfold.io.root_files.layout import read_metas
 from qunfold.readout.calibration import Calibration
 from qunfold.readout.counts import Counts
 from qunfold.response.response import Response

@@ -23,7 +23,7 @@ from qunfold.readout.calibration import Calibration, calibration_of_matrix
 from qunfold.readout.counts import Counts
 from qunfold.readout.fitting import ModelChoice
 from qunfold.readout.keys import qubit_list
-from qunfold.response.fractions import from_fractions
+from qunfold.response.from_fractions import from_fractions
 from qunfold.response.measured import Measured
 from qunfold.response.migration import (
     TRANSPOSED,

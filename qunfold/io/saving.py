@@ -7,9 +7,9 @@ from qunfold.core.errors import QunfoldError
 from qunfold.core.files import Location, replacing
 from qunfold.io.exports.hepdata import write_hepdata
 from qunfold.io.exports.tables import write_csv, write_series_csv, write_uhi
-from qunfold.io.stored.inputs import write_input
-from qunfold.io.stored.layout import creating
-from qunfold.io.stored.results import write_results
+from qunfold.io.root_files.inputs import write_input
+from qunfold.io.root_files.layout import creating
+from qunfold.io.root_files.results import write_results
 from qunfold.response.response import Response
 from qunfold.unfolding.expectation_values import Expectations
 from qunfold.unfolding.result.result import Result

@@ -144,8 +144,8 @@ class Method(ABC):
 
     def at(self, strength: float) -> Self:
         """The same method at a fixed strength."""
-        value = float(strength) if self.parameter == "tau" else int(strength)
-        changes: dict[str, Any] = {self.parameter: value}
+        is_count = self.parameter != "tau" and float(strength).is_integer()
+        changes: dict[str, Any] = {self.parameter: int(strength) if is_count else float(strength)}
         return replace(self, **changes)
 
     def on_bins(self, binning: Binning) -> Self:

@@ -22,7 +22,7 @@ from qunfold.core.arrays import (
 from qunfold.core.errors import Doubt, QunfoldError, check_choice
 from qunfold.methods.base import Method, Path, Solution, whole_steps
 from qunfold.methods.ibu_derivatives import Steps, by_data, by_response
-from qunfold.methods.ibu_iterations import after, iterate_on_bins
+from qunfold.methods.ibu_loop import after, iterate_on_bins
 from qunfold.methods.problem import Problem
 from qunfold.methods.sparse.all_states import AllStatesIBU
 from qunfold.methods.sparse.observed_strings import ObservedStrings

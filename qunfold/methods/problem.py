@@ -18,7 +18,7 @@ from qunfold.core.binning import Binning
 from qunfold.core.spectrum import Spectrum, pseudo_count, smoothed_entry_weights
 from qunfold.methods.backgrounds import BinnedBackground
 from qunfold.methods.fakes import ExtraBin, Fakes, treatment
-from qunfold.methods.ibu_iterations import rough_estimate
+from qunfold.methods.ibu_loop import rough_estimate
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
 from qunfold.readout.pseudo_counts import with_pseudo_counts

@@ -41,7 +41,7 @@ from qunfold.readout.twirling import error_clusters, few_masks_notes, twirled_re
 from qunfold.response import sums
 from qunfold.response.filling import ResponseFiller
 from qunfold.response.fine_truth import FineTruth
-from qunfold.response.fractions import from_fractions
+from qunfold.response.from_fractions import from_fractions
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.measured import Measured, MeasuredLike, in_terms_of, on_bins
 from qunfold.response.migration import (

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from qunfold.core.errors import QunfoldError
 from qunfold.methods.likelihood.method import Fit
 from qunfold.methods.problem import Problem
@@ -43,7 +45,13 @@ def with_added_sources(problem: Problem) -> Problem:
     """The same, with the shifts of any sources that a user has added in its forward model."""
     context, added = ScanContext(problem), {}
     for source in SOURCES:
-        for name, shifts in source.data_shifts(context).items():
+        for name, given in source.data_shifts(context).items():
+            if len(given) != (size := len(problem.data.values)):
+                raise QunfoldError(
+                    f"The data_shifts of {name!r} have {len(given)} rows. Give one for each of the "
+                    f"{size} measured bins."
+                )
+            shifts = np.reshape(given, (size, -1))
             count = shifts.shape[1]
             centred = shifts - shifts.mean(axis=1, keepdims=True) * (count > 2)
             added[name] = problem.fakes.put_back(centred) / count**0.5

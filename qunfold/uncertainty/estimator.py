@@ -13,8 +13,7 @@ from qunfold.methods.problem import Problem
 from qunfold.methods.sparse.solution import SparseSolution
 from qunfold.uncertainty.ensemble import Ensemble
 from qunfold.uncertainty.propagation import (
-    bends,
-    errors_follow_weights,
+    Propagation,
     of_calibration_on_strings,
     of_noise_on_strings,
     of_response,
@@ -111,25 +110,7 @@ class Estimator:
 
     # Derivatives or toys.
 
-    @property
-    def propagates_response(self) -> bool:
-        """Whether fluctuations of the response go through derivatives, rather than through toys."""
-        asked = self.settings.propagation
-        return asked == "exact" or (asked == "auto" and not self.solution.prefers_toys)
-
     @cached_property
-    def propagates_data(self) -> bool:
-        """The same for fluctuations of the data."""
-        if self.settings.propagation == "exact" or not self.propagates_response:
-            return self.propagates_response
-        if self.solution.bends:
-            return False
-        if self.solution.may_bend:
-            return not bends(self.problem, self.solution, self.settings.seed)
-        return not (self.problem.measured.fixed_total and self.weights_matter)
-
-    @cached_property
-    def weights_matter(self) -> bool:
-        """Whether the errors would change if the fit weights fluctuated with the data."""
-        are_from_data = self.method.weighs_data and self.problem.measured.covariance is None
-        return are_from_data and errors_follow_weights(self.problem, self.solution)
+    def propagation(self) -> Propagation:
+        """Which fluctuations go through derivatives, and which through toys."""
+        return Propagation(self.problem, self.method, self.solution, self.settings)

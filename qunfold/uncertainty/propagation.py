@@ -1,20 +1,22 @@
-"""Carrying statistical errors to a result by its derivatives, and whether those are valid."""
+"""Whether statistical errors reach a result by derivatives or by toys, and the derivatives' way."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from qunfold.core.arrays import SMALL_STEP, Indices, divide
 from qunfold.core.seeds import Stream, generator
 from qunfold.core.spectrum import Spectrum
-from qunfold.methods.base import Solution
+from qunfold.methods.base import Method, Solution
 from qunfold.methods.problem import Problem
 from qunfold.methods.sparse.all_states import AllStatesInverse
 from qunfold.methods.sparse.neighbours import inverse_rows
 from qunfold.methods.sparse.solution import SparseSolution
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
+from qunfold.uncertainty.settings import Settings
 
 # Only bins of more than this many entries are judged, since the others are not Gaussian anyway.
 _FILLED = 25
@@ -24,6 +26,39 @@ _BENDING = 0.2
 _WEIGHT_EFFECT = 0.15
 # So many shifts of a list of strings are unfolded together, with every reported value of each.
 BATCH_ON_STRINGS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Propagation:
+    """The decision between derivatives and toys."""
+
+    problem: Problem
+    method: Method
+    solution: Solution
+    settings: Settings
+
+    @property
+    def is_exact_for_response(self) -> bool:
+        """Whether fluctuations of the response go through derivatives."""
+        asked = self.settings.propagation
+        return asked == "exact" or (asked == "auto" and not self.solution.prefers_toys)
+
+    @cached_property
+    def is_exact_for_data(self) -> bool:
+        """The same for fluctuations of the data."""
+        if self.settings.propagation == "exact" or not self.is_exact_for_response:
+            return self.is_exact_for_response
+        if self.solution.bends:
+            return False
+        if self.solution.may_bend:
+            return not _bends(self.problem, self.solution, self.settings.seed)
+        return not (self.problem.measured.fixed_total and self.weights_matter)
+
+    @cached_property
+    def weights_matter(self) -> bool:
+        """Whether the errors would change if the fit weights fluctuated with the data."""
+        are_from_data = self.method.weighs_data and self.problem.measured.covariance is None
+        return are_from_data and _errors_follow_weights(self.problem, self.solution)
 
 
 def of_response(problem: Problem, solution: Solution) -> Uncertainty:
@@ -80,7 +115,7 @@ def _filled(problem: Problem, solution: Solution) -> Indices:
     return np.flatnonzero(solution.values > _FILLED * problem.measured.mean_weight)
 
 
-def bends(problem: Problem, solution: Solution, seed: int) -> bool:
+def _bends(problem: Problem, solution: Solution, seed: int) -> bool:
     """Whether a few toys spread otherwise than the derivatives say."""
     count = 100 if len(solution.values) <= 128 else 20
     nominal = problem.data.values[:, None]
@@ -92,7 +127,7 @@ def bends(problem: Problem, solution: Solution, seed: int) -> bool:
     return bool((np.abs(whole - slope / SMALL_STEP) > _BENDING * whole).any())
 
 
-def errors_follow_weights(problem: Problem, solution: Solution) -> bool:
+def _errors_follow_weights(problem: Problem, solution: Solution) -> bool:
     """Whether errors change when the fit weights fluctuate with the data, as they do.
 
     A bin's weight falls as its content rises, which matters where the fit is far from it.

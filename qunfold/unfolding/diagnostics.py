@@ -96,7 +96,7 @@ def _on_all_bins(
     )
     folded, fit = problem.response.fold(solution.values), None
     if sources:
-        use_jacobian = estimator.propagates_data or not solution.is_smooth
+        use_jacobian = estimator.propagation.is_exact_for_data or not solution.is_smooth
         fit = goodness(problem, solution, folded, use_jacobian)
     variances = [source.variances for source in sources.values()]
     if "stat" not in sources and values.min() < 0:
@@ -129,8 +129,16 @@ def _fold_notes(
         misfit = misfit_notes(estimator.ensemble)
         if misfit or is_chosen:
             return misfit
-    holds_weights = fit is not None and settings.propagation == "auto" and estimator.propagates_data
-    if holds_weights and estimator.weights_matter and not (settings.fits_nonclosure and is_chosen):
+    holds_weights = (
+        fit is not None
+        and settings.propagation == "auto"
+        and estimator.propagation.is_exact_for_data
+    )
+    if (
+        holds_weights
+        and estimator.propagation.weights_matter
+        and not (settings.fits_nonclosure and is_chosen)
+    ):
         notes.append(_FIXED_WEIGHTS)
     return notes
 

@@ -12,8 +12,8 @@ from qunfold.io.entry import container_of
 from qunfold.io.measurements import load_covariance, load_measured
 from qunfold.io.parsers.root_objects import digest_of, open_root
 from qunfold.io.responses import read_response
+from qunfold.io.root_files.layout import read_metas
 from qunfold.io.saving import format_of, save
-from qunfold.io.stored.layout import read_metas
 from qunfold.methods import Method
 from qunfold.unfolding.result.result import Result
 from qunfold.unfolding.unfold import unfold

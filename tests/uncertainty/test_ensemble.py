@@ -1,5 +1,6 @@
 """The mean square error over the ensemble, against the manual's steps done by toys."""
 
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -11,6 +12,7 @@ from pytest import approx
 import qunfold as qu
 from analysis.validation import random_analyses
 from qunfold.core.linalg import excess_over
+from qunfold.methods.base import Method
 from qunfold.uncertainty.budget import SOURCES
 from qunfold.uncertainty.source import Source
 from tests.helpers import A, as_counts, close, flip, kron
@@ -192,3 +194,28 @@ def test_the_shape_of_the_fakes_does_not_stand_in_for_a_narrow_peak():
     truth = 0.2 * simulated * (1 + 0.25 * np.exp(-0.5 * ((places - 11) / 0.6) ** 2))
     result = qu.unfold(np.rint(blur @ truth + 0.2 * fakes), response, qu.IBU(1))
     assert result.chi2(truth).chi2 < 2 * len(places)
+
+
+def test_a_users_shift_may_be_a_vector_and_must_be_on_the_measured_bins(monkeypatch):
+    response = qu.Response.from_probabilities([[0.8, 0.1, 0], [0.2, 0.8, 0.2], [0, 0.1, 0.8]])
+
+    def fitted_errors(shift):
+        source = FirstBin()
+        source.data_shifts = lambda _: {"first_bin": np.array(shift)}
+        source.uncertainties = FirstBin().uncertainties
+        monkeypatch.setattr("qunfold.uncertainty.budget.SOURCES", [*SOURCES, source])
+        return qu.unfold([950, 1640, 1110], response, qu.Likelihood()).errors
+
+    assert fitted_errors([60.0, 0, 0]) == approx(fitted_errors([[60.0], [0], [0]]))
+    with pytest.raises(qu.QunfoldError, match="each of the 3 measured bins"):
+        fitted_errors([60.0, 0])
+
+
+def test_a_users_strength_keeps_its_fraction():
+    @dataclass(frozen=True)
+    class Ridge(Method):
+        parameter = "penalty"
+        penalty: float = 1.0
+        solve = None
+
+    assert Ridge().at(0.05).penalty == 0.05

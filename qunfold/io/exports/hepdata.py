@@ -19,7 +19,7 @@ from qunfold.core.arrays import Array, root
 from qunfold.core.errors import QunfoldError, check_choice, import_extra, located
 from qunfold.core.text import split_units, to_latex
 from qunfold.io.exports.tables import bin_columns
-from qunfold.io.stored.layout import safe_names
+from qunfold.io.root_files.layout import safe_names
 from qunfold.unfolding.result.result import Result
 from qunfold.unfolding.result.table import QUANTITIES
 

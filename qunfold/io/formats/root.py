@@ -19,8 +19,8 @@ from qunfold.io.parsers.root_objects import (
     split_projection,
     unreadable_as_error,
 )
-from qunfold.io.stored.inputs import read_input
-from qunfold.io.stored.layout import read_metas
+from qunfold.io.root_files.inputs import read_input
+from qunfold.io.root_files.layout import read_metas
 from qunfold.response.migration import Flow, from_migration, to_matrix, to_total
 from qunfold.response.response import Response
 

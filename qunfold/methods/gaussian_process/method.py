@@ -19,7 +19,7 @@ from qunfold.methods.gaussian_process.data_likelihood import (
 )
 from qunfold.methods.gaussian_process.kernels import layout_of
 from qunfold.methods.gaussian_process.posterior import Moments, reweighted_truths
-from qunfold.methods.ibu_iterations import rough_estimate
+from qunfold.methods.ibu_loop import rough_estimate
 from qunfold.methods.problem import Problem
 from qunfold.response.matrix import simulated_truth
 from qunfold.response.model import Derivative, Model, has_simulation

@@ -15,7 +15,7 @@ from qunfold.core.arrays import Array, Indices, along_rows, falling
 from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.core.tasks import track
 from qunfold.methods.base import Method
-from qunfold.methods.ibu_iterations import after, iterate
+from qunfold.methods.ibu_loop import after, iterate
 from qunfold.methods.problem import Problem
 from qunfold.methods.sparse.neighbours import Neighbours
 from qunfold.methods.sparse.observed_strings import ObservedStrings, competing_weights, sparse_ibu

@@ -15,7 +15,7 @@ import numpy as np
 from qunfold.core.arrays import Array, along_rows, divide, falling
 from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.core.seeds import Stream, generator
-from qunfold.methods.ibu_iterations import after, iterate
+from qunfold.methods.ibu_loop import after, iterate
 from qunfold.methods.problem import Problem
 from qunfold.methods.sparse.neighbours import Neighbours
 from qunfold.methods.sparse.solution import NEGLIGIBLE, SparseSolution

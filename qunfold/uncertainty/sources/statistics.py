@@ -27,7 +27,7 @@ class DataStatistics(Source):
 
     def uncertainties(self, context: Context) -> dict[str, Uncertainty]:
         estimator = context.estimator
-        if estimator.propagates_data:
+        if estimator.propagation.is_exact_for_data:
             return {"stat": estimator.propagate(_to_propagate(estimator))}
         work = partial(_data_toys, estimator, _to_redraw(estimator), context.settings.seed)
         sampled = context.bootstrap(context.toy_batches(work, "stat"))
@@ -105,7 +105,7 @@ class ResponseStatistics(Source):
         estimator = context.estimator
         if estimator.problem.response.is_exact:
             return {"response": replace(estimator.bins.of_shifts([]), propagation="exact")}
-        if estimator.propagates_response:
+        if estimator.propagation.is_exact_for_response:
             return {"response": estimator.propagate_response()}
         batches = context.toy_batches(
             partial(_response_toys, estimator, context.settings.seed), "response"

@@ -42,7 +42,7 @@ def subtracted_statistics(
     context: Context, subtracted: Spectrum, name: str, stream: int
 ) -> Uncertainty:
     """The uncertainty from the statistics of something that was subtracted."""
-    if context.estimator.propagates_data:
+    if context.estimator.propagation.is_exact_for_data:
         return context.estimator.propagate(subtracted)
     work = partial(_toys, context.estimator, subtracted, context.settings.seed, stream)
     return context.bootstrap(context.toy_batches(work, name))

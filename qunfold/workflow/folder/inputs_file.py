@@ -16,8 +16,8 @@ from qunfold.core.errors import QunfoldError, located
 from qunfold.core.histogram import Histogram
 from qunfold.core.text import with_distinct_names
 from qunfold.io.parsers.root_objects import open_root
-from qunfold.io.stored.inputs import StoredInput, read_input
-from qunfold.io.stored.layout import Meta, read_metas, safe_names
+from qunfold.io.root_files.inputs import StoredInput, read_input
+from qunfold.io.root_files.layout import Meta, read_metas, safe_names
 from qunfold.methods.backgrounds import Background
 from qunfold.readout.observables import Setting, settings_for
 from qunfold.response.measured import Measured, on_bins, to_measured

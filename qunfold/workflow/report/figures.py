@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 
 from qunfold import plot
 from qunfold.core.errors import QunfoldError
-from qunfold.io.stored.layout import binning_from, safe_names
+from qunfold.io.root_files.layout import binning_from, safe_names
 from qunfold.plot.bins import has_slices, slices_in
 from qunfold.plot.checks import draw_coverage
 from qunfold.plot.over_steps import MOST_CURVES

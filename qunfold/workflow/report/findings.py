@@ -14,8 +14,8 @@ from qunfold.core.errors import QunfoldError, collecting_warnings, located
 from qunfold.core.files import digest
 from qunfold.core.histogram import Histogram
 from qunfold.io.parsers.root_objects import open_root
-from qunfold.io.stored.layout import Meta
-from qunfold.io.stored.results import result_from, results_meta, scan_from, series_from
+from qunfold.io.root_files.layout import Meta
+from qunfold.io.root_files.results import result_from, results_meta, scan_from, series_from
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts
 from qunfold.readout.sectors import given_inside, to_allowed

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from qunfold.core.errors import check_choice, located
+from qunfold.io.root_files.layout import safe_names
 from qunfold.io.saving import save
-from qunfold.io.stored.layout import safe_names
 from qunfold.unfolding.expectation_values import Expectations
 from qunfold.unfolding.result.result import Result
 from qunfold.workflow.config.analysis import Config

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from qunfold.core.errors import collecting_warnings, located, warn
 from qunfold.io.parsers.root_objects import open_root
-from qunfold.io.stored.inputs import write_input
-from qunfold.io.stored.layout import Meta, creating, read_metas, versions
+from qunfold.io.root_files.inputs import write_input
+from qunfold.io.root_files.layout import Meta, creating, read_metas, versions
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.dependencies import digests, fingerprint, input_files, input_sections
 from qunfold.workflow.folder.outputs import Outputs

@@ -21,7 +21,7 @@ from qunfold.io.events.samples import Events, Observable, expand_files
 from qunfold.io.measurements import as_stated, load_covariance, load_measured
 from qunfold.io.parsers.root_objects import digest_of
 from qunfold.io.responses import load_calibration, load_twirled, read_response
-from qunfold.io.stored.inputs import StoredInput
+from qunfold.io.root_files.inputs import StoredInput
 from qunfold.readout.calibration import Calibration, to_calibration, to_twirled_calibration
 from qunfold.readout.counts import Counts
 from qunfold.response import sums

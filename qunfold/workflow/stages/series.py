@@ -9,8 +9,8 @@ import numpy as np
 
 from qunfold.core import limits
 from qunfold.core.errors import QunfoldError, located, warn
-from qunfold.io.stored.inputs import StoredInput
-from qunfold.io.stored.layout import Meta
+from qunfold.io.root_files.inputs import StoredInput
+from qunfold.io.root_files.layout import Meta
 from qunfold.readout.counts import Counts
 from qunfold.readout.keys import qubit_list
 from qunfold.readout.observables import Setting

@@ -16,10 +16,10 @@ from qunfold.core.binning import is_nested
 from qunfold.core.errors import QunfoldError, collecting_warnings, listing, located, warn
 from qunfold.core.files import digest
 from qunfold.io.events.expressions import Expression
-from qunfold.io.stored.layout import Meta, describe_binning
-from qunfold.io.stored.results import describe_scan, write_results
+from qunfold.io.root_files.layout import Meta, describe_binning
+from qunfold.io.root_files.results import describe_scan, write_results
 from qunfold.uncertainty.closure_tests import NonclosureLike
-from qunfold.unfolding.compare import compare
+from qunfold.unfolding.comparison.compare import compare
 from qunfold.unfolding.expectation import expectation
 from qunfold.unfolding.marginals import marginal, whole_clusters
 from qunfold.unfolding.pseudo_experiments import Experiments, binning_of, pseudo_experiments

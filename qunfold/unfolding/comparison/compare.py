@@ -18,8 +18,12 @@ from qunfold.response.response import Response
 from qunfold.uncertainty.reported_bins import ReportedBins
 from qunfold.uncertainty.settings import Settings
 from qunfold.unfolding.arguments import pose
-from qunfold.unfolding.folded_prediction import FoldedPrediction, fold_on_bins, fold_on_strings
-from qunfold.unfolding.likelihood_ratio import TOYS, CountingModel
+from qunfold.unfolding.comparison.folded_prediction import (
+    FoldedPrediction,
+    fold_on_bins,
+    fold_on_strings,
+)
+from qunfold.unfolding.comparison.likelihood_ratio import TOYS, CountingModel
 from qunfold.unfolding.result.prediction_chi2 import REJECTED, dominance_notes
 from qunfold.unfolding.unfold import as_call
 

@@ -15,7 +15,6 @@ from qunfold.core.binning import Binning
 from qunfold.core.chi_square import Chi2
 from qunfold.core.errors import (
     QunfoldError,
-    check_choice,
     describe_doubts,
     doubts_from,
     located,
@@ -23,7 +22,7 @@ from qunfold.core.errors import (
 )
 from qunfold.core.files import Location, locate_input
 from qunfold.io.parsers.root_objects import get_object, open_root
-from qunfold.io.stored.layout import (
+from qunfold.io.root_files.layout import (
     Meta,
     binning_from,
     creating,
@@ -62,7 +61,11 @@ def _describe_method(method: Method) -> Meta:
 
 
 def _method_from(meta: Meta) -> Method:
-    check_choice("method", meta["name"], METHODS)
+    if meta["name"] not in METHODS:
+        raise QunfoldError(
+            f"The result is of the method {meta['name']!r}, which this qunfold lacks. If it is "
+            "yours, add its class to qunfold.methods.METHODS first. Else upgrade qunfold."
+        )
     return METHODS[meta["name"]](**meta["settings"])
 
 

@@ -15,7 +15,7 @@ from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError, describe_doubts, doubts_from
 from qunfold.core.histogram import Histogram, to_histogram
 from qunfold.io.parsers.root_objects import get_object
-from qunfold.io.stored.layout import (
+from qunfold.io.root_files.layout import (
     Meta,
     binning_from,
     describe_binning,

@@ -1,0 +1,1 @@
+"""`compare`: a prediction folded, and its likelihood ratio against the data."""
