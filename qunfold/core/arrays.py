@@ -95,3 +95,8 @@ def read_only(array: Array) -> Array:
 def falling(values: Array) -> Indices:
     """The order from the largest value down, keeping the order of equal ones."""
     return np.argsort(-values, kind="stable")
+
+
+def is_fractional(values: Array) -> bool:
+    """Whether any value is not a whole number, allowing for rounding."""
+    return bool((np.abs(values - np.rint(values)) > 1e-6).any())

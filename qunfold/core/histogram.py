@@ -6,16 +6,16 @@ import re
 import sys
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qunfold.core.arrays import Array, Indices, divide, finite_array
+from qunfold.core.arrays import Array, Indices, divide, finite_array, is_fractional
 from qunfold.core.binning import Axis, Binning
-from qunfold.core.errors import QunfoldError
+from qunfold.core.errors import Doubt, QunfoldError, listing
 from qunfold.core.spectrum import Spectrum
 
 if TYPE_CHECKING:
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 # TAxis sets this bit once its bins are categories rather than numbers.
 _ALPHANUMERIC = 1
+# The name of an axis that only counts bins, and so fits any edges.
+_INDEX = "bare_index_"
 _READ_LIVE = ("TH1", "TEfficiency")
 
 
@@ -43,9 +45,11 @@ class Histogram:
 
     Attributes:
         sides: the bins of each axis.
-        is_bare: it came as plain numbers, so its variances are assumed: those of Poisson counts.
+        is_bare: it came as plain numbers and nothing else.
         unlisted: for each bin of each axis, the value and variance of entries that fell outside the
             labels of another axis. None if no entry fell outside any labels.
+        guesses_variances: its source had none, so they are taken to be those of Poisson counts.
+        notes: what its source gives cause to doubt.
     """
 
     values: Array
@@ -53,11 +57,41 @@ class Histogram:
     sides: tuple[Binning, ...]
     is_bare: bool = False
     unlisted: tuple[Array, ...] | None = None
+    guesses_variances: bool = False
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of_array(cls, values: Array) -> Histogram:
         """Plain numbers, taken as Poisson counts."""
-        return cls(values, np.abs(values), tuple(map(Binning, values.shape)), is_bare=True)
+        sides = tuple(map(Binning, values.shape))
+        return cls(values, np.abs(values), sides, is_bare=True, guesses_variances=True)
+
+    def with_variances(self, source: object) -> Histogram:
+        """The same with the user's variances, one for each bin. Flow bins keep theirs."""
+        given = to_histogram(source, "The variances")
+        inside, variances = self.in_range, self.variances.copy()
+        if given.in_range.shape not in (inside.shape, (inside.size,)) or given.values.min() < 0:
+            raise QunfoldError(
+                f"The variances must have the shape {inside.shape} of the contents, and must not "
+                f"be negative. They have the shape {given.in_range.shape}."
+            )
+        if len(given.sides) == len(self.sides):
+            given = given.on_labels(self.sides[0])
+            for theirs, ours in zip(given.sides, self.sides, strict=True):
+                theirs.check_same(ours, "the histogram of variances", "that of the contents")
+        variances[self._ordinary(flow=False)] = given.in_range.reshape(inside.shape, order="F")
+        return replace(self, variances=variances, is_bare=False, guesses_variances=False)
+
+    def times(self, factors: Array | float) -> Histogram:
+        """The same entries with their weights multiplied, by one factor or by one for each bin."""
+        values, variances = self.values * factors, self.variances * np.square(factors)
+        return replace(self, values=values, variances=variances, is_bare=False)
+
+    def widths(self, place: int) -> Array:
+        """The bin widths along one axis, shaped to multiply the values; 1 if it has no edges."""
+        axes, shape = self.sides[place].axes, [1] * len(self.sides)
+        shape[place] = -1
+        return axes[0].widths(True).reshape(shape) if axes else np.ones(1)
 
     @classmethod
     def on_axis(cls, axis: Axis, values: Array, variances: Array) -> Histogram:
@@ -90,6 +124,11 @@ class Histogram:
         return self.values[self._ordinary(flow=False)]
 
     @property
+    def tells_variances(self) -> bool:
+        """Whether it has variances of its own, or is a histogram of plain counts."""
+        return not self.guesses_variances or not (self.is_bare or is_fractional(self.values))
+
+    @property
     def is_unweighted(self) -> bool:
         """Whether the variances are those of plain counts."""
         return bool((np.abs(self.values - self.variances) <= 1e-5 * self.variances).all())
@@ -100,7 +139,7 @@ class Histogram:
         unlisted = self.unlisted and tuple(self.unlisted[place] for place in order)
         values, variances = self.values.transpose(order), self.variances.transpose(order)
         sides = tuple(self.sides[place] for place in order)
-        return Histogram(values, variances, sides, self.is_bare, unlisted)
+        return replace(self, values=values, variances=variances, sides=sides, unlisted=unlisted)
 
     def projection(self, place: int) -> tuple[Array, Array]:
         """The values and variances along one axis, whatever the other axes hold."""
@@ -123,7 +162,9 @@ class Histogram:
             for other, contents in enumerate(self.unlisted)
         )
         values, variances = moved(self.values, place), moved(self.variances, place)
-        return Histogram(values, variances, sides, unlisted=unlisted)
+        return replace(
+            self, values=values, variances=variances, sides=sides, unlisted=unlisted, is_bare=False
+        )
 
     def on_labels(self, side: Binning) -> Histogram:
         """The same in the order of other labels, if those include all of its own.
@@ -157,12 +198,20 @@ class Histogram:
         """A hist.Hist with Weight storage, flow bins included."""
         import hist
 
-        axes = (side.hist_axes()[0] for side in self.sides)
+        axes = (
+            hist.axis.Regular(side.size, 0, side.size, name=f"{_INDEX}{place}", label="bin")
+            if side.is_plain
+            else side.hist_axes()[0]
+            for place, side in enumerate(self.sides)
+        )
         made = hist.Hist(*axes, storage=hist.storage.Weight())
         view: Any = made.view(flow=True)
-        # A category axis has an overflow bin, for which there are no contents here.
-        filled = view[tuple(slice(size) for size in self.values.shape)]
+        # Axes of categories and of indices have flow bins, for which there are no contents here.
+        spans = zip((int(side.is_plain) for side in self.sides), self.values.shape, strict=True)
+        filled = view[tuple(slice(start, start + size) for start, size in spans)]
         filled["value"], filled["variance"] = self.values, self.variances
+        if self.guesses_variances and is_fractional(self.values):
+            vars(made)["guesses_variances"] = True
         return made
 
 
@@ -247,10 +296,18 @@ def to_histogram(source: object, what: str) -> Histogram:
     if isinstance(source, Histogram):
         return source
     if not is_uhi(source):
-        return Histogram.of_array(finite_array(source, what))
+        bare = Histogram.of_array(finite_array(source, what))
+        return replace(bare, notes=(*_saturation_notes(source), *_index_notes(source)))
     histogram: UhiHistogram = without_pyroot(source)
-    contents, sides, kept = _contents(histogram, what), [], []
-    for place, axis in enumerate(histogram.axes):
+    made = of_contents(_contents(histogram, what), histogram.axes, what)
+    guesses = not _stores_variances(histogram) and made.is_unweighted
+    return replace(made, guesses_variances=guesses, notes=_saturation_notes(histogram.values()))
+
+
+def of_contents(contents: Array, axes: Sequence[Any], what: str) -> Histogram:
+    """From [bins with flow..., value or variance] on the axes of uproot or hist."""
+    sides, kept = [], []
+    for place, axis in enumerate(axes):
         contents, side, kept_bins = _with_own_flow(contents.swapaxes(place, 0), axis, what)
         contents = contents.swapaxes(0, place)
         sides.append(side)
@@ -267,6 +324,36 @@ def to_histogram(source: object, what: str) -> Histogram:
     return Histogram(listed[..., 0], listed[..., 1], tuple(sides), unlisted=unlisted)
 
 
+def _stores_variances(histogram: Any) -> bool:
+    if hasattr(histogram, "storage_type"):
+        is_marked = vars(histogram).get("guesses_variances")
+        return histogram.storage_type.__name__ == "Weight" and not is_marked
+    return bool(getattr(histogram, "weighted", True))
+
+
+def _saturation_notes(stored: object) -> tuple[str, ...]:
+    """ROOT stops counting at the largest number of a bin's type; a float stops at 2²⁴."""
+    if not isinstance(stored, np.ndarray):
+        return ()
+    is_integer, is_single = stored.dtype.kind in "iu", stored.dtype.name == "float32"
+    largest = np.iinfo(stored.dtype).max if is_integer else 2**24
+    if not (is_integer or is_single) or not (stored == largest).any():
+        return ()
+    text = (
+        f"The bin {listing(np.argwhere(stored == largest).tolist())} holds {largest}, at which "
+        f"its type, {stored.dtype.name}, saturates, so entries may be lost. Fill it with doubles."
+    )
+    return (Doubt("saturated_bin", text),)
+
+
+def _index_notes(source: Any) -> tuple[str, ...]:
+    """pandas keeps the order of its rows in an index, which an array does not have."""
+    if getattr(getattr(source, "index", None), "is_monotonic_increasing", True):
+        return ()
+    text = "The rows are taken as they stand, and their index does not rise. Use sort_index()."
+    return (Doubt("unused_input", text),)
+
+
 def _with_own_flow(contents: Array, axis: Any, what: str) -> tuple[Array, Binning, Indices]:
     """Along the first dimension: give a numeric axis both flow bins, and find the bins to keep."""
     under, over = _flow_bins(axis)
@@ -274,6 +361,8 @@ def _with_own_flow(contents: Array, axis: Any, what: str) -> tuple[Array, Binnin
     if labels:
         side = Binning(len(labels), categories=tuple(labels.values()))
         return contents, side, np.array(list(labels)) + int(under)
+    if getattr(axis, "name", "").startswith(_INDEX) and under and over:
+        return contents, Binning(len(axis)), np.arange(1, len(axis) + 1)
     if not (under and over):
         others = [(0, 0)] * (contents.ndim - 1)
         contents = np.pad(contents, [(int(not under), int(not over)), *others])

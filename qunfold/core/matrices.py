@@ -43,6 +43,15 @@ def to_covariance(source: HistogramLike, binning: Binning, what: str) -> Array:
     return (matrix + matrix.T) / 2
 
 
+def is_vector(source: HistogramLike) -> bool:
+    """Whether what was given as a covariance is only its diagonal."""
+    if isinstance(source, Histogram):
+        return len(source.sides) == 1
+    if is_uhi(source):
+        return len(without_pyroot(source).axes) == 1
+    return finite_array(source, "The covariance").ndim == 1
+
+
 def matrix_of(source: HistogramLike, binning: Binning, what: str) -> Array:
     """The bare entries. Variances are not looked at: for negative entries they mean nothing."""
     if isinstance(source, Histogram):

@@ -29,7 +29,7 @@ from qunfold.device.measurements import (
 from qunfold.readout import bits
 from qunfold.readout.calibration import DeviceCalibration
 from qunfold.readout.counts import Counts
-from qunfold.readout.keys import Key, qubit_list
+from qunfold.readout.keys import Key, QubitsLike, qubit_list
 from qunfold.readout.shots import Shots
 
 T = TypeVar("T")
@@ -100,7 +100,7 @@ class Device:
         return self._runner.described()
 
     def calibrate(
-        self, qubits: Sequence[int], shots: int = 8192, design: str = "auto", *, repeats: int = 1
+        self, qubits: QubitsLike, shots: int = 8192, design: str = "auto", *, repeats: int = 1
     ) -> dict[str, dict[str, float]]:
         """{prepared: {measured: count}} with bit i on `qubits[i]`; see `calibration_circuits`.
 
@@ -120,7 +120,7 @@ class Device:
         return calibration
 
     def measure(
-        self, circuit: QuantumCircuit, shots: int = 8192, qubits: Sequence[int] | None = None
+        self, circuit: QuantumCircuit, shots: int = 8192, qubits: QubitsLike | None = None
     ) -> Measurement:
         """Run a circuit, starting on `qubits` if given. One that is transpiled is run as it is."""
         placed = Placed(self, with_measurements(circuit), qubits)
@@ -131,7 +131,7 @@ class Device:
         self,
         circuits: Iterable[QuantumCircuit],
         shots: int = 8192,
-        qubits: Sequence[int] | None = None,
+        qubits: QubitsLike | None = None,
     ) -> list[Measurement]:
         """`measure` each of many circuits, in as few jobs as the limits allow."""
         placed = [Placed(self, with_measurements(circuit), qubits) for circuit in circuits]
@@ -260,7 +260,7 @@ class Placed:
     """A circuit that measures, on a device's qubits. It may still have parameters."""
 
     def __init__(
-        self, machine: Device, circuit: QuantumCircuit, qubits: Sequence[int] | None = None
+        self, machine: Device, circuit: QuantumCircuit, qubits: QubitsLike | None = None
     ) -> None:
         if circuit.layout is None:
             layout = None if qubits is None else qubit_list(qubits)

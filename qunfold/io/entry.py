@@ -2,21 +2,35 @@
 
 from __future__ import annotations
 
+import fnmatch
 import io
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import filterfalse
 from pathlib import Path
-from typing import IO, TypeAlias, cast
+from typing import IO, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qunfold.core import limits
-from qunfold.core.errors import QunfoldError
+from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.core.files import File, Url, decode, read_bytes
 from qunfold.core.histogram import Histogram, is_uhi, to_histogram
-from qunfold.io.parsers.json_tree import Node, child, inner, json_in, lowered, parse_json, plain
+from qunfold.io.columns import is_error_of, plain_name, role_of
+from qunfold.io.parsers.json_tree import (
+    Node,
+    Object,
+    child,
+    inner,
+    json_in,
+    lowered,
+    objects_in,
+    parse_json,
+    plain,
+)
 from qunfold.readout.calibration import Calibration, to_calibration
 from qunfold.readout.counts import Counts
 from qunfold.response.measured import to_measured
@@ -38,12 +52,14 @@ class Wanted:
         flow: whether flow bins are to be ordinary bins.
         shots: those behind each column of a file of probabilities.
         qubits: the qubit on which each bit of a calibration was read.
+        per_width: whether the contents are known to be divided by the bin width.
     """
 
     role: str
     flow: Flow | None = None
     shots: ArrayLike | None = None
     qubits: Sequence[int] | None = None
+    per_width: bool = False
 
 
 def container_of(path: File) -> str:
@@ -70,6 +86,13 @@ def _has_shots(node: Node) -> bool:
     return isinstance(shots, int | float) and 1 <= shots < np.inf
 
 
+class Parts(NamedTuple):
+    """The names of an entry's columns and keys."""
+
+    used: tuple[str, ...]
+    unused: tuple[str, ...]
+
+
 class Entry:
     """A file and a key in it. It is read, decoded and parsed only as far as a format asks."""
 
@@ -77,6 +100,9 @@ class Entry:
         self.source, self.key, self.wanted = source, key, wanted
         self.container = container_of(source)
         self._above: list[Node] = []
+        self._columns: dict[str, bool] = {}
+        # What a format had to assume, which the reader warns of.
+        self.notes: list[str] = []
 
     @property
     def path(self) -> Path:
@@ -128,22 +154,67 @@ class Entry:
 
     def descend(self) -> None:
         """Take the key's next step or, at its end, step into a node that only wraps the thing."""
-        self._above.append(self.node)
-        self.node = plain(child(self.node, self.rest.pop(0)) if self.rest else inner(self.node))
+        node = self.node
+        asked = node.asked if isinstance(node, Object) else set()
+        self._above.append(node)
+        asked.clear()
+        if not self.rest:
+            self.node = plain(inner(node))
+            return
+        step = self.rest.pop(0)
+        self.node = plain(child(node, step))
+        # The user has chosen among the entries, but the errors of the chosen one would be lost.
+        others = (key for key in lowered(node) if role_of(key) != "variance")
+        asked.update(key for key in others if not is_error_of(key, step))
+
+    def start_reading(self) -> None:
+        """Forget which keys were asked for while the format was being recognised."""
+        for found in objects_in(self.node, lambda _: False):
+            found.asked.clear()
+
+    def take_columns(self, names: Sequence[str], used: Collection[int]) -> None:
+        """State which of a table's columns are read."""
+        for place, name in enumerate(names):
+            label = name or f"column {place + 1}"
+            self._columns[label] = self._columns.get(label, True) and place in used
+
+    def parts(self, metadata: Sequence[str]) -> Parts:
+        """What has been used and what not. Names that match the patterns of `metadata` are neither.
+
+        An object of which no key was asked for by name, such as one of counts, was taken whole.
+        """
+        pattern = re.compile("|".join(["__.*__", *map(fnmatch.translate, metadata)]))
+
+        def is_metadata(name: str) -> bool:
+            return bool(pattern.fullmatch(name) or pattern.fullmatch(plain_name(name)))
+
+        pairs = list(self._columns.items())
+        for found in (*self._above, *objects_in(self.node, is_metadata)):
+            if asked := getattr(found, "asked", None):
+                pairs += [(key, key.strip().lower() in asked) for key in found]
+        used = [name for name, is_used in pairs if is_used and not name.startswith("__")]
+        unused = dict.fromkeys(name for name, is_used in pairs if not is_used)
+        return Parts(tuple(dict.fromkeys(used)), tuple(filterfalse(is_metadata, unused)))
 
     def with_stated_shots(self, counts: Counts) -> Counts:
         """Probabilities as counts, if an entry beside them gives the shots."""
-        # The probability of a certain outcome looks like a single shot.
-        for node in reversed([*self._above, self.node]) if counts.shots in (None, 1) else ():
-            named = lowered(node)
-            described = named.get("metadata")
+        for node in reversed([*self._above, self.node]):
+            described = lowered(node).get("metadata")
             # The older samplers list one such entry for each circuit.
             listed = described if isinstance(described, list) else [described]
-            stated = {
-                round(lowered(holder)["shots"]) for holder in [node, *listed] if _has_shots(holder)
-            }
-            if len(stated) == 1:
+            stated = {round(lowered(one)["shots"]) for one in [node, *listed] if _has_shots(one)}
+            if len(stated) != 1:
+                continue
+            # The probability of a certain outcome looks like a single shot.
+            if counts.shots in (None, 1):
                 return counts.with_shots(*stated)
+            if round(counts.total) not in stated:
+                text = (
+                    f"It states {stated.pop()} shots, and its counts add up to "
+                    f"{counts.total:.10g}, which is the number that is used."
+                )
+                self.notes.append(Doubt("unused_input", text))
+            break
         return counts
 
     def typed(self, item: object) -> Content:

@@ -15,7 +15,7 @@ from qunfold.io.formats.numpy_arrays import npz_names
 from qunfold.io.formats.root import convert, is_unfoldable
 from qunfold.io.measurements import without_layout
 from qunfold.io.parsers.root_objects import class_names, describe_axes, get_object, open_root
-from qunfold.io.recognition import read_content
+from qunfold.io.recognition import read_entry
 from qunfold.io.root_files.inputs import read_input
 from qunfold.io.root_files.layout import read_metas
 from qunfold.readout.calibration import Calibration
@@ -113,14 +113,28 @@ def _root_rows(path: File, only: str) -> list[Row]:
         return rows
 
 
+def _taken_for(entry: Entry) -> str:
+    content, parts = read_entry(entry)
+    listed = (("Uses", parts.used), ("Does not use", parts.unused))
+    lines = [f"{verb}: {listing(names, 30)}." for verb, names in listed if names]
+    return " ".join([describe(content) + "." * bool(lines or entry.notes), *lines, *entry.notes])
+
+
 def _other_row(path: File, key: str, kind: str) -> Row:
     try:
-        return key or path.name, kind, describe(read_content(path, key, Wanted("measured")))
+        return key or path.name, kind, _taken_for(Entry(path, key, Wanted("measured")))
     except QunfoldError as error:
         try:
-            return key or path.name, kind, describe(read_content(path, key, Wanted("response")))
+            return key or path.name, kind, _taken_for(Entry(path, key, Wanted("response")))
         except QunfoldError:
             raise error from None
+
+
+def _array_row(path: Path, name: str) -> Row:
+    try:
+        return _other_row(path, name, "npz")
+    except QunfoldError as error:
+        return name, "npz", f"not usable: {error}"
 
 
 def inspect(location: Location) -> list[Row]:
@@ -131,7 +145,7 @@ def inspect(location: Location) -> list[Row]:
         if kind == "root":
             return _root_rows(path, key)
         if kind == "npz" and isinstance(path, Path) and not key:
-            return [_other_row(path, name, kind) for name in npz_names(path)]
+            return [_array_row(path, name) for name in npz_names(path)]
         try:
             return [_other_row(path, key, kind)]
         except QunfoldError as error:

@@ -2,37 +2,67 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+import os
+from typing import TYPE_CHECKING, Any, TypeGuard, cast
 
 from qunfold.core.arrays import Array
-from qunfold.core.errors import QunfoldError, check_choice, located
+from qunfold.core.errors import QunfoldError, check_choice, located, warn
 from qunfold.core.files import Location, locate_input
-from qunfold.core.histogram import Histogram
+from qunfold.core.histogram import Histogram, HistogramLike
 from qunfold.io.entry import Wanted
 from qunfold.io.recognition import read_content
 from qunfold.readout.counts import Counts, shots_factor
+from qunfold.readout.keys import BIT_ORDERS
 from qunfold.readout.vendor_results import is_table_of_bits, tally_shots
-from qunfold.response.measured import Measured, scaled
+from qunfold.response.measured import (
+    Measured,
+    MeasuredLike,
+    scaled,
+    times_width,
+    to_measured,
+    with_variances,
+)
 
 if TYPE_CHECKING:
     import hist
 
-BIT_ORDERS = ("right", "left")
+
+def is_location(source: object) -> TypeGuard[Location]:
+    """Whether this names a file, rather than being the thing itself."""
+    return isinstance(source, str | os.PathLike)
 
 
 def load_measured(
-    location: Location, bit_order: str = "right", shots: int | None = None, role: str = "measured"
+    source: Location | MeasuredLike,
+    bit_order: str = "right",
+    shots: int | None = None,
+    role: str = "measured",
+    per_width: bool = False,
 ) -> Measured:
     """The typed value behind `read_measured`."""
     check_choice("bit_order", bit_order, BIT_ORDERS)
-    path, key = locate_input(location)
-    with located(location):
-        content = read_content(path, key, Wanted(role))
+    if not is_location(source):
+        given = to_measured(source, "The histogram")
+        warn(given.notes if isinstance(given, Histogram) else ())
+        return as_stated(without_layout(given), bit_order, shots)
+    path, key = locate_input(source)
+    with located(source):
+        content = read_content(path, key, Wanted(role, per_width=per_width))
         if not isinstance(content, Counts | Histogram):
             raise QunfoldError(
                 "This is a response or a calibration, where a measurement was expected."
             )
         return as_stated(without_layout(content), bit_order, shots)
+
+
+def load_variances(source: Location | HistogramLike) -> HistogramLike:
+    """Variances from a file, or as they were given."""
+    if not is_location(source):
+        return cast(HistogramLike, source)
+    found = load_measured(source, role="covariance")
+    if isinstance(found, Counts):
+        raise QunfoldError(f"{source}: Expected one variance for each bin; found counts.")
+    return found
 
 
 def without_layout(content: Measured) -> Measured:
@@ -64,20 +94,35 @@ def as_stated(measured: Measured, bit_order: str, shots: int | None) -> Measured
 
 
 def read_measured(
-    location: Location, *, bit_order: str = "right", shots: int | None = None
+    location: Location | MeasuredLike,
+    *,
+    bit_order: str = "right",
+    shots: int | None = None,
+    variances: Location | HistogramLike | None = None,
+    per_width: bool = False,
 ) -> dict[str, float] | hist.Hist[Any] | Array:
-    """Read counts or a histogram from a file.
+    """Read counts or a histogram, and say what their source leaves open.
 
     Args:
-        location: "file" or "file:key".
-        bit_order: the side of a string on which the file has bit 0, unless its format fixes that.
+        location: "file" or "file:key"; or the counts, the histogram or the array itself.
+        bit_order: the side of a string on which bit 0 is, unless the format fixes that.
         shots: turns probabilities into counts.
+        variances: one for each bin, or where they are, for contents that are no plain counts.
+        per_width: the contents and their errors are divided by the bin width, which is undone.
 
     Returns:
         {bit string: count}, a hist.Hist, or a bare array. A dict has the attribute `qubits` if the
             file names them.
+
+    Example:
+        >>> import qunfold as qu
+        >>> qu.read_measured({"100": 90, "000": 10}, bit_order="left")
+        {'001': 90, '000': 10}
     """
-    measured = load_measured(location, bit_order, shots)
+    measured = load_measured(location, bit_order, shots, per_width=per_width)
+    if variances is not None:
+        measured = with_variances(measured, load_variances(variances))
+    measured = times_width(measured) if per_width else measured
     if isinstance(measured, Counts):
         return measured.to_dict()
     return measured.values if measured.is_bare else measured.to_hist()
@@ -90,11 +135,12 @@ def load_covariance(location: Location) -> Histogram:
         content = read_content(path, key, Wanted("covariance"))
         if not isinstance(content, Histogram):
             raise QunfoldError("Expected a matrix; found counts or a response.")
-        if content.values.ndim != 2:
+        if content.values.ndim > 2:
             raise QunfoldError(f"Expected a matrix; found the shape {content.in_range.shape}.")
-        return content
+        is_row = content.is_bare and content.values.size > 1 and 1 in content.values.shape
+        return Histogram.of_array(content.values.ravel()) if is_row else content
 
 
 def read_covariance(location: Location) -> Array:
-    """Read a matrix: a TMatrixD, a TMatrixDSym, a TH2, a table or an array."""
+    """Read a matrix: a TMatrixD, a TMatrixDSym, a TH2, a table or an array; or its diagonal."""
     return load_covariance(location).in_range

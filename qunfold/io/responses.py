@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, cast
+from typing import cast
 
 from numpy.typing import ArrayLike
 
@@ -15,15 +15,21 @@ from qunfold.core.errors import QunfoldError, check_choice, located, warn
 from qunfold.core.files import Location, locate_input
 from qunfold.core.histogram import Histogram, to_fraction
 from qunfold.io.entry import Content, Wanted
-from qunfold.io.formats.ibm_rates import of_properties
-from qunfold.io.measurements import BIT_ORDERS, load_measured
+from qunfold.io.formats.cirq import of_confusion_object
+from qunfold.io.formats.ibm_rates import of_backend
+from qunfold.io.measurements import is_location, load_measured, load_variances
 from qunfold.io.parsers.root_objects import read_binning_tree
 from qunfold.io.recognition import read_content
-from qunfold.readout.calibration import Calibration, calibration_of_matrix
+from qunfold.readout.calibration import (
+    Calibration,
+    CalibrationLike,
+    calibration_of_matrix,
+    to_calibration,
+)
 from qunfold.readout.counts import Counts
 from qunfold.readout.fitting import ModelChoice
-from qunfold.readout.keys import qubit_list
-from qunfold.response.from_fractions import from_fractions
+from qunfold.readout.keys import BIT_ORDERS, QubitsLike, qubit_list
+from qunfold.response.from_fractions import from_fractions, purity_of
 from qunfold.response.measured import Measured
 from qunfold.response.migration import (
     TRANSPOSED,
@@ -63,32 +69,29 @@ class _Stated:
             )
 
 
-class HasProperties(Protocol):
-    """One of IBM's backends."""
-
-    def properties(self) -> object: ...
-
-
 def read_response(
-    location: Location | HasProperties,
+    location: object,
     *,
     truth: Location | None = None,
     reco: Location | None = None,
     truth_axis: str = "y",
     flow: Flow | None = None,
     model: str | Sequence[Sequence[int]] | None = None,
-    qubits: Sequence[int] | None = None,
+    qubits: QubitsLike | None = None,
     shots: ArrayLike | None = None,
     bit_order: str = "right",
     efficiency: Location | None = None,
     purity: Location | None = None,
     truth_binning: Location | EdgesLike | None = None,
     measured_binning: Location | EdgesLike | None = None,
+    fake_fraction: Location | None = None,
+    variances: Location | None = None,
 ) -> Response:
     """Read a calibration, a migration matrix, a RooUnfoldResponse, or the rates of each qubit.
 
     Args:
-        location: "file" or "file:key"; or one of IBM's backends, for the rates that it publishes.
+        location: "file" or "file:key"; a qiskit backend or Target, for the rates that it publishes;
+            or Cirq's TensoredConfusionMatrices.
         truth, reco: where all generated and all reconstructed entries are.
         truth_axis: "y" (or columns), as in RooUnfold; "x" if the matrix is [true, measured].
         flow: as in `Response`. Default: no, or what a RooUnfoldResponse says.
@@ -98,22 +101,27 @@ def read_response(
             qubits, the ones to take, as in `Response.select`.
         shots: those behind each column of a file of probabilities.
         bit_order: the side of a string on which the file has bit 0.
-        efficiency, purity: where these are, as in `Response`.
+        efficiency, purity, fake_fraction, variances: where these are, as in `Response`.
         truth_binning, measured_binning: what the bins of a matrix on flat indices are: a stored
             TUnfoldBinning, or the edges of each axis, which may be ragged.
     """
     check_choice("truth_axis", truth_axis, ("y", "x"))
     check_choice("bit_order", bit_order, BIT_ORDERS)
+    qubits = None if qubits is None else qubit_list(qubits, may_repeat=True)
     stated = _Stated(
         truth=load_measured(truth) if truth else None,
         reco=load_measured(reco) if reco else None,
-        fractions=(_fraction(efficiency), _fraction(purity)),
+        fractions=(_fraction(efficiency), purity_of(_fraction(purity), _fraction(fake_fraction))),
         truth_axis=truth_axis,
         model=model,
         bit_order=bit_order,
         wanted=Wanted("response", flow, shots, qubits),
     )
     content = _content(location, stated.wanted)
+    if variances is not None:
+        if not isinstance(content, Histogram):
+            raise QunfoldError(f"{location}: variances apply only to a migration matrix.")
+        content = content.with_variances(load_variances(variances))
     binnings = (
         _binning(measured_binning, "measured_binning"),
         _binning(truth_binning, "truth_binning"),
@@ -149,15 +157,14 @@ def _binning(given: Location | EdgesLike | None, name: str) -> Binning | None:
         return None if given is None else to_binning(given)
 
 
-def _content(location: Location | HasProperties, wanted: Wanted) -> Content:
-    if isinstance(location, str | os.PathLike) or not hasattr(location, "properties"):
-        path, key = locate_input(cast(Location, location))
-        with located(location):
-            return read_content(path, key, wanted)
-    properties: Any = location.properties()
-    if properties is None:
-        raise QunfoldError("The backend publishes no readout rates. Calibrate it.")
-    return of_properties(properties.to_dict(), wanted.shots)
+def _content(source: object, wanted: Wanted) -> Content:
+    if hasattr(source, "confusion_matrices"):
+        return of_confusion_object(source)
+    if any(hasattr(source, name) for name in ("properties", "target", "operation_names")):
+        return of_backend(source, wanted.shots)
+    path, key = locate_input(cast(Location, source))
+    with located(source):
+        return read_content(path, key, wanted)
 
 
 def _oriented(histogram: Histogram, truth_axis: str) -> Histogram:
@@ -182,7 +189,7 @@ def _reading_of(matrix: Histogram, stated: _Stated) -> Callable[[Histogram, _Sta
 
 
 def _as_probabilities(matrix: Histogram, stated: _Stated) -> Response:
-    return Response._of(*from_probabilities(matrix, stated.wanted.shots))
+    return Response.from_probabilities(matrix, shots=stated.wanted.shots)
 
 
 def _as_calibration(matrix: Histogram, stated: _Stated) -> Response:
@@ -291,9 +298,11 @@ def load_twirled(location: Location, bit_order: str) -> Counts | Calibration:
 
 
 def read_calibration(
-    location: Location, *, bit_order: str = "right"
+    location: Location | CalibrationLike, *, bit_order: str = "right"
 ) -> dict[str, dict[str, float]]:
     """Read {prepared: {measured: count}}, with clean keys in Qiskit's order."""
+    if not is_location(location):
+        return to_calibration(location, None, bit_order).to_dict()
     return load_calibration(location, bit_order).to_dict()
 
 

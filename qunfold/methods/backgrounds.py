@@ -7,9 +7,10 @@ from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 from qunfold.core.arrays import Array, real_number
-from qunfold.core.errors import check_name
+from qunfold.core.errors import check_name, located
+from qunfold.core.histogram import HistogramLike
 from qunfold.core.spectrum import Spectrum
-from qunfold.response.measured import MeasuredLike, to_measured
+from qunfold.response.measured import MeasuredLike, to_measured, with_variances
 from qunfold.response.response import Response
 
 
@@ -22,12 +23,14 @@ class Background:
         scale: multiplies it, as the data's luminosity over the simulation's does.
         scale_error: the absolute uncertainty of `scale`.
         name: the result gains the sources `<name>_stat` and, with a scale error, `<name>_norm`.
+        variances: the sum of squared weights in each bin, for a `histogram` that is an array.
     """
 
     histogram: MeasuredLike = field(repr=False)
     scale: float = 1.0
     scale_error: float = 0.0
     name: str = "background"
+    variances: HistogramLike | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         check_name(self.name)
@@ -52,7 +55,10 @@ def to_backgrounds(given: object, response: Response) -> tuple[Background, ...]:
         )
         what = f"The background {named.name!r}"
         histogram = response._aligned(to_measured(named.histogram, what), what)
-        backgrounds.append(replace(named, histogram=histogram))
+        if named.variances is not None:
+            with located(what):
+                histogram = with_variances(histogram, named.variances)
+        backgrounds.append(replace(named, histogram=histogram, variances=None))
     return tuple(backgrounds)
 
 

@@ -14,10 +14,20 @@ import numpy as np
 from qunfold.core import limits
 from qunfold.core.arrays import Array, Indices
 from qunfold.core.binning import Binning
-from qunfold.core.errors import QunfoldError, listing, located
+from qunfold.core.errors import QunfoldError, check_choice, listing, located
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts, CountsLike, to_counts
-from qunfold.readout.keys import Key, are_levels, key_width, parse_keys, qubit_list, repeated_keys
+from qunfold.readout.keys import (
+    BIT_ORDERS,
+    Key,
+    QubitsLike,
+    are_levels,
+    is_tuple_key,
+    key_width,
+    parse_keys,
+    qubit_list,
+    repeated_keys,
+)
 from qunfold.readout.shots import Shots
 
 # Columns of probabilities add up to 1, and those of counts to 2 or more. This lies halfway.
@@ -185,9 +195,13 @@ def _outcomes(source: object) -> dict[Key, Counts]:
     return outcomes
 
 
-def to_calibration(source: object, qubits: Sequence[int] | None = None) -> Calibration:
+def to_calibration(
+    source: object, qubits: QubitsLike | None = None, bit_order: str = "right"
+) -> Calibration:
     """The one way in for {prepared: {measured: count}}, whose bit i was read on `qubits[i]`."""
+    check_choice("bit_order", bit_order, BIT_ORDERS)
     if isinstance(source, Calibration):
+        source = source.mirrored() if bit_order == "left" else source
         return (
             source if qubits is None else replace(source, qubits=qubit_list(qubits, source.width))
         )
@@ -198,7 +212,8 @@ def to_calibration(source: object, qubits: Sequence[int] | None = None) -> Calib
     _check_survival(keys, outcomes)
     with located("The calibration"):
         width = len(names) if names else _width(keys, list(outcomes.values()))
-        prepared, places = bits.distinct(parse_keys(keys, width))
+        is_mirrored = bit_order == "left" and not is_tuple_key(keys[0])
+        prepared, places = bits.distinct(parse_keys(keys, width)[:, :: -1 if is_mirrored else 1])
     if len(prepared) < len(keys):
         raise QunfoldError(
             f"The calibration: one prepared state stands twice, as {repeated_keys(keys, places)}."
@@ -206,7 +221,9 @@ def to_calibration(source: object, qubits: Sequence[int] | None = None) -> Calib
     circuits = []
     for index in np.argsort(places):
         with located(f"The calibration's state {keys[index]!r}"):
-            counts = outcomes[keys[index]].on_qubits(names or ())
+            counts = outcomes[keys[index]]
+            counts = counts.mirrored(width) if bit_order == "left" else counts
+            counts = counts.on_qubits(names or ())
             circuits.append(counts.at_width(width, trust_width=True))
     is_twirl = len(keys) == 1 and not prepared.any() and counts.is_twirled
     return Calibration(
@@ -221,7 +238,7 @@ def to_calibration(source: object, qubits: Sequence[int] | None = None) -> Calib
     )
 
 
-def calibration_of_matrix(matrix: Array, qubits: Sequence[int] | None = None) -> Calibration:
+def calibration_of_matrix(matrix: Array, qubits: QubitsLike | None = None) -> Calibration:
     """From counts [measured, prepared] over all states."""
     states = Binning.of_bits(Binning(len(matrix)).bit_width())
     if matrix.shape != (states.size, states.size):
@@ -234,7 +251,7 @@ def calibration_of_matrix(matrix: Array, qubits: Sequence[int] | None = None) ->
 
 
 def joined_calibration(
-    prepared: Sequence[str], outcomes: Sequence[Counts], qubits: Sequence[int] | None = None
+    prepared: Sequence[str], outcomes: Sequence[Counts], qubits: QubitsLike | None = None
 ) -> Calibration:
     """From each circuit's prepared string and counts. Circuits of one state are added up."""
     merged: dict[str, Counter[str]] = {}
@@ -244,7 +261,9 @@ def joined_calibration(
     return to_calibration(merged, qubits)
 
 
-def to_twirled_calibration(source: object, qubits: Sequence[int] | None = None) -> Calibration:
+def to_twirled_calibration(
+    source: object, qubits: QubitsLike | None = None, bit_order: str = "right"
+) -> Calibration:
     """The one way in for the counts of the all-zero state under a twirl, nested or not."""
     is_nested = isinstance(source, Mapping) and any(isinstance(v, Mapping) for v in source.values())
     if not is_nested and not isinstance(source, Calibration):
@@ -256,7 +275,7 @@ def to_twirled_calibration(source: object, qubits: Sequence[int] | None = None) 
         if width is None and not counts.states_width:
             raise QunfoldError("The keys do not show their width. Give the list of qubits.")
         source = {"0" * (width or counts.least_width): counts}
-    calibration = to_calibration(source, qubits)
+    calibration = to_calibration(source, qubits, bit_order)
     if calibration.prepared.any():
         raise QunfoldError(
             "A twirled calibration prepares the all-zero state alone. For this one, use "

@@ -21,11 +21,13 @@ from qunfold.core.histogram import Histogram, is_uhi, to_histogram
 from qunfold.readout import bits
 from qunfold.readout.keys import (
     Key,
+    QubitsLike,
     is_bit_string,
     is_tuple_key,
     key_width,
     parse_keys,
     places_of,
+    qubit_list,
     repeated_keys,
 )
 from qunfold.readout.shots import Shots
@@ -94,7 +96,7 @@ class Counts:
     @classmethod
     def of_mapping(cls, written: Mapping[Any, Any], qubits: Sequence[int] | None = None) -> Counts:
         """From {key: count}."""
-        values, names = _checked_values(written), None if qubits is None else tuple(qubits)
+        values, names = _checked_values(written), None if qubits is None else _names(qubits)
         if not is_tuple_key(next(iter(written), None)):
             return cls(written, values, names)
         keys = list(written)
@@ -205,21 +207,27 @@ class Counts:
         is_plain &= not self.is_unflipped
         return written if is_plain else DictOnQubits(written, self)
 
-    def mirrored(self) -> Counts:
+    def mirrored(self, width: int | None = None) -> Counts:
         """Counts whose keys had bit 0 on the left, rewritten with it on the right.
 
-        Those of a format that fixes the order have been put in ours already.
+        Those of a format that fixes the order have been put in ours already. `width` serves keys
+        that do not show theirs.
         """
         if self.states_order:
             return self
-        if not self.states_width:
+        if width is None and not self.states_width:
             raise QunfoldError(
                 "Only bit strings of one length can be reversed, and these keys are numbers or "
                 "have lost leading zeros. Write each key at its full width."
             )
-        keys = bits.to_strings(parse_keys(list(self.written), self.least_width)[:, ::-1])
-        mirrored = dict(zip(keys, self.written.values(), strict=True))
-        return Counts.of_mapping(mirrored, self.qubits)
+        rows = parse_keys(list(self.written), width or self.least_width, trust_width=True)[:, ::-1]
+        mirrored: dict[Key, float] = dict(
+            zip(bits.to_strings(rows), self.written.values(), strict=True)
+        )
+        if len(mirrored) < len(rows):
+            raise QunfoldError("One outcome stands twice. Keep one, or add them up.")
+        by_mask = self.by_mask and self.by_mask.of_bits(range(rows.shape[1])[::-1])
+        return replace(self, written=mirrored, by_mask=by_mask)
 
 
 class DictOnQubits(dict[str, float]):
@@ -308,6 +316,10 @@ def _of_object(source: Any) -> Counts | None:
                 f"The BitArray holds {source.size} parameter sets. Index it to pass one of them."
             )
         return Counts.of_mapping(source.get_counts())
+    if kind == "Series" and len(source) and all(map(is_bit_string, source.index)):
+        if not source.index.is_unique:
+            raise QunfoldError("One outcome stands twice. Keep one, or add them up.")
+        return Counts.of_mapping(source.to_dict())
     if hasattr(source, "qubits") and hasattr(source, "counts"):
         return _with_own_notes(source.counts, source)
     return None
@@ -358,6 +370,10 @@ def labelled_counts(histogram: Histogram) -> Counts | None:
         return None
     check_all_listed(histogram)
     return Counts.of_mapping(dict(zip(labels, histogram.values.tolist(), strict=True)))
+
+
+def _names(qubits: QubitsLike) -> tuple[int, ...]:
+    return qubit_list(qubits, may_repeat=True) if isinstance(qubits, Mapping) else tuple(qubits)
 
 
 def _checked_values(written: Mapping[object, Any]) -> Array:

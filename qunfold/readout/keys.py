@@ -1,7 +1,7 @@
 """How people write bit strings ('0110', '0x6', 6 or (0, 1, 1, 0)) and lists of qubits."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import TypeAlias, cast
 
@@ -15,6 +15,9 @@ from qunfold.readout.bits import Bits
 Key: TypeAlias = str | int | tuple[int, ...]
 
 
+# The qubit of each bit: bit 0 first, or as {bit: qubit}, which is how mthree has them.
+QubitsLike: TypeAlias = Sequence[int] | Mapping[int, int]
+BIT_ORDERS = ("right", "left")
 _BINARY = re.compile(r"[01]+")
 _PREFIXED = re.compile(r"0x[0-9a-f]+|0b[01]+")
 # pytket and Cirq write outcomes as tuples, with bit 0 first.
@@ -158,6 +161,13 @@ def qubit_list(
     """Qubit numbers, in the order given. Only those of measured bits may repeat."""
     if isinstance(qubits, str | set | frozenset) or not isinstance(qubits, Iterable):
         raise QunfoldError(f"qubits must be an ordered list such as [4, 1]; got {qubits!r}.")
+    if isinstance(qubits, Mapping):
+        if set(qubits) != set(range(len(qubits))):
+            raise QunfoldError(
+                f"qubits as a mapping must be {{bit: qubit}}, with every bit from 0 up; got the "
+                f"keys {listing(qubits)}."
+            )
+        qubits = [qubits[bit] for bit in range(len(qubits))]
     numbers = tuple(whole_number(qubit, "A qubit", least=0) for qubit in qubits)
     if not numbers or (len(set(numbers)) < len(numbers) and not may_repeat):
         raise QunfoldError(f"List at least one qubit, and each once; got {list(numbers)}.")

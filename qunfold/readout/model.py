@@ -17,7 +17,7 @@ from qunfold.core.arrays import TINY, Array, Indices, Rng, finite_array
 from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.core.matrices import check_probabilities, shots_per_column
 from qunfold.readout import bits
-from qunfold.readout.keys import qubit_list
+from qunfold.readout.keys import QubitsLike, qubit_list
 
 # Four or five bits a pass balance memory traffic against arithmetic.
 _FOLD_BLOCK_BITS = 4
@@ -330,7 +330,7 @@ class Mode:
 
 
 def readout_of_qubits(
-    matrices: ArrayLike, shots: ArrayLike | None, qubits: Sequence[int] | None
+    matrices: ArrayLike, shots: ArrayLike | None, qubits: QubitsLike | None
 ) -> Readout:
     """`shots` is one number, one a qubit, or a pair a qubit (prepared 0, prepared 1)."""
     stack = finite_array(matrices, "The qubits' matrices")

@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qunfold.core.arrays import Array
+from qunfold.core.arrays import Array, finite_array
 from qunfold.core.errors import Doubt, QunfoldError, listing, suggest
 from qunfold.readout import bits
+from qunfold.readout.keys import is_bit_string, key_width, parse_keys
 from qunfold.readout.shots import Shots
 
 NOT_BITS = (
@@ -30,6 +31,13 @@ Registers = Mapping[str, NDArray[Any]]
 _FLIPS = "measurement_flips."
 # Besides its flips, an Executor item holds the signs of injected noise, which are no register.
 _SIGNS = "pauli_signs"
+# In the point of a sweep, an axis whose entries are all taken together.
+POOLED = -1
+# From mask to mask, the mean of a bit moves by up to this much: through the flips of the others,
+# and through its own, which swaps its two rates.
+_CROSSTALK = 0.02
+_ASYMMETRY = 0.05
+_FALSE_ALARM = 1e-4
 
 
 def is_table_of_bits(values: Array) -> bool:
@@ -37,7 +45,7 @@ def is_table_of_bits(values: Array) -> bool:
     return values.ndim == 2 and values.size > 0 and bool(((values == 0) | (values == 1)).all())
 
 
-def tally_shots(values: Array) -> bits.BitCounts:
+def tally_shots(values: NDArray[Any]) -> bits.BitCounts:
     """The counts of an array [shot, bit]."""
     if not is_table_of_bits(values):
         raise QunfoldError(
@@ -65,7 +73,7 @@ def at_point(registers: Sequence[NDArray[Any]], point: Sequence[int]) -> list[ND
         point = [0] * len(sweep)
     if len(point) == 1 < len(sweep) and point[0] < math.prod(sweep):
         point = [int(index) for index in np.unravel_index(point[0], sweep)]
-    if len(point) != len(sweep) or any(map(operator.ge, point, sweep)):
+    if len(point) != len(sweep) or any(map(operator.ge, point, sweep)) or POOLED in point:
         if math.prod(sweep) == 1:
             raise QunfoldError("The circuit was run with one set of parameters. Name no point.")
         raise QunfoldError(
@@ -95,6 +103,13 @@ def vendors_record(source: Any) -> Record | None:
         return vendors_record(source[0])
     if kind == "QuantumProgramItemResult":
         return of_executor(dict(source.items()))
+    if kind in ("ProgramSetQuantumTaskResult", "CompositeEntry"):
+        if len(source) != 1:
+            raise QunfoldError(
+                f"Braket's program set holds {len(source)} entries here. Index it, as "
+                "result[program][executable], and pass them one by one."
+            )
+        return vendors_record(source[0])
     if hasattr(source, "measured_qubits") and hasattr(source, "measurements"):
         if source.measurements is None:
             raise QunfoldError(NOT_BITS)
@@ -107,7 +122,38 @@ def vendors_record(source: Any) -> Record | None:
         counts = source.get_counts()
         weights = np.array(list(counts.values()), dtype=np.float64)
         return Record(bits.tally(np.array(list(counts), dtype=np.uint8), weights))
+    written = _leftmost_first(source)
+    return None if written is None else of_leftmost_first(written)
+
+
+def _leftmost_first(source: Any) -> Mapping[str, float] | None:
+    """The counts of CUDA-Q, Qibo and IQM, and of Azure's `get_results_histogram`."""
+    if hasattr(source, "get_sequential_data") and hasattr(source, "items"):
+        return dict(source.items())
+    if hasattr(source, "frequencies") and hasattr(source, "samples"):
+        return dict(source.frequencies(binary=True))
+    if hasattr(source, "measurement_keys") and hasattr(source, "counts"):
+        return dict(source.counts)
+    if not isinstance(source, Mapping):
+        return None
+    if "measurement_keys" in source and "counts" in source:
+        return dict(source["counts"])
+    first = next(iter(source.values()), None)
+    if isinstance(first, Mapping) and first.keys() == {"outcome", "count"}:
+        return {re.sub(r"[][(), ]", "", key): row["count"] for key, row in source.items()}
     return None
+
+
+def of_leftmost_first(written: Mapping[str, float]) -> Record:
+    """From counts by strings whose first character is bit 0."""
+    if not all(map(is_bit_string, written)) or len(set(map(len, written))) != 1:
+        raise QunfoldError(f"Expected bit strings of one length; found {listing(written, 3)}.")
+    weights = finite_array(list(written.values()), "The counts")
+    if weights.min() < 0:
+        raise QunfoldError("Counts must not be negative.")
+    return Record(
+        bits.tally(parse_keys(list(written), key_width(list(written))[0])[:, ::-1], weights)
+    )
 
 
 def chosen(names: Sequence[str], name: str | None) -> list[str]:
@@ -120,27 +166,65 @@ def chosen(names: Sequence[str], name: str | None) -> list[str]:
 def of_executor(
     item: Registers, name: str | None = None, point: Sequence[int] = (), *, has_masks: bool = False
 ) -> Record:
-    """From arrays [mask, sweep..., shot, bit], where only twirled ones have the first axis."""
+    """From arrays [mask or sweep..., shot, bit].
+
+    Args:
+        point: a place on each axis of the sweep, with POOLED on those of the masks. If it is one
+            short, the masks of twirled shots are taken to be on the first axis.
+        has_masks: the file promises that they are.
+    """
     names = chosen([key for key in item if not key.startswith(_FLIPS) and key != _SIGNS], name)
     if not names or any(item[key].dtype.kind not in "bu" for key in names):
         raise QunfoldError(NOT_BITS)
     if _SIGNS in item:
         raise QunfoldError("Shots with injected noise have signs, which are not handled.")
-    has_masks |= any(key.startswith(_FLIPS) for key in item)
-    registers, masks = [], 1
-    for key in names:
-        # The bits come as they were read, and have not been flipped back.
-        shots = item[key] ^ item.get(_FLIPS + key, False)
-        if has_masks and shots.ndim > 2:
-            masks = len(shots)
-            shots = np.moveaxis(shots, 0, -3).reshape(*shots.shape[1:-2], -1, shots.shape[-1])
-        registers.append(shots)
-    is_twirled = any(item[_FLIPS + key].any() for key in names if _FLIPS + key in item)
-    rows = np.hstack(at_point(registers, point))
-    by_mask = (
-        Shots.of_batches(list(map(tally_shots, np.split(rows, masks)))) if is_twirled else None
+    pooled = [axis for axis, place in enumerate(point) if place == POOLED]
+    has_flips = any(key.startswith(_FLIPS) for key in item)
+    is_assumed = not pooled and len(point) < item[names[0]].ndim - 2 and (has_masks or has_flips)
+    pooled, point = pooled or [0] * is_assumed, [place for place in point if place != POOLED]
+
+    def by_mask(arrays: list[NDArray[Any]]) -> bits.Bits:
+        """[mask, shot, bit] at the point."""
+        last = range(-2 - len(pooled), -2)
+        moved = (np.moveaxis(array, pooled, last) for array in arrays)
+        joined = [array.reshape(*array.shape[: last.start], -1, array.shape[-1]) for array in moved]
+        rows = np.hstack(at_point(joined, point))
+        return rows.reshape(-1, arrays[0].shape[-2], rows.shape[-1])
+
+    flips = by_mask([np.broadcast_to(item.get(_FLIPS + k, False), item[k].shape) for k in names])
+    # The bits come as they were read, and have not been flipped back.
+    shots = by_mask([item[key] for key in names]) ^ flips
+    notes = _sweep_notes(shots, flips) if is_assumed and not has_masks else ()
+    batches = Shots.of_batches(list(map(tally_shots, shots))) if flips.any() else None
+    counts = tally_shots(shots.reshape(-1, shots.shape[-1]))
+    return Record(counts, notes=notes, is_twirled=bool(flips.any()), by_mask=batches)
+
+
+def _sweep_notes(shots: bits.Bits, flips: bits.Bits) -> tuple[str, ...]:
+    """A warning if a bit, or the parity of all, differs between masks by more than they explain."""
+    from scipy.special import chdtrc
+
+    count, width = shots.shape[1:]
+
+    def chance(groups: list[Array], allowed: float) -> float:
+        """That of so large a spread of the means within each group of masks."""
+        filled = [means for means in groups if len(means)]
+        chi2 = sum(
+            len(m) * m.var() / (m.mean() * (1 - m.mean()) / count + allowed**2) for m in filled
+        )
+        return float(chdtrc(max(len(shots) - len(filled), 1), chi2))
+
+    pairs = zip(shots.mean(axis=1).T, flips[:, 0].T.astype(bool), strict=True)
+    chances = [chance([mean[flipped], mean[~flipped]], _CROSSTALK) for mean, flipped in pairs]
+    parity = np.bitwise_xor.reduce(shots, axis=2).mean(axis=1)
+    if min(*chances, chance([parity], _ASYMMETRY * width**0.5)) * (width + 1) > _FALSE_ALARM:
+        return ()
+    text = (
+        "The first axis is pooled as twirling masks, but its entries differ as those of a sweep "
+        "do. If it is one, index it. In a file's key, give a place on each axis, with * on those "
+        "of the masks, as FILE:0/3/*."
     )
-    return Record(tally_shots(rows), is_twirled=is_twirled, by_mask=by_mask)
+    return (Doubt("ambiguous_input", text),)
 
 
 def in_natural_order(names: Sequence[str]) -> tuple[list[str], tuple[str, ...]]:

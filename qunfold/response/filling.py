@@ -1,6 +1,7 @@
 """Filling spectra and responses from arrays of events."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self, TypeAlias
 
@@ -24,10 +25,32 @@ _STATES = 4
 Column: TypeAlias = NDArray[Any]
 
 
+def _present(values: Any) -> tuple[Column, Mask | None]:
+    """The numbers, and where they are there: None if none is masked or missing."""
+    if hasattr(values, "layout"):
+        with suppress(ValueError):
+            values = values.to_numpy(allow_missing=True)
+    if not np.ma.isMaskedArray(values):
+        with suppress(ValueError):
+            values = np.asarray(values)
+        if not isinstance(values, np.ndarray) or values.dtype.kind != "O":
+            return values, None
+        with suppress(ValueError, TypeError):
+            is_none = np.array([value is None for value in values])
+            values = np.ma.array(np.where(is_none, 0, values).astype(np.float64), mask=is_none)
+    return np.ma.filled(values, 0), ~np.ma.getmaskarray(values)
+
+
 def _checked(values: ArrayLike, passes: Mask | None, what: str, events: int) -> Column:
-    array = np.asarray(values)
-    if array.shape != (events,) or array.dtype.kind not in "biuf":
+    """A masked entry is 0, and is refused where the event passes."""
+    array, is_there = _present(values)
+    if getattr(array, "shape", None) != (events,) or array.dtype.kind not in "biuf":
         raise QunfoldError(f"{what} must be one number for each of the {events} events.")
+    if is_there is not None and passes is not None and (passes & ~is_there).any():
+        raise QunfoldError(
+            f"{what} is masked or missing for {(passes & ~is_there).sum()} selected events. Fill "
+            "it in, or leave those events out in the selection."
+        )
     if not np.isfinite(array.sum()):
         bad = ~np.isfinite(array) if passes is None else ~np.isfinite(array) & passes
         if bad.any():
@@ -85,7 +108,7 @@ class SpectrumFiller:
 def checked_side(
     values: Any, passes: ArrayLike | None, axes: int, side: str
 ) -> tuple[list[Column], Mask]:
-    """One array an axis, and whether each event passes."""
+    """One array an axis, and whether each event passes. One without a value does not."""
     columns = [values] if axes == 1 and not (len(values) and np.ndim(values[0])) else list(values)
     if len(columns) != axes:
         raise QunfoldError(f"The {side} side has {axes} axes, but {len(columns)} arrays of values.")
@@ -93,6 +116,9 @@ def checked_side(
     if passes is None:
         passes = np.ones(events, dtype=bool)
     selected = _checked(passes, None, f"The {side} selection", events).astype(bool, copy=False)
+    for _, is_there in map(_present, columns):
+        if is_there is not None and is_there.shape == selected.shape:
+            selected = selected & is_there
     return [_checked(c, selected, f"The {side} value", events) for c in columns], selected
 
 
@@ -148,7 +174,7 @@ class ResponseFiller(SpectrumFiller):
         self.fill_columns(sides, weights, status)
         if reco_weights is not None:
             factors = _checked(reco_weights, is_reco, "The reco weight", len(status))
-            plain = np.where(is_reco, 1.0 if weights is None else weights, 0.0)
+            plain = np.where(is_reco, 1.0 if weights is None else _present(weights)[0], 0.0)
             scaled = plain * np.where(is_reco, factors, 0.0)
             self.fill_columns(sides, scaled, status + _STATES)
             self.fill_columns(sides, plain - scaled, status + 2 * _STATES)

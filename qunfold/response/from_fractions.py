@@ -43,11 +43,8 @@ def from_fractions(
     efficiency = _fraction(given_efficiency, alone.true, cells.sum(axis=0), "efficiency")
     purity = _fraction(given_purity, alone.measured, cells.sum(axis=1), "purity")
     is_normalised, notes = _is_normalised(cells), list[str]()
-    if (reco and (purity or is_normalised)) or (truth and efficiency and not is_normalised):
-        raise QunfoldError(
-            "The purity and reco say the same, and so do the efficiency and the truth of a matrix "
-            "that is not normalised. Give one of each; with a normalised matrix, the purity."
-        )
+    if reco and is_normalised and not purity:
+        raise QunfoldError("A normalised matrix tells no fakes from `reco`. Give the purity.")
     if is_normalised:
         shape = truth and _on_side(truth, alone.true, "truth")
         generated = shape.values if shape else np.ones(alone.true.size)
@@ -60,6 +57,10 @@ def from_fractions(
         whole = from_migration(migration, truth, reco, flow)
         model, true, notes = whole.model, whole.true, list(whole.notes)
         misses, fakes, alone = model.misses, model.unmatched, whole
+    if truth and efficiency and not is_normalised:
+        _check_agrees(efficiency, cells.sum(axis=0), _on_side(truth, true, "truth"), "efficiency")
+    if reco and purity and (truth or not is_normalised):
+        _check_agrees(purity, cells.sum(axis=1), _on_side(reco, alone.measured, "reco"), "purity")
     if efficiency:
         lost = _rest(Tally(cells.sum(axis=0), variances.sum(axis=0)), efficiency)
         misses = Tally(misses.values if is_normalised else lost.values, lost.variances)
@@ -96,6 +97,32 @@ def _fraction(given: Histogram | None, side: Binning, sums: Array, name: str) ->
         )
     # Without errors of its own, a histogram claims those of counts.
     return replace(flat, variances=flat.variances * (not given.is_unweighted))
+
+
+def _check_agrees(fraction: Spectrum, matched: Array, total: Spectrum, name: str) -> None:
+    """A fraction and the total that it is of say the same, so neither may contradict the other."""
+    implied = divide(matched, total.values)
+    differs = (matched != 0) & ~np.isclose(fraction.values, implied, _ROUNDED, _ROUNDED / 3)
+    if differs.any():
+        place, of_all = differs.argmax(), "reco" if name == "purity" else "truth"
+        raise QunfoldError(
+            f"The {name} disagrees with the matrix over its {of_all}"
+            f" in bins {fraction.binning.name_bins(differs)}: it is {fraction.values[place]:.4g} "
+            f"against {implied[place]:.4g} in the first. Give only the one that is right."
+        )
+
+
+def purity_of(purity: Histogram | None, fake_fraction: Histogram | None) -> Histogram | None:
+    """The purity, from whichever of the two was given."""
+    if fake_fraction is None:
+        return purity
+    if purity is not None:
+        raise QunfoldError("The purity is 1 less the fake fraction. Give one of them.")
+    values = fake_fraction.values
+    if fake_fraction.in_range.min() < 0 or fake_fraction.in_range.max() > 1:
+        raise QunfoldError("The fake fraction must lie between 0 and 1, and not be in percent.")
+    variances = 1 - values if fake_fraction.is_unweighted else fake_fraction.variances
+    return replace(fake_fraction, values=1 - values, variances=np.abs(variances))
 
 
 def _is_normalised(cells: Array) -> bool:

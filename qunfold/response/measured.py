@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
 
 from qunfold.core import limits
+from qunfold.core.arrays import Array
 from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError, located
 from qunfold.core.histogram import Histogram, HistogramLike, is_uhi, to_histogram
+from qunfold.core.plausibility import blaming_categories
 from qunfold.core.spectrum import LabelledValues, Spectrum
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts, CountsLike, in_state_order, labelled_counts, to_counts
@@ -68,9 +71,11 @@ def on_bins(source: MeasuredLike, binning: Binning, what: str) -> Spectrum:
     spectrum = measured.flattened(what, binning.flow and not _is_flat(measured, binning))
     is_finer = spectrum.binning.size > binning.size and binning.has_edges
     mend = ", or merge nested ones with `rebin`" * is_finer
-    spectrum.binning.check_same(binning, what[0].lower() + what[1:], "the response", mend)
+    with blaming_categories(measured):
+        spectrum.binning.check_same(binning, what[0].lower() + what[1:], "the response", mend)
     shape = measured.values.shape
-    if measured.is_bare and len(shape) == len(binning.axes) > 1 and shape != binning.shape:
+    is_plain = all(side.is_plain for side in measured.sides)
+    if is_plain and len(shape) == len(binning.axes) > 1 and shape != binning.shape:
         raise QunfoldError(f"{what} has shape {shape}, but the axes are {binning.shape}.")
     return spectrum if binning.is_plain else replace(spectrum, binning=binning)
 
@@ -127,6 +132,40 @@ def scaled(measured: Measured, factor: float) -> Measured:
         return replace(measured, values=values, variances=np.abs(values))
     written = {key: factor * count for key, count in measured.written.items()}
     return replace(measured, written=written, values=factor * measured.values)
+
+
+def with_variances(measured: Measured, variances: object) -> Histogram:
+    """A spectrum with the user's variances in place of its own."""
+    if isinstance(measured, Counts):
+        raise QunfoldError(
+            "Counts of bit strings have the variances of their shots. For others, give an array "
+            "over all states, or a whole covariance."
+        )
+    return measured.with_variances(variances)
+
+
+def times_width(measured: Measured, binning: Binning | None = None) -> Histogram:
+    """Bin contents from a density. Plain numbers take the widths of `binning`."""
+    if isinstance(measured, Histogram) and not measured.guesses_variances:
+        return measured.times(_volumes(measured, binning))
+    if isinstance(measured, Counts):
+        raise QunfoldError("per_width applies to a spectrum, and these are counts of bit strings.")
+    values = measured.values * _volumes(measured, binning)
+    return replace(measured, values=values, variances=np.abs(values))
+
+
+def _volumes(histogram: Histogram, binning: Binning | None) -> Array:
+    if any(side.axes and not side.axes[0].is_index for side in histogram.sides):
+        return np.asarray(reduce(np.multiply, map(histogram.widths, range(len(histogram.sides)))))
+    inside = histogram.in_range
+    if binning is not None and binning.has_edges and binning.size == inside.size:
+        padding = [(int(bool(side.axes)),) * 2 for side in histogram.sides]
+        return np.pad(binning.volumes().reshape(inside.shape, order="F"), padding, mode="edge")
+    if not all(side.axes for side in histogram.sides):
+        raise QunfoldError(
+            "per_width needs bin edges. Give a histogram, or multiply by the widths."
+        )
+    return np.ones(1)
 
 
 def _is_flat(histogram: Histogram, binning: Binning) -> bool:

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from qunfold.core import limits
 from qunfold.core.arrays import Array, Mask, divide
 from qunfold.core.binning import Axis, Binning
-from qunfold.core.errors import Doubt, QunfoldError, listing
+from qunfold.core.errors import Doubt, QunfoldError, listing, warning_on_error
 from qunfold.core.histogram import Histogram, to_histogram
 from qunfold.core.matrices import ROUNDING, check_probabilities, shots_per_column
+from qunfold.core.plausibility import blaming_categories, density_notes, doubts_of
 from qunfold.core.spectrum import Spectrum
 from qunfold.readout.counts import in_state_order
 from qunfold.response import normalised
@@ -43,21 +44,23 @@ class Migration(NamedTuple):
     has_purity: bool = False
 
 
-def to_matrix(source: object, what: str) -> Histogram:
+def to_matrix(source: object, what: str, variances: object = None) -> Histogram:
     """A histogram, an array or a scipy sparse matrix with two axes, [measured, true]."""
     shape = getattr(source, "shape", ())
     if len(shape) == 2:
         limits.check_matrix(*shape)
     if hasattr(source, "toarray"):
         source = source.toarray()
-    matrix = in_state_order(to_histogram(source, what))
+    matrix = to_histogram(source, what)
+    matrix = in_state_order(matrix if variances is None else matrix.with_variances(variances))
     has_several = matrix.values.ndim in (4, 6) and not matrix.is_bare
     if (matrix.values.ndim != 2 and not has_several) or matrix.values.size == 0:
-        raise QunfoldError(
-            f"{what} must have two axes, [measured, true], but has shape {matrix.values.shape}. "
-            "For several observables, give their measured axes and then their true ones, or fill "
-            "it on their flat indices."
-        )
+        with blaming_categories(matrix):
+            raise QunfoldError(
+                f"{what} must have two axes, [measured, true], but has shape "
+                f"{matrix.values.shape}. For several observables, give their measured axes and "
+                "then their true ones, or fill it on their flat indices."
+            )
     limits.check_matrix(*(math.prod(side.size for side in half) for half in _halves(matrix)))
     return matrix
 
@@ -238,7 +241,7 @@ def from_migration(
 
     `shots` says that the matrix holds probabilities, and from how many entries a column.
     """
-    flows = flow_by_side(flow)
+    flows, as_given = flow_by_side(flow), migration
     if len(migration.sides) > 2:
         migration, (reco, truth) = _on_flat_indices(migration, [reco, truth], flows)
     reco, truth = (
@@ -252,6 +255,9 @@ def from_migration(
     given_matrix = migration
     migration, notes = _as_simulated(migration, kept, totals, shots)
     counts, variances = migration.values[kept], migration.variances[kept]
+    if migration is given_matrix and not notes:
+        notes += doubts_of(as_given, "The migration matrix")
+    notes += density_notes(as_given)
     remainders = []
     for place, (given, total) in enumerate(zip((reco, truth), totals, strict=True)):
         binning, other = sides[place][0], 1 - place
@@ -260,7 +266,9 @@ def from_migration(
             projected, spread = (part[kept[place]] for part in migration.projection(place))
             total, has_variances = Spectrum(projected, spread, binning), True
         else:
-            notes += _check_total(counts, totals, place, binning)
+            with blaming_categories(given):
+                notes += _check_total(counts, totals, place, binning)
+            notes += doubts_of(given, f"The {_TOTALS[place]} histogram", has_errors=True)
             has_variances = not (given.is_bare or migration.is_bare) and migration is given_matrix
         remainders.append(_remainder(total, matched, has_variances))
     model = MatrixModel.of_arrays(counts, variances, misses=remainders[1], fakes=remainders[0])
@@ -272,7 +280,8 @@ def from_probabilities(given: Histogram, shots: ArrayLike | None) -> Migration:
     matrix = given.in_range
     if matrix.ndim > 2:
         raise QunfoldError("Give a matrix of several axes a side to Response itself.")
-    check_probabilities(matrix, "The matrix", lossless=False)
+    with warning_on_error(density_notes(given)):
+        check_probabilities(matrix, "The matrix", lossless=False)
     generated = (
         np.ones(matrix.shape[1]) if shots is None else shots_per_column(shots, matrix.shape[1])
     )
@@ -283,7 +292,7 @@ def from_probabilities(given: Histogram, shots: ArrayLike | None) -> Migration:
     model = MatrixModel.of_arrays(
         counts, counts * noisy, Tally(misses, np.abs(misses) * noisy), fixed_shots=lossless
     )
-    return Migration(model, given.sides[0], given.sides[1])
+    return Migration(model, given.sides[0], given.sides[1], tuple(density_notes(given)))
 
 
 def flow_by_side(flow: object) -> tuple[bool, bool]:

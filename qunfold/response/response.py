@@ -27,7 +27,7 @@ from qunfold.readout.calibration import (
 )
 from qunfold.readout.counts import Counts, CountsLike
 from qunfold.readout.fitting import ModelChoice, check_twirl, fit_readout
-from qunfold.readout.keys import places_of, qubit_list
+from qunfold.readout.keys import QubitsLike, places_of, qubit_list
 from qunfold.readout.model import (
     Readout,
     flip_rates,
@@ -41,7 +41,7 @@ from qunfold.readout.twirling import error_clusters, few_masks_notes, twirled_re
 from qunfold.response import sums
 from qunfold.response.filling import ResponseFiller
 from qunfold.response.fine_truth import FineTruth
-from qunfold.response.from_fractions import from_fractions
+from qunfold.response.from_fractions import from_fractions, purity_of
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.measured import Measured, MeasuredLike, in_terms_of, on_bins
 from qunfold.response.migration import (
@@ -70,6 +70,9 @@ class Response:
         efficiency: the share of each true bin that is in the matrix, as a histogram or TEfficiency.
         purity: the share of each measured bin that is in it, which some call the acceptance. With
             either, the matrix may be normalised in each true bin, and `truth` is then the prior.
+            Beside a matrix of entries, the totals may be given too, and must agree with them.
+        fake_fraction: 1 less the purity, in its place.
+        variances: the sum of squared weights in each cell, for a `migration` that is an array.
 
     `2.0 * response + other` is the response of two samples, the first at twice its weight.
 
@@ -118,10 +121,13 @@ class Response:
         flow: Flow = False,
         efficiency: HistogramLike | None = None,
         purity: HistogramLike | None = None,
+        fake_fraction: HistogramLike | None = None,
+        variances: HistogramLike | None = None,
     ) -> None:
-        matrix = to_matrix(migration, "The migration matrix")
+        matrix = to_matrix(migration, "The migration matrix", variances)
         totals = to_total(truth, "truth"), to_total(reco, "reco")
-        fractions = to_fraction(efficiency, "The efficiency"), to_fraction(purity, "The purity")
+        shares = to_fraction(purity, "The purity"), to_fraction(fake_fraction, "The fake fraction")
+        fractions = to_fraction(efficiency, "The efficiency"), purity_of(*shares)
         if any(fractions):
             built = from_fractions(matrix, totals, fractions, flow)
         else:
@@ -139,7 +145,9 @@ class Response:
             matrix: P[measured, true]. Each column sums to that true bin's efficiency.
             shots: the entries behind each column. With None the matrix counts as exact.
         """
-        return cls._of(*from_probabilities(to_matrix(matrix, "The matrix"), shots))
+        response = cls._of(*from_probabilities(to_matrix(matrix, "The matrix"), shots))
+        warn(response._notes)
+        return response
 
     @classmethod
     def from_calibration(
@@ -147,8 +155,9 @@ class Response:
         counts: CalibrationLike,
         *,
         model: str | Sequence[Sequence[int]] = "auto",
-        qubits: Sequence[int] | None = None,
+        qubits: QubitsLike | None = None,
         after: CalibrationLike | None = None,
+        bit_order: str = "right",
     ) -> Response:
         """Make a response from what was read when known states were prepared.
 
@@ -157,9 +166,11 @@ class Response:
             model: "full", "per_qubit", "clusters" (those that are significant), a list of clusters
                 of qubits, or "auto", which takes whichever of the first three predicts held-out
                 shots best.
-            qubits: the qubit on which each bit was read, bit 0 first. Default: 0, 1, 2 and so on.
+            qubits: the qubit on which each bit was read, bit 0 first, or {bit: qubit}.
+                Default: 0, 1, 2 and so on.
             after: a second calibration, taken after the measurements. The response is then the mean
                 of the two, and every result has their difference from it as the source "drift".
+            bit_order: the side of a string on which bit 0 is.
 
         Example:
             >>> import qunfold as qu
@@ -167,24 +178,25 @@ class Response:
             >>> qu.Response.from_calibration(counts).matrix.round(3).tolist()
             [[0.98, 0.05], [0.02, 0.95]]
         """
-        second = None if after is None else to_calibration(after, qubits)
-        return cls._of_calibration(to_calibration(counts, qubits), model, second)
+        second = None if after is None else to_calibration(after, qubits, bit_order)
+        return cls._of_calibration(to_calibration(counts, qubits, bit_order), model, second)
 
     @classmethod
     def from_twirled(
         cls,
         counts: CountsLike | CalibrationLike,
         *,
-        qubits: Sequence[int] | None = None,
+        qubits: QubitsLike | None = None,
         after: CountsLike | CalibrationLike | None = None,
+        bit_order: str = "right",
     ) -> Response:
         """From the all-zero state, measured under the same twirl as the data and flipped back.
 
-        Expectation values are then unbiased whatever correlations the readout has. `qubits` and
-        `after` are as in `from_calibration`.
+        Expectation values are then unbiased whatever correlations the readout has. The other
+        arguments are as in `from_calibration`.
         """
-        first = to_twirled_calibration(counts, qubits)
-        second = None if after is None else to_twirled_calibration(after, qubits)
+        first = to_twirled_calibration(counts, qubits, bit_order)
+        second = None if after is None else to_twirled_calibration(after, qubits, bit_order)
         return cls._of_calibration(first, "auto", second)
 
     @classmethod
@@ -193,7 +205,7 @@ class Response:
         matrices: ArrayLike,
         *,
         shots: ArrayLike | None = None,
-        qubits: Sequence[int] | None = None,
+        qubits: QubitsLike | None = None,
     ) -> Response:
         """Make a response from qubits that are read independently.
 
@@ -240,7 +252,7 @@ class Response:
                 first of two axes a list of edges for each bin of the second.
             weights: each event's weight, which counts on both sides.
             reco_passes, truth_passes: whether each event exists on that side. One that passes on
-                one side only is a fake or a miss.
+                one side only is a fake or a miss. So is one whose value is masked or None.
             flow: as in `Response`.
             reco_weights: multiply the weights on the reconstructed side alone, as scale factors do.
         """
@@ -252,10 +264,10 @@ class Response:
         warn(response.warnings)
         return response
 
-    def select(self, qubits: Sequence[int]) -> Response:
+    def select(self, qubits: QubitsLike) -> Response:
         """The response of counts whose bit i was read on `qubits[i]`; others are summed over.
 
-        A qubit that was read twice is listed twice.
+        A qubit that was read twice is listed twice. `qubits` may also be {bit: qubit}.
         """
         wanted, known = qubit_list(qubits, may_repeat=True), self.qubits
         unknown = [qubit for qubit in wanted if qubit not in known]
@@ -424,7 +436,7 @@ class Response:
 
     @classmethod
     def _of_qubits(
-        cls, model: Model, qubits: Sequence[int] | None, notes: Sequence[str] = ()
+        cls, model: Model, qubits: QubitsLike | None, notes: Sequence[str] = ()
     ) -> Response:
         """A response whose bins are bit strings."""
         width = model.shape[0].bit_length() - 1
@@ -465,7 +477,7 @@ class Response:
 
     @classmethod
     def _of_twirl(
-        cls, errors: Shots, qubits: Sequence[int] | None, notes: Sequence[str] = ()
+        cls, errors: Shots, qubits: QubitsLike | None, notes: Sequence[str] = ()
     ) -> Response:
         """The readout that gave these strings for the all-zero state, under a twirl."""
         model = ProductModel(twirled_readout(errors, error_clusters(errors)[0]))

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 from qunfold.core import limits
 from qunfold.core.errors import QunfoldError, warning_on_error
-from qunfold.core.matrices import in_order_of_data
+from qunfold.core.matrices import in_order_of_data, is_vector
 from qunfold.methods.backgrounds import to_backgrounds
 from qunfold.methods.base import Method
 from qunfold.methods.fakes import check_fakes, resolve_fakes
@@ -17,7 +17,7 @@ from qunfold.methods.invert import Invert
 from qunfold.methods.likelihood.method import Likelihood
 from qunfold.methods.problem import Problem
 from qunfold.readout.sectors import SectorShare, to_allowed
-from qunfold.response.measured import in_terms_of, to_measured
+from qunfold.response.measured import in_terms_of, to_measured, with_variances
 from qunfold.response.product import ProductModel
 from qunfold.response.response import Response, to_response
 from qunfold.uncertainty.budget import with_added_sources
@@ -25,7 +25,7 @@ from qunfold.uncertainty.closure_tests import ClosureTest
 from qunfold.uncertainty.settings import Settings, check_source_names
 from qunfold.uncertainty.variations import to_variations
 from qunfold.unfolding.common_bins import Histograms, on_all_bins, on_listed_strings
-from qunfold.unfolding.input_warnings import bin_warnings, response_and_data_warnings
+from qunfold.unfolding.input_warnings import bin_warnings, entries_notes, response_and_data_warnings
 from qunfold.unfolding.sectors import sector_share
 
 # The arguments of `unfold` by name, with every option given.
@@ -56,9 +56,12 @@ def pose(
     fakes = check_fakes(call["fakes"], method.name)
     fakes = resolve_fakes(fakes, has_purity=response._has_purity or method.scales_by_purity)
     method, sector = method.on_bins(response._true), _sector(call, response, inputs)
+    doubts = response_and_data_warnings(response, inputs.measured, inputs.covariance is not None)
+    for background in inputs.backgrounds:
+        what = f"The background {background.name!r}"
+        doubts += entries_notes(to_measured(background.histogram, what), what)
     inputs = inputs.rebinned(response) if call["rebin"] else inputs
     inputs = inputs if shots is None else inputs.scaled(shots)
-    doubts = response_and_data_warnings(response, inputs.measured, inputs.covariance is not None)
     with warning_on_error(doubts):
         _check_limits(method, settings, response, inputs)
         if _is_on_strings(method, response):
@@ -83,6 +86,8 @@ def _typed(call: Call) -> tuple[Response, Histograms]:
     response = to_response(call["response"])
     data = to_measured(call["measured"], "The measured histogram")
     response, covariance = response._matched_to(data), call["measured_covariance"]
+    if covariance is not None and is_vector(covariance):
+        data, covariance = with_variances(data, covariance), None
     covariance = None if covariance is None else in_order_of_data(covariance, data)
     data = in_terms_of(data, response._measured, "The measured histogram")
     backgrounds = to_backgrounds(call["backgrounds"], response)

@@ -13,6 +13,7 @@ from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError, located, suggest
 from qunfold.core.histogram import Histogram, HistogramLike
 from qunfold.core.matrices import matrix_of, to_covariance
+from qunfold.core.plausibility import covariance_notes
 from qunfold.core.spectrum import Spectrum
 from qunfold.methods.backgrounds import Background, BinnedBackground
 from qunfold.methods.problem import Problem
@@ -104,6 +105,9 @@ def on_all_bins(
         raise QunfoldError("The measured histogram is empty. Check its file and its ranges.")
     if inputs.covariance is not None:
         matrix = to_covariance(inputs.covariance, data.binning, "measured_covariance")
+        given = inputs.measured
+        if isinstance(given, Histogram) and given.tells_variances:
+            notes += covariance_notes(matrix, data.variances)
         data = data.with_covariance(matrix)
     # The data can tell what bins are that the response only counts.
     is_untold = true.is_plain and response._measured.is_plain

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from qunfold.core.errors import Doubt
+from qunfold.core.plausibility import doubts_of, poisson_notes
 from qunfold.core.spectrum import Spectrum
 from qunfold.methods.base import Method
 from qunfold.methods.ibu import IBU, clipping_note
@@ -26,7 +27,8 @@ def is_without_shots(measured: Measured) -> bool:
 
 def doubts_about(measured: Measured, response: Response, *, has_errors: bool = False) -> list[str]:
     """Warnings about data that may be something other than they are taken for."""
-    notes, values = list(getattr(measured, "notes", ())), measured.values
+    notes, values = list(measured.notes) if isinstance(measured, Counts) else [], measured.values
+    before = len(notes)
     if is_without_shots(measured) and not has_errors:
         notes.append(
             Doubt(
@@ -44,6 +46,7 @@ def doubts_about(measured: Measured, response: Response, *, has_errors: bool = F
                 "they are percentages, give the counts.",
             )
         )
+    notes += entries_notes(measured, "The measured histogram", has_errors or len(notes) > before)
     if isinstance(measured, Counts):
         if measured.is_twirled and _is_asymmetric(response):
             notes.append(
@@ -83,6 +86,13 @@ def doubts_about(measured: Measured, response: Response, *, has_errors: bool = F
             )
         )
     return notes
+
+
+def entries_notes(measured: Measured, what: str, has_errors: bool = False) -> list[str]:
+    """Warnings about data or a background whose contents may not be entries."""
+    if isinstance(measured, Counts):
+        return [] if has_errors else poisson_notes(measured.values, what)
+    return doubts_of(measured, what, has_errors=has_errors)
 
 
 def _is_unweighted(measured: Measured) -> bool:

@@ -12,7 +12,7 @@ from qunfold.methods import Invert
 from qunfold.methods.base import Method
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts
-from qunfold.readout.keys import places_of, qubit_list
+from qunfold.readout.keys import QubitsLike, places_of, qubit_list
 from qunfold.readout.observables import Term
 from qunfold.response.measured import Measured, MeasuredLike, to_measured
 from qunfold.response.response import Response, to_response
@@ -32,7 +32,7 @@ _MOST_IN_SECTOR = 8
 def marginal(
     counts: MeasuredLike,
     response: Response,
-    qubits: Sequence[int],
+    qubits: QubitsLike,
     method: Method | None = None,
     **options: Any,
 ) -> Result:

@@ -77,7 +77,7 @@ def unfold(
         choose: what "auto" aims at: the least "uncertainty", or "coverage".
         fakes: "scaled" to the data, by each bin's "purity", "extra_bin" (IBU), "ignored", or a
             fixed scale. For a response that was given its purity, "scaled" is "purity".
-        measured_covariance: replaces the data's own variances.
+        measured_covariance: replaces the data's own variances: a matrix, or one for each bin.
         backgrounds: `Background` objects to subtract.
         variations: `Variation` objects, or {name: response or (up, down)}.
         seed: of every random draw.

@@ -2,15 +2,22 @@
 
 import json
 from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import qunfold as qu
 from qunfold.io.events.expressions import Expression
-from qunfold.io.formats.table import read_table
 from qunfold.io.parsers.json_tree import parse_json
 from qunfold.workflow.config.yaml_text import parse_yaml
+
+
+def read_table(text, read=qu.read_measured):
+    with TemporaryDirectory() as folder:
+        Path(folder, "table.txt").write_text(text)
+        return read(Path(folder, "table.txt"))
 
 
 @given(
@@ -27,15 +34,16 @@ def test_tables_in_any_dialect(numbers, dialect, title):
         for place, number in enumerate(numbers)
     ]
     text = title + f"State{delimiter}COUNT\n" + "\n\n".join(rows)
-    assert list(read_table(text, "measured").values()) == numbers
+    assume(any(numbers))
+    assert list(read_table(text).values()) == numbers
 
 
 @settings(max_examples=400)
 @given(st.text("01 2,.;\t\n\"'#e-xstaecount[]{}:&*<", min_size=1, max_size=60))
 def test_parsers_raise_nothing_but_our_error(text):
     for parse in (
-        lambda: read_table(text, "measured"),
-        lambda: read_table(text, "response"),
+        lambda: read_table(text),
+        lambda: read_table(text, qu.read_response),
         lambda: [parse_json(text)],
         lambda: parse_yaml(text),
         lambda: Expression(text),

@@ -41,7 +41,7 @@ def test_the_errors_of_the_fractions_are_the_responses(tmp_path):
         (A.T, {"efficiency": EFFICIENCY}, "normalised in each measured bin"),
         (A, {"efficiency": 100 * EFFICIENCY}, "not in percent"),
         (A, {"purity": [0.5, 0.5, 0.5]}, "the purity has 3 bins"),
-        (1000 * A, {"efficiency": EFFICIENCY, "truth": [2000, 2000]}, "Give one of each"),
+        (1000 * A, {"efficiency": EFFICIENCY, "truth": [2000, 2000]}, "disagrees"),
     ],
 )
 def test_fractions_that_do_not_fit(matrix, options, cause):

@@ -61,7 +61,7 @@ def test_the_shape_inside_bins_is_covered_only_with_finer_true_bins():
     edges, response = np.arange(0, 37, 6), smeared(simulated, 3)
     data, truth = (x.reshape(6, 6).sum(axis=1) for x in (response.fold(nature), nature))
     merged = response.rebin(edges, edges)
-    forgetful = qu.Response(merged.matrix * merged.truth, truth=merged.truth)
+    forgetful = qu.Response(np.rint(merged.matrix * merged.truth), truth=merged.truth)
     assert qu.unfold(data, merged).chi2(truth).p_value > 0.05
     unaware = qu.unfold(data, forgetful)
     assert unaware.chi2(truth).p_value < 1e-6

@@ -11,6 +11,11 @@ from qunfold.readout.counts import Counts
 from qunfold.readout.keys import qubit_list
 from qunfold.readout.vendor_results import NOT_BITS, tally_shots
 
+METADATA = (
+    "braketschemaheader taskmetadata additionalmetadata measurementprobabilities "
+    "measurementcounts resulttypes values *copiedfromdevice inputsindex outputs"
+)
+
 
 def recognises(entry: Entry) -> bool:
     """By its header, or its list of qubits."""

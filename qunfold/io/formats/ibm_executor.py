@@ -16,6 +16,8 @@ from qunfold.readout.calibration import joined_calibration
 from qunfold.readout.counts import Counts
 from qunfold.readout.vendor_results import NOT_BITS, of_executor
 
+METADATA = "schemaversion metadata passthroughdata semanticrole dtype"
+
 
 def recognises(entry: Entry) -> bool:
     """By its version, and the results of its circuits."""
@@ -46,7 +48,7 @@ def read(entry: Entry) -> Content:
         return joined_calibration(prepared, outcomes, entry.wanted.qubits)
     name, numbers = name_and_numbers([s for s in entry.rest if s not in ("data", "results")])
     circuit, *point = numbers or [0 if len(items) == 1 else len(items)]
-    if circuit >= len(items):
+    if not 0 <= circuit < len(items):
         raise QunfoldError(f"It holds {len(items)} circuits. Name one, from FILE:0 up.")
     return counts(items[circuit], name, point)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qunfold.core.errors import Doubt, QunfoldError, suggest
+from qunfold.core.errors import QunfoldError, suggest
 from qunfold.io.entry import Content, Entry
 from qunfold.io.parsers.json_tree import Node, lowered
 from qunfold.readout.counts import Counts
@@ -13,10 +13,11 @@ from qunfold.readout.vendor_results import tally_shots
 
 _PATH = ("data", "histogram", "probabilities", "shots", "registers")
 _WHOLE = "output_all"
-_UNCHECKED = Doubt(
-    "bit_order",
-    "IonQ's registers are read with bit 0 on the left, which has not been checked against a file "
-    "of theirs. Check it with a circuit that flips qubit 0 alone.",
+
+METADATA = (
+    "id name status type target backend qubits circuits children shots metadata settings stats "
+    "noise request start response *time *at *id gatecounts cost* dryrun results* output failure "
+    "warning errormitigation"
 )
 
 
@@ -32,14 +33,19 @@ def recognises(entry: Entry) -> bool:
 
 
 def _histogram(node: Node) -> dict[str, Node]:
-    named = lowered(lowered(node).get("data")) | lowered(node)
-    found = named.get("histogram", named.get("probabilities"))
-    return found if isinstance(found, dict) else {}
+    levels = lowered(node), lowered(lowered(node).get("data"))
+    found = (level.get(name) for name in ("histogram", "probabilities") for level in levels)
+    return next((histogram for histogram in found if isinstance(histogram, dict)), {})
 
 
 def _listed_shots(node: Node) -> list[Node]:
     shots = lowered(node).get("shots")
     return shots if isinstance(shots, list) and shots and "registers" in lowered(shots[0]) else []
+
+
+def _whole(registers: Node) -> dict[str, Node]:
+    """Asks for every register, since each is a part of the whole, and none is left out."""
+    return {key: registers[key] for key, item in registers.items() if isinstance(item, dict | list)}
 
 
 def _register(registers: Node, entry: Entry) -> str:
@@ -55,10 +61,12 @@ def read(entry: Entry) -> Content:
     named, histogram = lowered(entry.node), _histogram(entry.node)
     if shots := _listed_shots(entry.node):
         name = _register(shots[0]["registers"], entry)
-        counts = Counts.of_bits(tally_shots(np.array([shot["registers"][name] for shot in shots])))
+        counts = Counts.of_bits(
+            tally_shots(np.array([_whole(shot["registers"])[name] for shot in shots]))
+        )
     elif "registers" in histogram:
-        strings = histogram["registers"][_register(histogram["registers"], entry)]
-        counts = replace(Counts.of_mapping(strings).mirrored(), notes=(_UNCHECKED,))
+        strings = _whole(histogram["registers"])[_register(histogram["registers"], entry)]
+        counts = Counts.of_mapping(strings).mirrored()
     else:
         counts = Counts.of_mapping({int(key): value for key, value in histogram.items()})
         if isinstance(named.get("qubits"), int | float):

@@ -5,6 +5,8 @@ from qunfold.io.entry import Content, Entry
 from qunfold.io.parsers.json_tree import lowered
 from qunfold.response.response import Response
 
+METADATA = "timestamp backend shots"
+
 
 def recognises(entry: Entry) -> bool:
     """By the entry "cals", or as the bare list of matrices that older versions wrote."""

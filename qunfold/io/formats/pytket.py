@@ -10,6 +10,8 @@ from qunfold.readout import bits
 from qunfold.readout.counts import Counts
 from qunfold.readout.vendor_results import NOT_BITS, Record, chosen
 
+METADATA = "qubits bits counts state unitary densitymatrix ppcirc width"
+
 
 def recognises(entry: Entry) -> bool:
     """By its lists of qubits and of bits, each a register's name and an index."""

@@ -31,6 +31,11 @@ from qunfold.readout.vendor_results import NOT_BITS, at_point, chosen
 # qiskit's meas_level of bits; the lower ones are IQ points.
 _CLASSIFIED = 2
 
+METADATA = (
+    "backendname backendversion qobjid jobid success date status header metadata timetaken "
+    "shots meas* seed* circuit name memory fieldnames fieldtypes shape"
+)
+
 
 def recognises(entry: Entry) -> bool:
     """A whole job of calibration circuits, one circuit's result, or one register's shots."""
@@ -81,8 +86,8 @@ def _registers(circuit: dict[str, Node]) -> dict[str, Node]:
     """Those of a sampler's result, in the circuit's order."""
     data = plain(circuit["data"])
     fields = data.get("fields", data)
-    listed = {name: plain(fields[name]) for name in data.get("field_names", fields)}
-    return {name: register for name, register in listed.items() if _is_register(lowered(register))}
+    names = [name for name, item in fields.items() if _is_register(lowered(plain(item)))]
+    return {name: plain(fields[name]) for name in data.get("field_names", names) if name in names}
 
 
 def _counts(named: dict[str, Node], name: str | None, point: list[int]) -> Counts:

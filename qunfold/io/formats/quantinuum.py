@@ -12,6 +12,8 @@ from qunfold.readout.keys import is_bit_string, parse_keys
 from qunfold.readout.vendor_results import Record, in_natural_order
 from qunfold.response.response import Response
 
+METADATA = "job name status *date cost count machine error websocket shots batch* group"
+
 
 def recognises(entry: Entry) -> bool:
     """By "survival", or by "results" that hold a list of bit strings for each register."""

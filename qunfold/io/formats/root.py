@@ -14,6 +14,7 @@ from qunfold.io.entry import Content, Entry
 from qunfold.io.parsers.root_objects import (
     class_names,
     get_object,
+    members_of,
     open_root,
     projected,
     split_projection,
@@ -65,10 +66,15 @@ def convert(item: Any, entry: Entry, axes: str | None = None) -> Content:
             if name == "TTree" or "RNTuple" in name
             else "Name a TH1, TH2, TH3, THn, TEfficiency, TMatrixD, TVectorD or RooUnfoldResponse."
         )
+        held = [key for key, _ in members_of(item) or ()]
+        mend = (
+            f"Name what it holds, as FILE:{entry.key}/NAME. {suggest('', held)}" if held else mend
+        )
         raise QunfoldError(f"This is a {name}. {mend}")
     if name.startswith("THn"):
         with unreadable_as_error():
-            return projected(item, axes)
+            histogram = projected(item, axes)
+        return entry.typed(histogram)
     if axes is not None:
         raise QunfoldError(f"This is a {name}. Only a THn or a THnSparse is projected by its key.")
     if name == "TEfficiency":

@@ -7,6 +7,11 @@ from qunfold.core.errors import QunfoldError
 from qunfold.io.entry import Content, Entry
 from qunfold.io.parsers.json_tree import lowered
 
+METADATA = (
+    "uhischema writerinfo metadata type lower upper bins underflow overflow circular flow "
+    "variances index"
+)
+
 
 def recognises(entry: Entry) -> bool:
     """By its axes and storage."""
@@ -26,6 +31,8 @@ def read(entry: Entry) -> Content:
         raise QunfoldError(
             f"A histogram of {cells} bins is over the limit of {limits.MATRIX_BINS**2}."
         )
+    if entry.node["storage"].get("values") is None:
+        raise QunfoldError("The histogram has no values. Save it again, once it is filled.")
     described = json.loads(json.dumps(entry.node), object_hook=uhi.io.json.object_hook)
     if "index" in described["storage"]:
         described = uhi.io.from_sparse(described)

@@ -181,8 +181,13 @@ def _check_size(text: str) -> None:
         raise QunfoldError(f"The table has over {limits.TABLE_CELLS} cells. Use ROOT or .npy.")
 
 
-def named_columns(text: str, names: Sequence[str], plain: Callable[[str], str]) -> Table:
-    """Some columns of a table whose other columns may hold anything. `plain` cleans their names."""
+def named_columns(
+    text: str, names: Sequence[str], plain: Callable[[str], str]
+) -> tuple[Table, list[str]]:
+    """Some columns of a table whose others may hold anything, and the names of all.
+
+    `plain` cleans a name.
+    """
     _check_size(text)
     lines = list(enumerate(text.split("\n"), 1))
     tried = (
@@ -201,7 +206,8 @@ def named_columns(text: str, names: Sequence[str], plain: Callable[[str], str]) 
             cells += [""] * (len(header) - len(cells))
             rows.append([cells[header.index(name)] for name in names])
             numbers.append(number)
-    return Table(list(names), rows, numbers, delimiter)
+    written = _split(lines[start - 1][1], delimiter)
+    return Table(list(names), rows, numbers, delimiter), list(filter(None, written))
 
 
 def parse_table(text: str, is_column_name: Callable[[str], bool]) -> Table:

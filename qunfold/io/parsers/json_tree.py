@@ -3,7 +3,7 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +12,7 @@ from qunfold.core import limits
 from qunfold.core.errors import QunfoldError, suggest
 from qunfold.io.parsers.cells import is_key
 from qunfold.readout.keys import is_tuple_key
+from qunfold.readout.vendor_results import POOLED
 
 # A JSON value. What it holds is checked by the format that recognises it.
 Node: TypeAlias = Any
@@ -35,8 +36,42 @@ def json_in(text: str) -> str | None:
     return None if start is None else "\n" * start[0].count("\n") + text[start.end() :]
 
 
-def _object(pairs: list[tuple[str, Node]]) -> dict[str, Node]:
-    made = dict(pairs)
+class Object(dict[str, Node]):
+    """A JSON object that remembers, in lower case, which of its keys were asked for by name."""
+
+    def __init__(self, pairs: Iterable[tuple[str, Node]], asked: set[str] | None = None) -> None:
+        super().__init__(pairs)
+        self.asked = set() if asked is None else asked
+
+    def __getitem__(self, key: str) -> Node:
+        value = super().__getitem__(key)
+        self.asked.add(key.strip().lower())
+        return value
+
+    def get(self, key: str, default: Node = None) -> Node:
+        return self[key] if key in self else default  # noqa: SIM401
+
+
+def objects_in(node: Node, is_skipped: Callable[[str], bool]) -> Iterator[Object]:
+    """Every object at or below a node, but for those under the keys to skip."""
+    if isinstance(node, Object):
+        yield node
+        for key, value in node.items():
+            if isinstance(value, dict | list) and not is_skipped(key):
+                yield from objects_in(value, is_skipped)
+    elif _may_list_objects(node):
+        for item in node:
+            yield from objects_in(item, is_skipped)
+
+
+def _may_list_objects(node: Node) -> bool:
+    """The first entry tells, so that a million shots are not gone through."""
+    is_list = isinstance(node, list) and bool(node)
+    return is_list and (node[0] is None or isinstance(node[0], dict) or _may_list_objects(node[0]))
+
+
+def _object(pairs: list[tuple[str, Node]]) -> Object:
+    made = Object(pairs)
     if len(made) < len(pairs):
         key = Counter(key for key, _ in pairs).most_common(1)[0][0]
         raise QunfoldError(f"The key {key!r} stands twice. Keep one, or add them up.")
@@ -105,7 +140,8 @@ def lowered(node: Node) -> dict[str, Node]:
     """An object's entries by their names in lower case; none for anything else."""
     if not isinstance(node, dict):
         return {}
-    return {key.strip().lower(): value for key, value in node.items()}
+    pairs = ((key.strip().lower(), value) for key, value in node.items())
+    return Object(pairs, getattr(node, "asked", None))
 
 
 def inner(node: Node) -> Node:
@@ -119,7 +155,7 @@ def inner(node: Node) -> Node:
         raise QunfoldError(f"Expected counts or numbers; found {str(node)[:40]!r}.")
     named = lowered(node)
     wrapped = [name for name in (*_WRAPPERS, "data", *_OF_PROBABILITIES) if name in named]
-    if wrapped and not named.keys() & {"errors", "variances"}:
+    if wrapped:
         return named[wrapped[0]]
     raise QunfoldError(
         f"It is not clear which entry holds the counts. Name one, as FILE:KEY. {suggest('', node)}"
@@ -133,7 +169,8 @@ def is_counts_key(key: str) -> bool:
 
 def name_and_numbers(steps: Sequence[str]) -> tuple[str | None, list[int]]:
     """The register and the numbers among the last steps of a key."""
-    names = [step for step in steps if not step.isdecimal()]
+    names = [step for step in steps if not step.isdecimal() and step != "*"]
     if len(names) > 1:
         raise QunfoldError(f"The key may name one register; it has {', '.join(names)}.")
-    return next(iter(names), None), [int(step) for step in steps if step.isdecimal()]
+    numbers = [POOLED if step == "*" else int(step) for step in steps if step not in names]
+    return next(iter(names), None), numbers

@@ -8,8 +8,8 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from functools import reduce
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache, reduce
 from http import HTTPStatus
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,18 +18,27 @@ import numpy as np
 
 from qunfold.core import limits
 from qunfold.core.arrays import Array, Indices
-from qunfold.core.binning import Axis, Binning, Grid, to_axis
+from qunfold.core.binning import Binning, Grid, to_axis
 from qunfold.core.errors import QunfoldError, did_you_mean, located, suggest
 from qunfold.core.files import File, Location, Url, digest, locate_input
-from qunfold.core.histogram import Histogram
+from qunfold.core.histogram import Histogram, labels_by_bin, of_contents
 
 if TYPE_CHECKING:
     from uproot import ReadOnlyDirectory
 
 _DAMAGED = "The ROOT file is truncated or damaged"
 _TIMEOUT_SECONDS = 60
-_COLLECTIONS = ("TList", "THashList", "TObjArray", "TFolder")
+_LISTS = ("TList", "THashList", "TObjArray")
+# Other classes that hold objects, and the member in which they list them.
+_HOLDERS = {
+    "TFolder": "fFolders",
+    "THStack": "fHists",
+    "TCanvas": "fPrimitives",
+    "TPad": "fPrimitives",
+}
 
+# A canvas saves hundreds of colours in these.
+_PALETTES = ("ListOfColors", "CurrentColorPalette")
 # TAxis sets this bit while SetRange is in force.
 _HAS_RANGE = 1 << 11
 
@@ -44,6 +53,34 @@ def unreadable_as_error() -> Iterator[None]:
     except Exception as error:
         detail = (str(error).strip().splitlines() or [type(error).__name__])[0][:100]
         raise QunfoldError(f"{_DAMAGED} ({detail}). Copy or write it again.") from error
+
+
+@cache
+def _options() -> dict[str, Any]:
+    """Those of `uproot.open`, with the two classes that it lacks to read a canvas."""
+    import uproot
+
+    class Canvas(uproot.Model):  # type: ignore[misc]
+        """Its pad, and then the size of its window and the like, which are passed over."""
+
+        def read_members(self, chunk: Any, cursor: Any, context: Any, file: Any) -> None:
+            pad = file.class_named("TPad").read(chunk, cursor, context, file, self.file, self)
+            self.bases.append(pad)
+            cursor.move_to(self.cursor.index + self.num_bytes)
+
+    class Signals(uproot.Model):  # type: ignore[misc]
+        """A base of every pad, of which nothing is written."""
+
+        def read_numbytes_version(self, chunk: Any, cursor: Any, context: Any) -> None:
+            pass
+
+        def read_members(self, chunk: Any, cursor: Any, context: Any, file: Any) -> None:
+            pass
+
+    # uproot tells a model's class by its name.
+    Canvas.__name__, Signals.__name__ = "Model_TCanvas", "Model_TQObject"
+    classes = uproot.classes | {"TCanvas": Canvas, "TQObject": Signals}
+    return {"array_cache": None, "custom_classes": classes}
 
 
 @contextmanager
@@ -67,7 +104,7 @@ def _open_local(path: Path) -> Iterator[ReadOnlyDirectory]:
         if stream.read(4) != b"root":
             raise QunfoldError("This is not a ROOT file, and only those can be read here.")
         with unreadable_as_error():
-            file = uproot.open(stream, array_cache=None)
+            file = uproot.open(stream, **_options())
         with file:
             if file.file.fEND > path.stat().st_size:
                 raise QunfoldError(
@@ -87,7 +124,7 @@ def _open_remote(url: Url) -> Iterator[ReadOnlyDirectory]:
     with ExitStack() as stack:
         try:
             if not url.address.startswith(("http://", "https://")):
-                file = stack.enter_context(uproot.open({url.address: None}, array_cache=None))
+                file = stack.enter_context(uproot.open({url.address: None}, **_options()))
             else:
                 request = urllib.request.Request(url.address, headers={"Range": "bytes=0-"})
                 with urllib.request.urlopen(request, timeout=_TIMEOUT_SECONDS) as answer:
@@ -95,7 +132,7 @@ def _open_remote(url: Url) -> Iterator[ReadOnlyDirectory]:
                         raise QunfoldError("Only ROOT files are read by URL. Download this one.")
                     if answer.status == HTTPStatus.PARTIAL_CONTENT:
                         # Unlike uproot's default, this source needs no further package.
-                        options = {"handler": uproot.MultithreadedHTTPSource, "array_cache": None}
+                        options = {"handler": uproot.MultithreadedHTTPSource, **_options()}
                         file = stack.enter_context(uproot.open({answer.url: None}, **options))
                     else:
                         copy = Path(stack.enter_context(tempfile.TemporaryDirectory()), "copy")
@@ -123,38 +160,51 @@ def digest_of(source: File) -> str:
 def class_names(file: ReadOnlyDirectory) -> dict[str, str]:
     """The class of the latest cycle of every object and folder, and of all that lists hold."""
     with unreadable_as_error():
-        return dict(
-            listed
-            for key, name in file.classnames(cycle=False).items()
-            for listed in (_listed(key, file[key]) if name in _COLLECTIONS else [(key, name)])
-        )
+        names = {}
+        for key, name in file.classnames(cycle=False).items():
+            names[key] = name
+            if name in _LISTS:
+                names.update(_listed(key, file[key]))
+            elif name in _HOLDERS or _is_derived_list(file, name):
+                # A drawing that uproot cannot read must not hide the rest of the file.
+                with suppress(QunfoldError), unreadable_as_error():
+                    names.update(_listed(key, file[key]))
+        return names
+
+
+def _is_derived_list(file: ReadOnlyDirectory, name: str) -> bool:
+    # Reading the descriptions of all classes takes long, and ROOT's usual ones are no lists.
+    if name.startswith(("TH1", "TH2", "TH3", "TDirectory", "TTree", "TObjString")):
+        return False
+    streamer = file.file.streamer_named(name)
+    elements = streamer.elements if streamer else ()
+    bases = [element.name for element in elements if element.typename == "BASE"]
+    return any(base in _LISTS or _is_derived_list(file, base) for base in bases)
 
 
 def _listed(key: str, item: Any) -> Iterator[tuple[str, str]]:
     yield key, item.classname
-    for name, member in _members(item) or ():
+    for name, member in members_of(item) or ():
         yield from _listed(f"{key}/{name}", member)
 
 
-def _members(item: Any) -> list[tuple[str, Any]] | None:
-    """The named objects of a list, an array or a TFolder; None for anything else."""
-    if getattr(item, "classname", "") == "TFolder":
-        item = item.member("fFolders")
-    # Experiments derive lists of their own, which have ROOT's as their base.
-    lists = (base for base in (item, *getattr(item, "bases", ())) if isinstance(base, Sequence))
-    listed = next((base for base in lists if getattr(base, "classname", "") in _COLLECTIONS), None)
-    if listed is None:
-        return None
-    named = (
-        member for member in listed if hasattr(member, "has_member") and member.has_member("fName")
-    )
-    return [(member.member("fName"), member) for member in named]
+def members_of(item: Any) -> list[tuple[str, Any]] | None:
+    """The named objects of a list, a folder, a stack or a canvas; None for anything else."""
+    if (kind := getattr(item, "classname", "")) in _HOLDERS:
+        item = item.member(_HOLDERS[kind])
+    # Experiments derive lists of their own, which have ROOT's among their bases.
+    if getattr(item, "classname", "") not in _LISTS or not isinstance(item, Sequence):
+        return next(filter(None, map(members_of, getattr(item, "bases", ()))), None)
+    named = (one for one in item if hasattr(one, "has_member") and one.has_member("fName"))
+    # An object that is drawn twice is listed twice.
+    pairs = ((member.member("fName"), member) for member in {id(m): m for m in named}.values())
+    return [pair for pair in pairs if pair[0] not in _PALETTES]
 
 
 def _child(parent: Any, name: str) -> Any:
     """The object of that name in a folder or a list, or None."""
     if not hasattr(parent, "classnames"):
-        found = [item for member_name, item in _members(parent) or () if member_name == name]
+        found = [item for member_name, item in members_of(parent) or () if member_name == name]
         if len(found) > 1:
             raise QunfoldError(f"The list holds {len(found)} objects named {name!r}. Rename them.")
         return next(iter(found), None)
@@ -248,9 +298,7 @@ def projected(item: Any, choice: str | None) -> Histogram:
         flat = np.ravel_multi_index([bins[place][is_inside] for place in kept], shape)
         for total, part in zip(sums, contents, strict=True):
             np.add.at(total, flat, part[is_inside])
-    sides = (Axis(tuple(axes[n].edges().tolist()), axes[n].member("fTitle")) for n in kept)
-    values, variances = sums.reshape(2, *shape)
-    return Histogram(values, variances, tuple(Binning.of_axes([axis]) for axis in sides))
+    return of_contents(np.moveaxis(sums.reshape(2, *shape), 0, -1), [axes[n] for n in kept], "It")
 
 
 def _chosen(axes: list[Any], choice: str | None) -> tuple[list[int], dict[int, tuple[int, int]]]:
@@ -279,6 +327,11 @@ def _chosen(axes: list[Any], choice: str | None) -> tuple[list[int], dict[int, t
 
 
 def _bins_between(axis: Any, span: str) -> tuple[int, int]:
+    labelled = {label: place + 1 for place, label in labels_by_bin(axis).items()}
+    if span in labelled:
+        return labelled[span], labelled[span]
+    if labelled and ".." not in span:
+        raise QunfoldError(f"The axis has no label {span!r}. {suggest(span, labelled)}")
     edges = np.array([-np.inf, *axis.edges(), np.inf])
     try:
         low, high = (float(end) for end in span.split(".."))
@@ -309,11 +362,14 @@ def _sparse_bins(item: Any) -> Iterator[tuple[list[Indices], Array, Array]]:
 
 
 def _all_bins(item: Any) -> Iterator[tuple[list[Indices], Array, Array]]:
-    values, squares = (
-        np.asarray(item.member(name).member("fData"), dtype=np.float64)
-        for name in ("fArray", "fSumw2")
+    # An array that was never filled has no data.
+    stored = (
+        item.member(name).member("fData", none_if_missing=True) for name in ("fArray", "fSumw2")
     )
-    squares = squares if len(squares) else np.abs(values)
+    values, squares = (
+        np.asarray(() if data is None else data, dtype=np.float64) for data in stored
+    )
+    squares = squares if len(squares) and len(values) else np.abs(values)
     filled = np.flatnonzero((values != 0) | (squares != 0))
     shape = [len(axis) + 2 for axis in item.member("fAxes")]
     yield list(np.unravel_index(filled, shape)), values[filled], squares[filled]

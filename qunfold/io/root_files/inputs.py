@@ -167,7 +167,8 @@ def read_input(file: ReadOnlyDirectory, key: str, metas: list[Meta]) -> StoredIn
     stored = to_histogram(get_object(file, key), key)
     if meta["kind"] == "array":
         return Histogram.of_array(scale * stored.in_range.reshape([side.size for side in sides]))
-    return Histogram(scale * stored.values, scale * stored.variances, sides)
+    kept = tuple(slice(1, -1) if side.is_plain else slice(None) for side in sides)
+    return Histogram(scale * stored.values[kept], scale * stored.variances[kept], sides)
 
 
 def _read_counts(file: ReadOnlyDirectory, key: str, width: int, scale: float) -> bits.BitCounts:
