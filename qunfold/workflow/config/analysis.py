@@ -11,6 +11,7 @@ from qunfold.workflow.config.device_sections import DeviceConfig, GateNoiseConfi
 from qunfold.workflow.config.fields import (
     Among,
     Count,
+    Label,
     Name,
     NonNegative,
     Positive,
@@ -23,6 +24,7 @@ from qunfold.workflow.config.fields import (
 from qunfold.workflow.config.input_sections import (
     BackgroundConfig,
     MeasuredConfig,
+    PredictionConfig,
     RebinConfig,
     ResponseConfig,
     SpectrumConfig,
@@ -87,9 +89,9 @@ class FurtherSpectrum(Section):
     """The data."""
     rebin: RebinConfig | None = None
     """Merge bins before unfolding."""
-    truth: SpectrumConfig | None = None
+    truth: PredictionConfig | None = None
     """The truth, where it is known."""
-    predictions: dict[Name, SpectrumConfig] = Field(default_factory=dict)
+    predictions: dict[Label, PredictionConfig] = Field(default_factory=dict)
     """Expected true entries by name."""
     backgrounds: list[BackgroundConfig] = Field(default_factory=list)
     """What to subtract. The scales of those of one name are correlated."""
@@ -130,15 +132,15 @@ class Config(Section):
     """Merge bins before unfolding."""
     more_measurements: dict[Name, SpectrumConfig] = Field(default_factory=dict)
     """Further data by name, for the same response and backgrounds. Saved as UNFOLDING_NAME."""
-    truth: SpectrumConfig | None = None
+    truth: PredictionConfig | None = None
     """The truth, where it is known. A state or circuit brings its own."""
-    predictions: dict[Name, SpectrumConfig] = Field(default_factory=dict)
+    predictions: dict[Label, PredictionConfig] = Field(default_factory=dict)
     """Expected true entries by name, drawn and tested against each result."""
     backgrounds: list[BackgroundConfig] = Field(default_factory=list)
     """What to subtract."""
     variations: list[VariationConfig] = Field(default_factory=list)
     """Systematic variations."""
-    groups: dict[Name, Words] = Field(default_factory=dict)
+    groups: dict[Label, Words] = Field(default_factory=dict)
     """Sources to add up in tables and figures, as {group: names, or patterns with *}."""
     spectrum: Name = "main"
     """The name of this first spectrum among several."""

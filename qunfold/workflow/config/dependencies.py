@@ -23,6 +23,7 @@ _AFTER_FILLING = (
 FILE_KEYS = (
     *("file", "truth", "reco", "efficiency", "purity", "truth_binning", "measured_binning"),
     *("covariance", "joint_covariance", "circuit", "readout", "step", "after"),
+    *("fake_fraction", "variances"),
 )
 # Stored counts are found by a fingerprint, so this must never change.
 _SALT = "0.1.0"

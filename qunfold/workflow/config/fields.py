@@ -7,6 +7,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSche
 from pydantic_core import PydanticCustomError, core_schema
 
 from qunfold.core.errors import QunfoldError, listing, suggest
+from qunfold.readout.keys import qubit_list
 from qunfold.workflow.config.yaml_text import place_of
 
 
@@ -98,7 +99,11 @@ def listed(value: object) -> object:
 
 
 def _qubits(value: object) -> object:
-    """A count n stands for the qubits 0 to n - 1."""
+    """A count n stands for the qubits 0 to n - 1, and a mapping is {bit: qubit}."""
+    if isinstance(value, dict):
+        return list(
+            qubit_list({_number(bit): _number(q) for bit, q in value.items()}, may_repeat=True)
+        )
     count = _number(value)
     return list(range(count)) if isinstance(count, int) and 0 < count <= 4096 else value
 
@@ -117,6 +122,10 @@ Words = Annotated[list[str], BeforeValidator(listed, json_schema_input_type=list
 # Text that may look like a number, as an editor would take it.
 Text = Annotated[str, WithJsonSchema({"type": ["string", "number"]})]
 Texts = Annotated[list[Text], BeforeValidator(listed, json_schema_input_type=list[Text] | Text)]
-Qubits = Annotated[list[Whole], BeforeValidator(_qubits, json_schema_input_type=list[int] | int)]
+Qubits = Annotated[
+    list[Whole], BeforeValidator(_qubits, json_schema_input_type=list[int] | int | dict[str, int])
+]
 Name = Annotated[str, Field(pattern=r"^[^/\\:;\x00-\x1f.][^/\\:;\x00-\x1f]{0,99}$")]
+# That of a background, a variation or a prediction, which names no file.
+Label = Annotated[str, Field(pattern=r"^[^\x00-\x1f]{1,100}$")]
 WordOrNumber = Annotated[Any, BeforeValidator(_number, json_schema_input_type=float | str)]

@@ -10,13 +10,13 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 from qunfold.core.binning import is_nested, to_axis, to_binning
 from qunfold.core.errors import QunfoldError, check_choice
 from qunfold.io.events.expressions import Expression
-from qunfold.io.measurements import BIT_ORDERS
 from qunfold.readout.calibration import DESIGNS
 from qunfold.readout.fitting import MODELS
+from qunfold.readout.keys import BIT_ORDERS
 from qunfold.workflow.config.fields import (
     Among,
     Count,
-    Name,
+    Label,
     NonNegative,
     Positive,
     Qubits,
@@ -158,6 +158,10 @@ class ResponseConfig(Section):
     """With a matrix, which may then be normalised: the share of each true bin that is in it."""
     purity: str | None = None
     """The same for each measured bin; also called the acceptance."""
+    fake_fraction: str | None = None
+    """1 less the purity, in its place."""
+    variances: str | None = None
+    """With a matrix that is a bare array: the sum of squared weights in each cell."""
     truth_binning: str | Edges | None = None
     """For a matrix on flat indices: a stored TUnfoldBinning, or the edges of each true axis."""
     measured_binning: str | Edges | None = None
@@ -173,7 +177,7 @@ class ResponseConfig(Section):
     shots: Count | None = None
     """The shots behind each column of a file of probabilities."""
     bit_order: BitOrder = "right"
-    """The side on which the file has bit 0."""
+    """The side on which the keys have bit 0."""
     twirled: bool = False
     """The file holds the counts of the all-zero state, taken under the same twirl as the data."""
     after: str | None = None
@@ -208,10 +212,12 @@ class ResponseConfig(Section):
         self.one_of("file", "counts", "circuits", "events", "samples")
         self.only_with("file", "efficiency", "purity", "truth_binning", "measured_binning")
         self.only_with("file events samples", "scale")
-        self.only_with("file", "truth", "reco", "truth_axis", "shots", "bit_order")
+        self.only_with("file", "truth", "reco", "truth_axis", "shots", "fake_fraction", "variances")
+        self.only_with("file counts", "bit_order")
         self.only_with("file", "twirled", "after")
         if self.twirled or self.after:
-            for key in self.given("truth", "reco", "efficiency", "purity", "truth_axis", "shots"):
+            of_a_matrix = "truth reco efficiency purity fake_fraction variances truth_axis shots"
+            for key in self.given(*of_a_matrix.split()):
                 raise problem_at(key, "This does not apply with `twirled` or `after`.")
         self.only_with("file events", "flow")
         self.only_with("file counts circuits", "model", "qubits")
@@ -245,6 +251,10 @@ class SpectrumConfig(Section):
     """The side on which the keys have bit 0."""
     shots: Count | None = None
     """Turns probabilities into counts."""
+    variances: str | list[NonNegative] | None = None
+    """One for each bin, written out or as FILE[:KEY], for contents that are no plain counts."""
+    per_width: bool = False
+    """The contents, their errors and any covariance are divided by the bin width."""
 
     def _sources(self) -> tuple[str, ...]:
         return "file", "counts", "events"
@@ -257,9 +267,16 @@ class SpectrumConfig(Section):
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         self.one_of(*self._sources())
-        self.only_with("file counts", "bit_order")
+        self.only_with("file counts", "bit_order", "variances", "per_width")
         self.only_with(" ".join(name for name in self._sources() if name != "events"), "shots")
         return self
+
+
+class PredictionConfig(SpectrumConfig):
+    """A histogram as above, of expected true entries."""
+
+    scale: Positive | None = None
+    """Multiplies it, as the data's luminosity over the simulation's does."""
 
 
 class MeasuredConfig(SpectrumConfig):
@@ -276,7 +293,7 @@ class MeasuredConfig(SpectrumConfig):
     qubits: Qubits | None = None
     """The qubit on which each bit was read, or on which the circuit starts; bit 0 first."""
     covariance: str | None = None
-    """A full covariance of the data, as FILE or FILE:KEY."""
+    """A full covariance of the data, or its diagonal, as FILE or FILE:KEY."""
     correlated: bool = False
     """With events: work out that covariance from the objects that share an event."""
 
@@ -297,7 +314,7 @@ class MeasuredConfig(SpectrumConfig):
 class BackgroundConfig(SpectrumConfig):
     """A histogram as above, subtracted from the data."""
 
-    name: Name
+    name: Label
     """Its sources are NAME_stat and NAME_norm."""
     scale: NonNegative = 1.0
     """Multiplies the histogram."""
@@ -336,7 +353,7 @@ class Shift(Section):
 class VariationConfig(Section):
     """A systematic variation, with up and perhaps down, or with an ensemble."""
 
-    name: Name
+    name: Label
     """The name of its source."""
     up: Shift | None = None
     """The change."""

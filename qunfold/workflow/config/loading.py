@@ -33,7 +33,9 @@ def _explain(error: ErrorDetails, document: Document) -> tuple[int, str]:
     if error["type"] == "missing":
         message = "This key is missing."
     elif error["type"] == "string_pattern_mismatch":
-        message = "A name has at most 100 characters, none of / \\ : ; and no dot first."
+        is_of_a_file = "/" in context["pattern"]
+        more = ", none of / \\ : ; and no dot first" * is_of_a_file
+        message = f"A name has 1 to 100 characters on one line{more}."
     elif error["type"] == "model_type":
         message = "Expected keys and values, indented below this line."
     elif error["type"] not in ("value_error", "at_key"):

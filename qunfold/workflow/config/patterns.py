@@ -1,4 +1,4 @@
-"""Writing out what a config gives in short: patterns of variations, and matrices in files."""
+"""Writing out what a config gives in short: patterns of variations, and settings in files."""
 
 import re
 from pathlib import Path
@@ -6,11 +6,13 @@ from typing import Any
 
 from qunfold.core.errors import QunfoldError, check_choice, located
 from qunfold.core.files import locate_input
-from qunfold.io.measurements import read_covariance
+from qunfold.io.measurements import load_measured, read_covariance
 from qunfold.io.parsers.root_objects import class_names, open_root
+from qunfold.readout.counts import Counts
 from qunfold.readout.vendor_results import in_natural_order
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.dependencies import FILE_KEYS, beside
+from qunfold.workflow.config.unfolding_sections import UnfoldingConfig
 
 # A part of a config, as the user gave it.
 Node = Any
@@ -33,9 +35,22 @@ def written_out(config: Config, base: Path) -> Node | None:
                 for variation in _each(pattern, base):
                     _add(variation, spectra if spectrum is whole else [spectrum])
         for unfolding in spectrum.get("unfoldings", ()):
-            if isinstance(unfolding.get("penalty"), str):
-                unfolding["penalty"] = read_covariance(beside(base, unfolding["penalty"])).tolist()
+            for key, location in UnfoldingConfig.model_validate(unfolding).files.items():
+                with located(key):
+                    unfolding[key] = _setting(key, beside(base, location))
     return None if whole == given else whole
+
+
+def _setting(key: str, location: str) -> Node:
+    """A matrix, or the contents of a histogram, by label if it has labels."""
+    if key == "penalty":
+        return read_covariance(location).tolist()
+    measured = load_measured(location)
+    if isinstance(measured, Counts):
+        return dict(measured.to_dict())
+    flat = measured.flattened(f"The {key}")
+    labels, values = flat.binning.categories, flat.values.tolist()
+    return dict(zip(labels, values, strict=True)) if labels else values
 
 
 def _values(for_each: list[str] | str, base: Path) -> list[str]:

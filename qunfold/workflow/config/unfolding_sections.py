@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import fields
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from qunfold.core.errors import QunfoldError
+from qunfold.core.binning import Binning
+from qunfold.core.errors import QunfoldError, check_choice
+from qunfold.core.histogram import Histogram
 from qunfold.core.text import STYLES
 from qunfold.methods import METHODS, make_method
 from qunfold.methods.base import Method
@@ -38,6 +41,23 @@ _SETTINGS = {item.name for method in METHODS.values() for item in fields(method)
 KINDS = ("entries", "cross_section", "shape", "ratio")
 
 
+_PRIORS = ("flat", "truth")
+# In the order of the bins, or by their labels.
+Values = list[NonNegative] | dict[str, NonNegative]
+
+
+def _word_or_file(text: str) -> str:
+    if not set(text) & set("./:"):
+        check_choice("prior", text.lower(), _PRIORS)
+        return text.lower()
+    return text
+
+
+def _by_label(values: dict[str, float]) -> Histogram:
+    contents = np.array(list(values.values()))
+    return Histogram(contents, np.abs(contents), (Binning(len(values), categories=tuple(values)),))
+
+
 class NonClosureConfig(Section):
     """A non-closure test of your own, from exactly one of these."""
 
@@ -62,8 +82,8 @@ class UnfoldingConfig(Section):
     """Its folder in unfolded.root. Default: the method's name."""
     iterations: WordOrNumber = None
     """ibu: a number, or auto. ids: a number."""
-    prior: Annotated[str, Among("flat", "truth")] | list[NonNegative] | None = None
-    """ibu: flat, truth, or values."""
+    prior: Annotated[str, AfterValidator(_word_or_file)] | Values | None = None
+    """ibu: flat, truth, or values: written out, or as FILE or FILE:KEY."""
     support: Annotated[str, Among("auto", "all", "observed", "listed")] | None = None
     """ibu on many qubits: all states, or the observed strings."""
     sparsity: WordOrNumber = None
@@ -82,8 +102,8 @@ class UnfoldingConfig(Section):
     """tunfold: keep the total."""
     bias_scale: Real | None = None
     """tunfold: the scale of the bias vector."""
-    bias: list[Real] | None = None
-    """tunfold: a bias vector in place of the simulated truth."""
+    bias: list[Real] | dict[str, Real] | str | None = None
+    """tunfold: a bias vector in place of the simulated truth, written out or from a file."""
     penalty: list[list[Real]] | str | None = None
     """tunfold: a penalty matrix of your own, written out or as FILE or FILE:KEY."""
     penalized_bins: list[Whole] | None = None
@@ -120,19 +140,29 @@ class UnfoldingConfig(Section):
         """The name, or else the method's."""
         return self.name or self.method
 
+    @property
+    def files(self) -> dict[str, str]:
+        """The settings that are still to be read from a file."""
+        given = {key: getattr(self, key) for key in ("prior", "bias", "penalty")}
+        return {
+            k: text for k, text in given.items() if isinstance(text, str) and text not in _PRIORS
+        }
+
+    def _settings(self) -> dict[str, Any]:
+        given = {key: getattr(self, key) for key in self.given(*_SETTINGS)}
+        return {key: _by_label(v) if isinstance(v, dict) else v for key, v in given.items()}
+
     def build(self) -> Method:
         """The method with the settings given."""
-        return make_method(self.method, {key: getattr(self, key) for key in self.given(*_SETTINGS)})
+        return make_method(self.method, self._settings())
 
     @model_validator(mode="after")
     def _settings_fit_method(self) -> Self:
-        if isinstance(self.penalty, str):
+        if self.files:
             # It is checked once the file has been read.
             return self
-        for key in sorted(self.given(*_SETTINGS)):
-            alone = {key: getattr(self, key)} | (
-                {"bias_scale": self.bias_scale or 0} if key == "bias" else {}
-            )
+        for key, setting in sorted(self._settings().items()):
+            alone = {key: setting} | ({"bias_scale": self.bias_scale or 0} if key == "bias" else {})
             try:
                 make_method(self.method, alone)
             except QunfoldError as error:

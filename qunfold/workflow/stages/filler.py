@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import cached_property, reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -16,16 +17,24 @@ from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError, listing, located, warn
 from qunfold.core.histogram import Histogram
 from qunfold.core.matrices import in_order_of_data, matrix_of, to_covariance
+from qunfold.core.plausibility import doubts_of
 from qunfold.core.tasks import track
 from qunfold.io.events.samples import Events, Observable, expand_files
-from qunfold.io.measurements import as_stated, load_covariance, load_measured
+from qunfold.io.measurements import as_stated, load_covariance, load_measured, load_variances
 from qunfold.io.parsers.root_objects import digest_of
 from qunfold.io.responses import load_calibration, load_twirled, read_response
 from qunfold.io.root_files.inputs import StoredInput
 from qunfold.readout.calibration import Calibration, to_calibration, to_twirled_calibration
 from qunfold.readout.counts import Counts
 from qunfold.response import sums
-from qunfold.response.measured import Measured, in_terms_of, to_measured
+from qunfold.response.measured import (
+    Measured,
+    in_terms_of,
+    scaled,
+    times_width,
+    to_measured,
+    with_variances,
+)
 from qunfold.response.rebinning import (
     covariance_onto,
     edges_of,
@@ -41,6 +50,9 @@ from qunfold.workflow.config.dependencies import beside, fingerprint
 from qunfold.workflow.config.device_sections import GateNoiseConfig
 from qunfold.workflow.config.input_sections import (
     AxisConfig,
+    BackgroundConfig,
+    MeasuredConfig,
+    PredictionConfig,
     ResponseConfig,
     SpectrumConfig,
     TreeConfig,
@@ -106,7 +118,7 @@ class Filler:
                 )
             return to_calibration(load_calibration(location, section.bit_order), section.qubits)
         if section.circuits is None:
-            return to_calibration(section.counts, section.qubits)
+            return to_calibration(section.counts, section.qubits, section.bit_order)
         return self._device_run.calibration(section)
 
     def _calibrated(self, section: ResponseConfig, is_nominal: bool) -> Response:
@@ -141,7 +153,7 @@ class Filler:
         response = reduce(sums.added, parts) if parts else self._as_given(section, is_nominal)
         return sums.scaled(response, section.scale) if section.scale else response
 
-    def _binning(self, given: Any) -> Any:
+    def _located(self, given: Any) -> Any:
         return self._path(given) if isinstance(given, str) else given
 
     def _as_given(self, section: ResponseConfig, is_nominal: bool) -> Response:
@@ -164,8 +176,10 @@ class Filler:
                 reco=self._path(section.reco),
                 efficiency=self._path(section.efficiency),
                 purity=self._path(section.purity),
-                truth_binning=self._binning(section.truth_binning),
-                measured_binning=self._binning(section.measured_binning),
+                fake_fraction=self._path(section.fake_fraction),
+                variances=self._path(section.variances),
+                truth_binning=self._located(section.truth_binning),
+                measured_binning=self._located(section.measured_binning),
                 **section.model_dump(
                     include={"truth_axis", "flow", "model", "qubits", "shots", "bit_order"}
                 ),
@@ -182,7 +196,45 @@ class Filler:
 
     def _spectrum(self, section: SpectrumConfig, side: str) -> Measured:
         """Counts with clean keys, or a histogram, on the "reco" or the "truth" side."""
-        return self._on_response(self._read(section, side), side)
+        measured = self._on_response(
+            self._as_entries(section, self._read(section, side), side), side
+        )
+        scale = section.scale if isinstance(section, PredictionConfig) else None
+        if scale is None:
+            return measured
+        return scaled(measured, scale) if isinstance(measured, Counts) else measured.times(scale)
+
+    def _bins(self, side: str) -> Binning:
+        return self._nominal._measured if side == "reco" else self._nominal._true
+
+    def _as_entries(self, section: SpectrumConfig, measured: Measured, side: str) -> Measured:
+        """With what the section says of it. inputs.root does not keep what had to be assumed."""
+        if section.variances is not None:
+            given = load_variances(self._located(section.variances))
+            measured = with_variances(measured, given)
+        if section.per_width:
+            measured = times_width(measured, self._bins(side))
+        if isinstance(measured, Histogram) and isinstance(section, BackgroundConfig):
+            warn(doubts_of(measured, f"The background {section.name!r}"))
+        if isinstance(measured, Histogram) and isinstance(section, MeasuredConfig):
+            has_errors = bool(section.covariance or self.config.joint_covariance)
+            warn(doubts_about(measured, self._nominal, has_errors=has_errors))
+        return measured
+
+    def _covariance(self, section: MeasuredConfig, measured: Measured) -> Array:
+        """That of the data as they were read, on the bins to unfold."""
+        bins, given = self._bins("reco"), load_covariance(self._located(section.covariance))
+        if len(given.sides) == 1:
+            given = Histogram.of_array(np.diag(given.in_range))
+        matrix = matrix_of(in_order_of_data(given, measured), bins, "The covariance")
+        if section.per_width and isinstance(measured, Histogram):
+            ones = replace(measured, values=np.ones(measured.values.shape))
+            widths = times_width(ones, bins).flattened("The data", bins.flow).values
+            # One of another size is refused when it is used.
+            matrix = matrix * np.outer(widths, widths) if len(matrix) == len(widths) else matrix
+        if self.config.rebin and isinstance(measured, Histogram):
+            matrix = covariance_onto(matrix, measured, bins)
+        return matrix
 
     def _read(self, section: SpectrumConfig, side: str) -> Measured:
         if section.events:
@@ -195,13 +247,14 @@ class Filler:
             return to_measured(filled, "The histogram")
         if section.file:
             location = beside(self.base, section.file)
-            return load_measured(location, section.bit_order, section.stated_shots)
+            order, shots = section.bit_order, section.stated_shots
+            return load_measured(location, order, shots, per_width=section.per_width)
         measured = to_measured(section.counts, "The counts")
         order = section.bit_order if isinstance(measured, Counts) else "right"
         return as_stated(measured, order, section.stated_shots)
 
     def _on_response(self, measured: Measured, side: str) -> Measured:
-        bins = self._nominal._measured if side == "reco" else self._nominal._true
+        bins = self._bins(side)
         measured = in_terms_of(measured, bins, "The histogram")
         if isinstance(measured, Histogram):
             edges = self.config.rebin
@@ -276,16 +329,13 @@ class Filler:
         with located("response"):
             items["response"] = self._response(config.response, is_nominal=True)
         with located("measured"):
+            measured = self._as_entries(config.measured, measured, "reco")
             self._add("measured", config.measured, self._on_response(measured, "reco"))
         if config.truth:
             with located("truth"):
                 self._add("truth", config.truth, self._spectrum(config.truth, "truth"))
         if config.measured.covariance:
-            given = load_covariance(beside(self.base, config.measured.covariance))
-            bins = self._nominal._measured
-            matrix = matrix_of(in_order_of_data(given, measured), bins, "The covariance")
-            if config.rebin and isinstance(measured, Histogram):
-                matrix = covariance_onto(matrix, measured, bins)
+            matrix = self._covariance(config.measured, measured)
             items["measured_covariance"] = Histogram.of_array(matrix)
         self._group("backgrounds", {item.name: item for item in config.backgrounds}, "reco")
         self._group("more_measurements", config.more_measurements, "reco")
