@@ -297,11 +297,20 @@ def to_histogram(source: object, what: str) -> Histogram:
         return source
     if not is_uhi(source):
         bare = Histogram.of_array(finite_array(source, what))
-        return replace(bare, notes=(*_saturation_notes(source), *_index_notes(source)))
+        return _with_index(replace(bare, notes=_saturation_notes(source)), source)
     histogram: UhiHistogram = without_pyroot(source)
     made = of_contents(_contents(histogram, what), histogram.axes, what)
     guesses = not _stores_variances(histogram) and made.is_unweighted
     return replace(made, guesses_variances=guesses, notes=_saturation_notes(histogram.values()))
+
+
+def signed_histogram(source: object, what: str) -> Histogram:
+    """The same for shifts or a covariance, whose contents may be negative and have no variances."""
+    if isinstance(source, Histogram) or not is_uhi(source):
+        return to_histogram(source, what)
+    histogram: UhiHistogram = without_pyroot(source)
+    values = finite_array(histogram.values(flow=True), what)
+    return of_contents(np.stack([values, 0 * values], axis=-1), histogram.axes, what)
 
 
 def of_contents(contents: Array, axes: Sequence[Any], what: str) -> Histogram:
@@ -346,12 +355,20 @@ def _saturation_notes(stored: object) -> tuple[str, ...]:
     return (Doubt("saturated_bin", text),)
 
 
-def _index_notes(source: Any) -> tuple[str, ...]:
-    """pandas keeps the order of its rows in an index, which an array does not have."""
-    if getattr(getattr(source, "index", None), "is_monotonic_increasing", True):
-        return ()
-    text = "The rows are taken as they stand, and their index does not rise. Use sort_index()."
-    return (Doubt("unused_input", text),)
+def _with_index(bare: Histogram, source: Any) -> Histogram:
+    """pandas has labels and an order, which an array does not have."""
+    if type(source).__name__ not in ("Series", "DataFrame"):
+        return bare
+    if bare.values.ndim == 1 and all(isinstance(label, str) for label in source.index):
+        side = Binning(len(source), categories=tuple(source.index))
+        return replace(bare, sides=(side,), is_bare=False)
+    if all(labels.is_monotonic_increasing and labels.dtype.kind in "iuf" for labels in source.axes):
+        return bare
+    text = (
+        "The rows and columns of pandas are taken as they stand, and their names are not used. "
+        "To have those read, save the table as CSV."
+    )
+    return replace(bare, notes=(Doubt("unused_input", text),))
 
 
 def _with_own_flow(contents: Array, axis: Any, what: str) -> tuple[Array, Binning, Indices]:

@@ -76,9 +76,9 @@ def in_order_of_data(source: HistogramLike, data: object) -> HistogramLike:
     if is_uhi(source) or not isinstance(data, Histogram) or not data.sides[0].categories:
         return source
     given = to_histogram(source, "The covariance")
-    if not given.is_bare or given.values.shape != data.values.shape * 2:
+    if given.sides[0].categories or given.in_range.shape != data.values.shape * 2:
         return source
-    return Histogram(given.values, given.variances, data.sides * 2)
+    return Histogram(given.in_range, given.in_range, data.sides * 2)
 
 
 def _by_label(matrix: Array, labels: list[tuple[str, ...]], binning: Binning, what: str) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from qunfold.core.arrays import Array, Mask, Rng, along_rows, divide, root
 from qunfold.core.binning import Binning
-from qunfold.core.errors import QunfoldError, listing
+from qunfold.core.errors import Doubt, QunfoldError, listing, warn
 from qunfold.core.linalg import RIDGE, principal_axes
 
 # From this many entries on, a count is as good as normal.
@@ -199,16 +199,21 @@ class LabelledValues(tuple[float, ...]):
     """The contents of a histogram, and its labels if it has any."""
 
     labels: tuple[str, ...] = ()
+    binning: Binning | None = None
 
     @classmethod
     def of(cls, spectrum: Spectrum) -> LabelledValues:
         """From flat contents."""
         made = cls(spectrum.values.tolist())
-        made.labels = spectrum.binning.categories
+        made.labels, made.binning = spectrum.binning.categories, spectrum.binning
         return made
 
     def in_order_of(self, binning: Binning, name: str) -> tuple[float, ...]:
         """Plain values, matched to the bins by label."""
+        ours = self.binning
+        if ours and ours.axes and ours.size == binning.size and not ours.matches(binning):
+            text = f"The {name} has {ours}, and is used bin by bin for {binning}. Check its edges."
+            warn([Doubt("unused_input", text)])
         if not self.labels or not binning.categories:
             return tuple(self)
         by_label = dict(zip(self.labels, self, strict=True))

@@ -73,14 +73,21 @@ def with_error(header: Sequence[str], roles: dict[str, int]) -> dict[str, int]:
 
 
 def unit_of(name: str) -> str:
-    """What stands in square brackets."""
-    found = re.search(r"\[(.*)\]", name)
-    return found[1].strip() if found else ""
+    """What stands in brackets."""
+    return " ".join(found[1:-1].strip() for found in re.findall(_BRACKETS, name))
+
+
+def is_plain_error(error: str, value: str) -> bool:
+    """Whether nothing in a name says that it is other than one sigma, in the value's units."""
+    known = rf"68(\.\d+)? ?%( ?c\.?l\.?)?|1 ?(sigma|σ)|%|{_ERROR}|{_OF_THE_VALUE}|[\s.,]"
+    unit = unit_of(error)
+    is_own = unit == unit_of(value) or re.fullmatch(f"({known})*", unit.lower())
+    return bool(is_own) and not re.search("[²^/]", re.sub(_BRACKETS, "", error))
 
 
 def relative_scale(error: str, value: str) -> float | None:
     """The share of the value that an error of 1 stands for; None if the error is absolute."""
-    words = error.lower().replace(value.lower(), "")
+    words = re.sub(r"[\d.]+ ?%", "", error.lower().replace(value.lower(), ""))
     if re.search(f"%|{_PERCENT}", words) and not re.search(f"%|{_PERCENT}", value.lower()):
         return 0.01
     return 1.0 if re.search(_RELATIVE, words) else None

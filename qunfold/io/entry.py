@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from qunfold.core import limits
 from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.core.files import File, Url, decode, read_bytes
-from qunfold.core.histogram import Histogram, is_uhi, to_histogram
+from qunfold.core.histogram import Histogram, is_uhi, signed_histogram
 from qunfold.io.columns import is_error_of, plain_name, role_of
 from qunfold.io.parsers.json_tree import (
     Node,
@@ -198,6 +198,8 @@ class Entry:
 
     def with_stated_shots(self, counts: Counts) -> Counts:
         """Probabilities as counts, if an entry beside them gives the shots."""
+        if counts.written:
+            counts.check_keys()
         for node in reversed([*self._above, self.node]):
             described = lowered(node).get("metadata")
             # The older samplers list one such entry for each circuit.
@@ -220,8 +222,7 @@ class Entry:
     def typed(self, item: object) -> Content:
         """A mapping, a histogram or numbers from this entry, as a typed value."""
         if self.wanted.role == "covariance":
-            # Such a histogram has negative contents, and no variances to go with them.
-            return to_histogram(item.values() if is_uhi(item) else item, "The matrix")
+            return signed_histogram(item, "The matrix")
         if isinstance(item, dict) and any(isinstance(value, Mapping) for value in item.values()):
             return to_calibration(item, self.wanted.qubits)
         if self.wanted.role == "response" and isinstance(item, np.ndarray) and item.ndim == 2:

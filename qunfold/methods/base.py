@@ -153,7 +153,9 @@ class Method(ABC):
         changes: dict[str, Any] = {
             name: setting.in_order_of(binning, name)
             for name, setting in vars(self).items()
-            if isinstance(setting, LabelledValues) and setting.labels
+            if isinstance(setting, LabelledValues)
+            and setting.binning
+            and not setting.binning.is_plain
         }
         return replace(self, **changes) if changes else self
 

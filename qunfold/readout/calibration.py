@@ -56,6 +56,8 @@ class Calibration:
     twirl: Shots | None = None
     # Whether it was twirled or symmetrised.
     is_flipped: bool = False
+    # Its source fixes the order of the bits.
+    states_order: bool = False
 
     @property
     def width(self) -> int:
@@ -79,6 +81,8 @@ class Calibration:
 
     def mirrored(self) -> Calibration:
         """A calibration whose keys had bit 0 on the left, with it on the right."""
+        if self.states_order:
+            return self
         twirl = self.twirl and self.twirl.of_bits(range(self.width - 1, -1, -1))
         prepared, measured = self.prepared[:, ::-1], self.measured[:, ::-1]
         return replace(self, prepared=prepared, measured=measured, twirl=twirl)
@@ -258,7 +262,7 @@ def joined_calibration(
     for state, counts in zip(prepared, outcomes, strict=True):
         clean = counts.at_width(len(state), trust_width=True)
         merged.setdefault(state, Counter()).update(clean.to_dict())
-    return to_calibration(merged, qubits)
+    return replace(to_calibration(merged, qubits), states_order=True)
 
 
 def to_twirled_calibration(

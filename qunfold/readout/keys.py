@@ -161,6 +161,7 @@ def qubit_list(
     """Qubit numbers, in the order given. Only those of measured bits may repeat."""
     if isinstance(qubits, str | set | frozenset) or not isinstance(qubits, Iterable):
         raise QunfoldError(f"qubits must be an ordered list such as [4, 1]; got {qubits!r}.")
+    qubits = qubits.to_dict() if hasattr(qubits, "to_dict") else qubits
     if isinstance(qubits, Mapping):
         if set(qubits) != set(range(len(qubits))):
             raise QunfoldError(

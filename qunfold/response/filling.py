@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from qunfold.core import limits
 from qunfold.core.arrays import Array, Mask, divide
 from qunfold.core.binning import Axis, Binning, flat_index, to_axis
-from qunfold.core.errors import QunfoldError
+from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.response.matrix import MatrixModel, Tally
 from qunfold.response.migration import Migration
 
@@ -103,6 +103,22 @@ class SpectrumFiller:
         """[axes with flow..., status, value or variance]."""
         view: Any = self.histogram.view(flow=True)
         return np.stack([view["value"], view["variance"]], axis=-1)
+
+
+def selection_notes(**selections: ArrayLike | None) -> list[str]:
+    """A warning for each selection that holds more than yes and no, as indices or weights do."""
+    given = {side: _present(passes)[0] for side, passes in selections.items() if passes is not None}
+    return [
+        Doubt(
+            "ambiguous_input",
+            f"The {side} selection holds other numbers than 0 and 1, and every event passes where "
+            "it is not 0. If those are indices or weights, give True or False for each event.",
+        )
+        for side, passes in given.items()
+        if isinstance(passes, np.ndarray)
+        and passes.dtype != bool
+        and not np.isin(passes, (0, 1)).all()
+    ]
 
 
 def checked_side(

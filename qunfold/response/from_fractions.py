@@ -78,7 +78,8 @@ def from_fractions(
 
 def _on_side(given: Histogram, side: Binning, name: str) -> Spectrum:
     """Its contents, on whichever of its own bins and the matrix's says more."""
-    flat = given.flattened(f"The {name}", side.flow)
+    given = given if given.sides else Histogram.of_array(np.full(side.size, given.values))
+    flat = given.on_labels(side).flattened(f"The {name}", side.flow)
     flat.binning.check_same(side, f"the {name}", "the migration matrix")
     is_better = len(flat.binning.axes) > len(side.axes)
     titled = side if any(side.titles) else side.with_titles(flat.binning.titles)
@@ -139,7 +140,11 @@ def _to_probabilities(sums: Array, efficiency: Spectrum | None) -> tuple[Array, 
     wanted = np.ones(len(sums)) if efficiency is None else efficiency.values
     filled = sums[sums > 0]
     if any(np.allclose(filled, whole, _ROUNDED) for whole in (1, 100)):
-        return divide(wanted, sums), []
+        text = (
+            "The matrix is normalised in each true bin and has no efficiency, so that is taken to "
+            "be 1. If entries are lost, give the `efficiency`."
+        )
+        return divide(wanted, sums), [Doubt("response_normalisation", text)] * (efficiency is None)
     if efficiency is None or np.allclose(sums, wanted, atol=10 * ROUNDING):
         return np.ones(len(sums)), []
     return wanted, [

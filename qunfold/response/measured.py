@@ -45,7 +45,7 @@ def in_terms_of(measured: Measured, binning: Binning, what: str) -> Measured:
     is_vector = values.size == binning.size and values.size in values.shape
     can_be_shots = is_table_of_bits(values) and 2 ** values.shape[1] == binning.size
     if can_be_shots and not is_vector and (binning.width or values.size != binning.size):
-        return Counts.of_bits(tally_shots(values))
+        return replace(Counts.of_bits(tally_shots(values)), notes=measured.notes)
     if binning.width and not is_vector and values.shape != (2,) * binning.width:
         raise QunfoldError(
             f"{what} has the shape {values.shape}. For {binning.width} qubits, give counts of all "

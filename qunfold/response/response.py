@@ -39,7 +39,7 @@ from qunfold.readout.model import (
 from qunfold.readout.shots import Shots
 from qunfold.readout.twirling import error_clusters, few_masks_notes, twirled_readout
 from qunfold.response import sums
-from qunfold.response.filling import ResponseFiller
+from qunfold.response.filling import ResponseFiller, selection_notes
 from qunfold.response.fine_truth import FineTruth
 from qunfold.response.from_fractions import from_fractions, purity_of
 from qunfold.response.matrix import MatrixModel
@@ -259,6 +259,7 @@ class Response:
         edges, flows = (reco_edges, truth_edges), flow_by_side(flow)
         measured, true = map(to_binning, edges, ((), ()), flows)
         filler = ResponseFiller(measured, true, has_reco_weights=reco_weights is not None)
+        warn(selection_notes(reco=reco_passes, truth=truth_passes))
         filler.fill(reco, truth, weights, reco_passes, truth_passes, reco_weights)
         response = cls._of_filler(filler)
         warn(response.warnings)

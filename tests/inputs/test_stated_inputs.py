@@ -183,6 +183,11 @@ def test_the_index_of_a_series_is_kept_or_reported():
     pandas = pytest.importorskip("pandas", reason="needs pandas")
     assert qu.read_measured(pandas.Series(LEFT)) == LEFT
     assert "unused_input" in codes(inverted(pandas.Series(DATA, index=[2, 0, 1])))
+    assert qu.read_measured(pandas.Series({"mm": 4, "ee": 5}))["ee"].value == 5
+    assert qu.Response.from_qubits([np.eye(2)] * 2, qubits=pandas.Series({1: 4, 0: 9})).qubits == (
+        9,
+        4,
+    )
 
 
 def test_cirqs_confusion_matrices(tmp_path):
@@ -318,3 +323,27 @@ def test_histograms_in_stacks_canvases_and_derived_lists(tmp_path):
     assert qu.read_measured(f"{path}:tagged[1]")["e"].value == 1
     assert qu.read_measured(f"{path}:tagged[0,1=e]").values() == approx([1, 0])
     assert not qu.read_measured(f"{path}:empty[0]").values().any()
+
+
+def test_labels_and_edges_of_variances_and_priors_count(tmp_path):
+    import uproot
+
+    def labelled(order, values):
+        return hist.Hist(hist.axis.StrCategory(list(order)), data=values)
+
+    with uproot.recreate(tmp_path / "a.root") as file:
+        file["variances"] = labelled("cab", [3, 1, 2])
+        file["shifted"] = histogram(TRUTH, TRUTH, [[10, 20, 50, 90]])
+    read = qu.read_measured(labelled("abc", DATA), variances=f"{tmp_path}/a.root:variances")
+    assert read.variances() == approx([1, 2, 3])
+    with pytest.raises(qu.QunfoldError, match="bins differ"):
+        qu.read_measured(histogram(DATA, DATA, [EDGES]), variances=f"{tmp_path}/a.root:shifted")
+    config = "response: {file: '@cells', truth_binning: [0, 1, 3, 9]}\nmeasured: '@data'\n"
+    with pytest.warns(qu.QunfoldWarning, match="The prior has 3 bins with edges"):
+        run(tmp_path, config + "unfoldings: [{prior: 'a.root:shifted'}]")
+
+
+def test_indices_are_no_selection():
+    values, edges = [0.5, 0.5, 1.5], {"reco_edges": [0, 1, 2], "truth_edges": [0, 1, 2]}
+    with pytest.warns(qu.QunfoldWarning, match="indices"):
+        qu.Response.from_events(values, values, reco_passes=[0, 1, 2], **edges)

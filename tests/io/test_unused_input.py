@@ -143,7 +143,9 @@ def test_the_statistical_one_of_several_errors_is_taken():
 
 
 def test_units():
-    assert "units" in outcome(table("value [pb],error [fb]", [3, 2]))[1]
+    for name in ("error [fb]", "error (95% CL)", "error²", "error (syst)", "err/value"):
+        assert "units" in outcome(table(f"value [pb],{name}", [3, 2]))[1]
+    assert outcome(table("value,error [68% CL]", [3, 2])) == ([[400, 100], [9, 4]], {})
     density = table("value [1/GeV],error", [3, 2])
     assert "per_width" in outcome(density)[1]
     assert outcome(density, per_width=True) == ([[400, 200], [9, 16]], {})

@@ -6,6 +6,7 @@ import json
 import re
 import zlib
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
@@ -51,7 +52,8 @@ def read(entry: Entry) -> Content:
     """The calibration, or the counts. The key may end in a register and a point of a sweep."""
     states = _prepared_states(entry)
     if not states:
-        return _counts(lowered(entry.node), *name_and_numbers(entry.rest))
+        counts = _counts(lowered(entry.node), *name_and_numbers(entry.rest))
+        return replace(counts, states_order=True)
     outcomes = [
         _counts(lowered(plain(circuit)), None, []) for circuit in circuits_in(entry.node) or []
     ]

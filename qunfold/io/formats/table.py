@@ -12,7 +12,14 @@ from qunfold.core.binning import to_axis
 from qunfold.core.errors import Doubt, QunfoldError, listing
 from qunfold.core.histogram import Histogram
 from qunfold.core.plausibility import PER_WIDTH
-from qunfold.io.columns import named_roles, relative_scale, role_of, unit_of, with_error
+from qunfold.io.columns import (
+    is_plain_error,
+    named_roles,
+    relative_scale,
+    role_of,
+    unit_of,
+    with_error,
+)
 from qunfold.io.entry import Content, Entry
 from qunfold.io.parsers.cells import Table, is_key, parse_table
 from qunfold.readout.keys import is_tuple_key
@@ -172,13 +179,18 @@ def _is_memory(cells: list[str]) -> bool:
 
 def _unit_notes(names: dict[str, str], is_per_width: bool) -> list[str]:
     """No unit is converted, so those of the columns must agree, and be those of bin contents."""
-    units, notes = {role: unit_of(name) for role, name in names.items()}, list[str]()
-    for first, second in (("value", "error"), ("low", "high")):
-        pair = units.get(first), units.get(second)
-        if all(pair) and pair[0] != pair[1] and not relative_scale(names[second], names[first]):
-            text = f"The columns {names[first]!r} and {names[second]!r} are taken in one unit."
-            notes.append(Doubt("units", f"{text} Convert one of them."))
-    if not is_per_width and re.search(r"/ ?(d[\w(]|[kMGT]?eV|rad)|eV\W*-1", names.get("value", "")):
+    notes: list[str] = []
+    if "error" in names and not is_plain_error(names["error"], names["value"]):
+        text = (
+            f"The column {names['error']!r} is taken as one standard deviation of the statistics "
+            f"of {names['value']!r}, in the same units. If it is something else, convert it."
+        )
+        notes.append(Doubt("units", text))
+    if len({unit_of(names.get(edge, "")) for edge in ("low", "high")} - {""}) > 1:
+        text = f"The columns {names['low']!r} and {names['high']!r} are taken in one unit."
+        notes.append(Doubt("units", f"{text} Convert one of them."))
+    per = r"(/ ?|per )(d[\w(]|[kMGT]?eV|rad)|eV\W*-1"
+    if not is_per_width and re.search(per, names.get("value", "")):
         text = f"The column {names['value']!r} seems to be divided by the bin width. {PER_WIDTH}"
         notes.append(Doubt("per_width", text))
     return notes

@@ -42,7 +42,7 @@ def written_out(config: Config, base: Path) -> Node | None:
 
 
 def _setting(key: str, location: str) -> Node:
-    """A matrix, or the contents of a histogram, by label if it has labels."""
+    """A matrix, or the contents of a histogram, with its edges or labels."""
     if key == "penalty":
         return read_covariance(location).tolist()
     measured = load_measured(location)
@@ -50,6 +50,8 @@ def _setting(key: str, location: str) -> Node:
         return dict(measured.to_dict())
     flat = measured.flattened(f"The {key}")
     labels, values = flat.binning.categories, flat.values.tolist()
+    if flat.binning.axes:
+        return {"values": values, "edges": [list(axis.edges) for axis in flat.binning.axes]}
     return dict(zip(labels, values, strict=True)) if labels else values
 
 

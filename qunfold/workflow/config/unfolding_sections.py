@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import fields
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from qunfold.core.binning import Binning
+from qunfold.core.binning import Binning, to_binning
 from qunfold.core.errors import QunfoldError, check_choice
 from qunfold.core.histogram import Histogram
 from qunfold.core.text import STYLES
@@ -42,8 +42,10 @@ KINDS = ("entries", "cross_section", "shape", "ratio")
 
 
 _PRIORS = ("flat", "truth")
-# In the order of the bins, or by their labels.
-Values = list[NonNegative] | dict[str, NonNegative]
+# In the order of the bins, by their labels, or as {values: flat, edges: those of each axis}.
+Values = (
+    list[Real] | dict[str, Real] | dict[Literal["values", "edges"], list[Real] | list[list[Real]]]
+)
 
 
 def _word_or_file(text: str) -> str:
@@ -53,9 +55,14 @@ def _word_or_file(text: str) -> str:
     return text
 
 
-def _by_label(values: dict[str, float]) -> Histogram:
-    contents = np.array(list(values.values()))
-    return Histogram(contents, np.abs(contents), (Binning(len(values), categories=tuple(values)),))
+def _as_histogram(given: dict[str, Any]) -> Histogram:
+    if isinstance(given.get("values"), list):
+        contents, binning = np.array(given["values"]), to_binning(given.get("edges"))
+        if contents.shape != (binning.size,):
+            raise QunfoldError(f"There are {len(contents)} values for {binning}.")
+        return Histogram.of_flat(binning, contents, np.abs(contents))
+    contents = np.array(list(given.values()))
+    return Histogram(contents, np.abs(contents), (Binning(len(given), categories=tuple(given)),))
 
 
 class NonClosureConfig(Section):
@@ -102,7 +109,7 @@ class UnfoldingConfig(Section):
     """tunfold: keep the total."""
     bias_scale: Real | None = None
     """tunfold: the scale of the bias vector."""
-    bias: list[Real] | dict[str, Real] | str | None = None
+    bias: Values | str | None = None
     """tunfold: a bias vector in place of the simulated truth, written out or from a file."""
     penalty: list[list[Real]] | str | None = None
     """tunfold: a penalty matrix of your own, written out or as FILE or FILE:KEY."""
@@ -150,7 +157,7 @@ class UnfoldingConfig(Section):
 
     def _settings(self) -> dict[str, Any]:
         given = {key: getattr(self, key) for key in self.given(*_SETTINGS)}
-        return {key: _by_label(v) if isinstance(v, dict) else v for key, v in given.items()}
+        return {key: _as_histogram(v) if isinstance(v, dict) else v for key, v in given.items()}
 
     def build(self) -> Method:
         """The method with the settings given."""

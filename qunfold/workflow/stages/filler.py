@@ -225,7 +225,8 @@ class Filler:
         """That of the data as they were read, on the bins to unfold."""
         bins, given = self._bins("reco"), load_covariance(self._located(section.covariance))
         if len(given.sides) == 1:
-            given = Histogram.of_array(np.diag(given.in_range))
+            sides = given.sides if given.sides[0].categories else (Binning(given.in_range.size),)
+            given = Histogram(np.diag(given.in_range), np.diag(given.in_range), sides * 2)
         matrix = matrix_of(in_order_of_data(given, measured), bins, "The covariance")
         if section.per_width and isinstance(measured, Histogram):
             ones = replace(measured, values=np.ones(measured.values.shape))
