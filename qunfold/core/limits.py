@@ -9,7 +9,8 @@ VECTOR_QUBITS = 26  # one vector is then 512 MiB
 # seconds, and each further qubit makes it eight times as slow.
 FULL_COVARIANCE_QUBITS = 10
 LISTED_QUBITS = 16  # up to here a result lists every state: 65,536 still make a usable table
-LIKELIHOOD_BINS = 256  # each interval refits all bins, so their time grows as bins^4
+LIKELIHOOD_BINS = 1000
+PROFILED_BINS = 256  # each interval refits all bins, so their time grows as bins^4
 BOUNDS_BINS = 128  # each bound takes some non-negative fits, so their time grows as bins^4
 # Passes x bins^3, beyond which toys replace derivatives: the end of IBU's scan on ten qubits.
 DERIVED_CELLS = 300 * 1024**3
@@ -63,18 +64,18 @@ def check_likelihood(bins: int) -> None:
     """Refuse a likelihood of too many true bins."""
     if bins > LIKELIHOOD_BINS:
         raise QunfoldError(
-            f"Likelihood fits at most {LIKELIHOOD_BINS} true bins, or 8 qubits, and there are "
+            f"Likelihood fits at most {LIKELIHOOD_BINS} true bins, or 9 qubits, and there are "
             f"{bins}. Merge bins, take a marginal(), or use IBU, which tends to the same maximum."
         )
 
 
-def check_templates(changes: int, measured: int, samples: int) -> None:
+def check_templates(cells: int) -> None:
     """Refuse a likelihood whose nuisance parameters need too many templates."""
-    if changes * measured * samples > TEMPLATE_CELLS:
+    if cells > TEMPLATE_CELLS:
         raise QunfoldError(
-            f"The likelihood needs {changes} variations of {measured} x {samples} cells, which is "
-            f"over its limit of {TEMPLATE_CELLS} cells. Merge bins, use fewer variations or "
-            "smaller clusters of qubits, or use another method."
+            f"The likelihood's templates have {cells} filled cells, which is over its limit of "
+            f"{TEMPLATE_CELLS}. Merge bins, use fewer variations or smaller clusters of qubits, or "
+            "use another method."
         )
 
 

@@ -52,6 +52,14 @@ class Fakes:
             return changes
         return changes + self.expected(changes) - self.expected(0 * changes)
 
+    def put_back_parts(self) -> tuple[Array, Array]:
+        """(a, b), with which `put_back(x)` is a * x + b * sum(x)."""
+        size = self.response.shape[0]
+        ones, first = (self.put_back(x) for x in (np.ones(size), np.eye(1, size)[0]))
+        last = self.put_back(np.eye(1, size, size - 1)[0])
+        shared = np.append(last[0], first[1:]) * (size > 1)
+        return ones - size * shared, shared
+
     def jacobian(self, gain: Array) -> Array:
         """The derivative of a result by the data, given that by the subtracted data."""
         return gain

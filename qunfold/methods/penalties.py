@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qunfold.core.arrays import Array
+from qunfold.core.arrays import Array, Mask, whole_number
 from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError
+from qunfold.core.histogram import signed_histogram
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -114,3 +116,38 @@ def _cosines(shape: tuple[int, ...]) -> tuple[Array, Array]:
         values = np.add.outer(4 * np.sin(np.pi * steps / (2 * size)) ** 2, values).ravel()
         vectors = basis if len(vectors) == 1 else np.asarray(np.kron(basis, vectors))
     return values, vectors
+
+
+def checked_penalty(penalty: Any) -> tuple[tuple[float, ...], ...] | None:
+    """A user's matrix, in a form that a frozen method can keep."""
+    if penalty is None:
+        return None
+    given = penalty.toarray() if hasattr(penalty, "toarray") else penalty
+    rows = signed_histogram(given, "The penalty").in_range
+    if rows.ndim != 2 or not rows.size:
+        raise QunfoldError("The penalty must be a matrix, with a column for each true bin.")
+    return tuple(map(tuple, rows.tolist()))
+
+
+def checked_bins(bins: Sequence[int] | None) -> tuple[int, ...] | None:
+    """The same for the bins to which a penalty is limited."""
+    places = None if bins is None else tuple(whole_number(n, "A penalized bin", 0) for n in bins)
+    if places == ():
+        raise QunfoldError("No bin is penalized. Set tau=0 instead.")
+    return places
+
+
+def rows_within(rows: Any, is_free: Mask, bins: Sequence[int] | None) -> csr_array:
+    """The rows of a penalty that touch no free bin, and lie within the given ones."""
+    from scipy.sparse import csr_array
+
+    rows, size = csr_array(np.array(rows) if isinstance(rows, tuple) else rows), len(is_free)
+    if rows.shape[1] != size:
+        raise QunfoldError(
+            f"The penalty has {rows.shape[1]} columns, but there are {size} true bins."
+        )
+    if bins is not None:
+        whole_number(max(bins), "A penalized bin", 0, size - 1)
+        is_free = is_free | ~np.isin(np.arange(size), bins)
+    kept: csr_array = rows[abs(rows) @ is_free == 0] if is_free.any() else rows
+    return kept

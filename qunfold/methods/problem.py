@@ -55,6 +55,9 @@ class Problem:
         qubits: the qubit of each bit, if that was said.
         lacks_shots: the data are probabilities of which nothing says how precise they are.
         warnings: those about the inputs.
+        data_change: in a variation of the data, how far they are from the nominal ones.
+        kept_share: the share of each bin that is in `measured`, where backgrounds were given as
+            fractions of the data.
         nominal_truth: in a replica, the simulated truth of the response that it was drawn from.
     """
 
@@ -73,6 +76,8 @@ class Problem:
     qubits: tuple[int, ...] | None = None
     lacks_shots: bool = False
     warnings: Sequence[str] = ()
+    data_change: Array | float = 0.0
+    kept_share: Array | float = 1.0
     nominal_truth: Array | None = None
 
     # What a method sees.
@@ -208,7 +213,9 @@ class Problem:
                 shifts[f"{background.name}_norm"] = background.normalisation_shift[:, None]
         nominal = self.expected(truth) if self.variations else 0.0
         for name, sides in self.variations.items():
-            changes = np.array([side.expected(truth) - nominal for side in sides])
+            changes = np.array(
+                [side.expected(truth) - side.data_change - nominal for side in sides]
+            )
             shifts[name] = variation_shifts(changes)
         return shifts | dict(self.added_shifts)
 

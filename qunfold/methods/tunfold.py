@@ -11,13 +11,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qunfold.core.arrays import Array, finite_array, real_number, whole_number
+from qunfold.core.arrays import Array, finite_array, real_number
 from qunfold.core.errors import QunfoldError, check_choice
 from qunfold.core.histogram import HistogramLike, to_histogram
 from qunfold.core.spectrum import LabelledValues
 from qunfold.methods.base import Method, Solution, underdetermined
 from qunfold.methods.linear import Weights, least_squares, normal_factor
-from qunfold.methods.penalties import NEIGHBOURS, ORDERS, penalty_rows
+from qunfold.methods.penalties import (
+    NEIGHBOURS,
+    ORDERS,
+    checked_bins,
+    checked_penalty,
+    penalty_rows,
+    rows_within,
+)
 from qunfold.methods.problem import Problem
 from qunfold.methods.tau_scan import TauPath
 from qunfold.readout.counts import in_state_order
@@ -87,41 +94,24 @@ class TUnfold(Method):
             self._set("tau_range", tuple(ends.tolist()))
 
     def _penalty_rows(self, problem: Problem) -> csr_array:
-        from scipy.sparse import csr_array
-
-        binning, order = problem.binning, ORDERS[self.regularization]
-        if self.penalty is None:
-            rows = penalty_rows(binning, self.neighbours, order, self.density)
-        else:
-            rows = csr_array(np.array(self.penalty))
-        if rows.shape[1] != binning.size:
-            raise QunfoldError(
-                f"The penalty has {rows.shape[1]} columns, but there are {binning.size} true bins."
-            )
+        order = ORDERS[self.regularization]
+        rows = self.penalty or penalty_rows(problem.binning, self.neighbours, order, self.density)
         # A true bin that is never measured is not fitted, so it must not pull its neighbours.
-        is_free = problem.response.efficiency == 0
-        if self.penalized_bins is not None:
-            whole_number(max(self.penalized_bins), "A penalized bin", 0, binning.size - 1)
-            is_free |= ~np.isin(np.arange(binning.size), self.penalized_bins)
-        return rows.tocsr()[abs(rows) @ is_free == 0] if is_free.any() else rows
+        return rows_within(rows, problem.response.efficiency == 0, self.penalized_bins)
 
     def _check_penalty(self) -> None:
-        if self.penalty is not None:
-            if (self.regularization, self.density, self.neighbours) != ("curvature", False, "axes"):
-                raise QunfoldError(
-                    "A penalty of your own replaces regularization, density and neighbours. Leave "
-                    "them out."
-                )
-            given = self.penalty.toarray() if hasattr(self.penalty, "toarray") else self.penalty
-            rows = to_histogram(given, "The penalty").in_range
-            if rows.ndim != 2 or not rows.size:
-                raise QunfoldError("The penalty must be a matrix, with a column for each true bin.")
-            self._set("penalty", tuple(map(tuple, rows.tolist())))
-        if self.penalized_bins is not None:
-            bins = [whole_number(place, "A penalized bin", 0) for place in self.penalized_bins]
-            if not bins:
-                raise QunfoldError("No bin is penalized. Set tau=0 instead.")
-            self._set("penalized_bins", tuple(bins))
+        self._set("penalty", checked_penalty(self.penalty))
+        self._set("penalized_bins", checked_bins(self.penalized_bins))
+        is_set = (self.regularization, self.density, self.neighbours) != (
+            "curvature",
+            False,
+            "axes",
+        )
+        if self.penalty is not None and is_set:
+            raise QunfoldError(
+                "A penalty of your own replaces regularization, density and neighbours. Leave "
+                "them out."
+            )
 
     def _bias(self, problem: Problem) -> Array:
         if self.bias is None:

@@ -65,19 +65,22 @@ class Curvature:
         factors: dict[str, Array] = {"stat": self.gain[:size] * np.sqrt(self._of_data)}
         for name, relative in templates.statistics.items():
             factors[name] = self.gain[:size] * (np.sqrt(relative) * self.expected)
-        for name, place in templates.places.items():
+        for name in (nuisance.name for nuisance in templates.nuisances if not nuisance.is_free):
             before = factors.get(name, np.empty((size, 0)))
-            factors[name] = np.hstack([before, self.covariance[:size, place]])
+            factors[name] = np.hstack([before, self.covariance[:size, templates.places[name]]])
         return factors
 
-    def sides(self, place: int) -> Array:
-        """How the true bins move as one nuisance parameter's input goes up, and as it goes down.
+    @cached_property
+    def sides(self) -> Array:
+        """[parameter, up or down, true bin]: how those move with each input that has two sides.
 
         The Hessian knows only the slope. What both sides have in common is added to it.
         """
-        size, error = len(self.objective.reference), np.sqrt(self.covariance[place, place])
-        common = self.objective.templates.both_ways(self.at, place, error)[1]
-        return np.outer([1, -1], self.covariance[place, :size]) - self.gain[:size] @ common
+        size, templates = len(self.objective.reference), self.objective.templates
+        sided = slice(size, size + len(templates.split[3]))
+        common = templates.both_ways(self.at, np.sqrt(np.diagonal(self.covariance)[sided]))[1]
+        slopes = self.covariance[sided, None, :size] * np.array([[1.0], [-1.0]])
+        return np.asarray(slopes - (common @ self.gain[:size].T)[:, None])
 
 
 def _mean_deviance(mean: float) -> float:
@@ -99,9 +102,12 @@ def goodness_of_fit(objective: Objective, best: Array) -> Chi2:
     """
     size = len(objective.reference)
     around = Curvature(objective, best, (best == 0) & (np.arange(len(best)) < size))
-    ratio = 2 * objective.of_bins(around.expected)[0].sum() + best[size:] @ best[size:]
+    constraints = objective.templates.constraints
+    ratio = 2 * objective.of_bins(around.expected)[0].sum() + constraints @ best[size:] ** 2
     means = np.array([_mean_deviance(mean) for mean in around.expected.clip(0)])
     followed = np.einsum("ji,ij->j", around.design[:, :size], around.jacobian)
+    free = size + np.flatnonzero(constraints == 0)
+    followed += np.einsum("ji,ij->j", around.design[:, free], around.gain[free])
     return Chi2(max(float(ratio), 0.0), round(max(float(means @ (1 - followed)), 0.0), 9))
 
 
@@ -118,7 +124,9 @@ def _distance_to_bound(best: Curvature, place: int, side: int) -> float:
     """The distance to zero, to holding all shots, or to the workspace's bound."""
     templates = best.objective.templates
     if side < 0:
-        return float(best.at[place])
+        return float(
+            best.at[place] + templates.upper_bounds[place] * (not best.objective.is_bounded)
+        )
     if not templates.has_fixed_total:
         return max(float(templates.upper_bounds[place] - best.at[place]), float(best.at[place]))
     return max(templates.observed.sum() / best.design[:, place].sum() - best.at[place], 0.0)
@@ -147,7 +155,7 @@ def _width(best: Curvature, place: int, side: int) -> float:
         if not distance:
             return 0.0
         start = best.at + side * distance * best.covariance[place] / variance
-        start[:size] = start[:size].clip(0)
+        start[:size] = start[:size].clip(0 if objective.is_bounded else -np.inf)
         plain = best.at + side * distance * (np.arange(len(start)) == place)
         # Where bins sit at zero, the covariance may point far from the profile.
         start = min(start, plain, key=lambda point: objective.at(point)[0])

@@ -2,21 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qunfold.core.arrays import Array, divide, real_number
-from qunfold.core.errors import check_choice
+from qunfold.core.errors import QunfoldError, check_choice
+from qunfold.core.histogram import HistogramLike
 from qunfold.methods.base import Method, Solution, underdetermined
 from qunfold.methods.likelihood.errors import Curvature
 from qunfold.methods.likelihood.minimum import Objective, minimise
-from qunfold.methods.likelihood.templates import make_templates
+from qunfold.methods.likelihood.templates import FREE_SCALE, make_templates
 from qunfold.methods.linear import LinearSolution, Weights
-from qunfold.methods.penalties import NEIGHBOURS, ORDERS, penalty_rows
+from qunfold.methods.penalties import (
+    NEIGHBOURS,
+    ORDERS,
+    checked_bins,
+    checked_penalty,
+    penalty_rows,
+    rows_within,
+)
 from qunfold.methods.problem import Problem
 from qunfold.methods.tau_scan import TauPath
+from qunfold.response.matrix import MatrixModel
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -33,11 +43,21 @@ class Likelihood(Method):
         tau: a number, or "auto". At 0 there is no penalty.
         regularization: L takes the "size", "derivative" or "curvature".
         neighbours: L runs along each of the "axes", the flat "index", or flips of the "bits".
+        penalty: a matrix L of your own, with a column for each true bin.
+        penalized_bins: keep only those rows of L that lie within these flat bins, counted from 0.
+        allow_negative: let true bins go below zero.
+        free_backgrounds: the names of the backgrounds whose scale is fitted without a constraint.
+        simulation_statistics: with False, the response and the backgrounds count as exact.
     """
 
     tau: float | str = 0.0
     regularization: str = field(default="curvature", kw_only=True)
     neighbours: str = field(default="axes", kw_only=True)
+    penalty: HistogramLike | None = field(default=None, kw_only=True)
+    penalized_bins: Sequence[int] | None = field(default=None, kw_only=True)
+    allow_negative: bool = field(default=False, kw_only=True)
+    free_backgrounds: Sequence[str] = field(default=(), kw_only=True)
+    simulation_statistics: bool = field(default=True, kw_only=True)
 
     name = "likelihood"
     parameter = "tau"
@@ -48,25 +68,61 @@ class Likelihood(Method):
             self._set("tau", real_number(self.tau, "The tau of Likelihood, unless 'auto',"))
         check_choice("regularization", self.regularization, ORDERS)
         check_choice("neighbours", self.neighbours, NEIGHBOURS)
+        self._set("penalty", checked_penalty(self.penalty))
+        self._set("penalized_bins", checked_bins(self.penalized_bins))
+        if self.penalty is not None and (self.regularization, self.neighbours) != (
+            "curvature",
+            "axes",
+        ):
+            raise QunfoldError("A penalty of your own replaces regularization and neighbours.")
+        names = self.free_backgrounds
+        self._set("free_backgrounds", (names,) if isinstance(names, str) else tuple(names))
+        for flag in ("allow_negative", "simulation_statistics"):
+            if getattr(self, flag) not in (True, False):
+                raise QunfoldError(f"{flag} must be True or False; got {getattr(self, flag)!r}.")
 
-    def penalty(self, problem: Problem) -> tuple[csr_array, Array]:
+    def as_modelled(self, problem: Problem) -> Problem:
+        """The problem with these settings in its forward model, which the non-closure uses too."""
+        backgrounds, response = [], problem.response
+        for name in self.free_backgrounds:
+            check_choice("background", name, [item.name for item in problem.backgrounds])
+        for item in problem.backgrounds:
+            changes: dict[str, Any] = {}
+            if item.name in self.free_backgrounds:
+                if item.is_fraction or item.scale_error or not item.scale:
+                    raise QunfoldError(
+                        f"The free background {item.name!r} must be a histogram, with a scale "
+                        "above 0 and no scale_error."
+                    )
+                changes = {"is_free": True, "scale_error": FREE_SCALE * item.scale}
+            if not self.simulation_statistics:
+                changes["spectrum"] = replace(item.spectrum, variances=0 * item.spectrum.variances)
+            backgrounds.append(replace(item, **changes))
+        if not self.simulation_statistics:
+            if not isinstance(response, MatrixModel):
+                raise QunfoldError("For exact qubits, make their response without shots.")
+            response = response.without_statistics()
+        return replace(problem, response=response, backgrounds=tuple(backgrounds))
+
+    def _penalty(self, problem: Problem) -> tuple[csr_array, Array]:
         """The rows that act on the true contents, and the contents at which mu is 1."""
         from scipy.sparse import diags_array
 
-        reference = problem.scaled_simulation
-        rows = penalty_rows(problem.binning, self.neighbours, ORDERS[self.regularization], False)
+        reference, order = problem.scaled_simulation, ORDERS[self.regularization]
+        given = self.penalty or penalty_rows(problem.binning, self.neighbours, order, False)
         is_free = (problem.response.efficiency <= 0) | (reference <= 0)
-        rows = rows.tocsr()[abs(rows) @ is_free == 0]
+        rows = rows_within(given, is_free, self.penalized_bins)
         return (rows @ diags_array(divide(1.0, reference))).tocsr(), reference
 
     def objective(self, problem: Problem) -> Objective:
         """The function that is minimised, at a fixed tau."""
         templates = make_templates(problem)
-        bins = templates.true_bins
+        bins, is_bounded = templates.true_bins, not self.allow_negative
         if not self.tau:
-            return Objective.without_penalty(templates)
-        rows, reference = self.penalty(problem)
-        return Objective(templates, float(self.tau) * rows.toarray()[:, bins], reference[bins])
+            return replace(Objective.without_penalty(templates), is_bounded=is_bounded)
+        rows, reference = self._penalty(problem)
+        weighted = float(self.tau) * rows.toarray()[:, bins]
+        return Objective(templates, weighted, reference[bins], is_bounded)
 
     def solve(self, problem: Problem) -> Solution:
         try:
@@ -84,7 +140,7 @@ class Likelihood(Method):
         by_entries = subtracting[:, templates.measured_bins] * templates.weights
         covariance = by_entries @ (np.diag(variances) + by_theta @ by_theta.T) @ by_entries.T
         weights = Weights(problem.data.with_covariance(covariance), 0.0)
-        rows, reference = self.penalty(problem)
+        rows, reference = self._penalty(problem)
         return TauPath(problem, weights, rows, reference, templates.has_fixed_total, None, "auto")
 
 
@@ -110,6 +166,17 @@ class Fit(LinearSolution):
     @property
     def first_order_values(self) -> Array:
         return self.gain @ self.problem.data.values + self.offset
+
+    def diagnostics(self) -> dict[str, Array]:
+        """The fitted scale of each free background, and its error."""
+        found, best = {}, self.best
+        for item in (item for item in self.problem.backgrounds if item.is_free):
+            place = self.objective.templates.places[f"{item.name}_norm"].start
+            moved = item.scale_error * np.array(
+                [best.at[place], best.covariance[place, place] ** 0.5]
+            )
+            found[f"{item.name}_scale"] = moved + np.array([item.scale, 0.0])
+        return found
 
     def on_all_bins(self, rows: Array) -> Array:
         """The rows of the fitted true bins, with zeros for the others."""

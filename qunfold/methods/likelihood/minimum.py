@@ -1,7 +1,8 @@
 """The function that is minimised, which is half of -2 ln L from a perfect fit, and its minimum.
 
-SciPy's SLSQP takes the steps, in coordinates in which the expected Hessian is the unit matrix.
-Whether it has arrived is judged here, from the gradient, and not by its own flag.
+The steps are those of Fisher's scoring while they make headway. Then SciPy's SLSQP takes over, in
+coordinates in which the expected Hessian is the unit matrix. Whether the minimum is reached is
+judged here, from the gradient.
 """
 
 from __future__ import annotations
@@ -27,6 +28,8 @@ _LEAST_VARIANCE = 0.25
 
 # The distance to the minimum that is accepted, in standard deviations.
 _PRECISION = 1e-4
+# So many steps of scoring may fail to halve the distance, and so many runs of SLSQP follow.
+_SLOW_STEPS = 6
 _ROUNDS = 12
 _STEPS = 100
 # Far enough from zero for a parameter to feel which way it should go.
@@ -42,6 +45,8 @@ class Objective:
     templates: Templates
     rows: Array
     reference: Array
+    # Whether no true bin may be negative.
+    is_bounded: bool = True
 
     @classmethod
     def without_penalty(cls, templates: Templates) -> Objective:
@@ -73,8 +78,9 @@ class Objective:
         size, (expected, design) = len(self.reference), self.templates.expected(parameters)
         terms, slope = self.of_bins(expected)
         rough, theta = self.rows @ (parameters[:size] - self.reference), parameters[size:]
-        value = terms.sum() + (rough @ rough + theta @ theta) / 2
-        return float(value), slope @ design + np.append(rough @ self.rows, theta)
+        held = self.templates.constraints * theta
+        value = terms.sum() + (rough @ rough + held @ theta) / 2
+        return float(value), slope @ design + np.append(rough @ self.rows, held)
 
     def variances(self, expected: Array) -> tuple[Array, Array]:
         """Those of each bin from the data, and from the finite simulations."""
@@ -86,7 +92,7 @@ class Objective:
         size, scaled = len(self.reference), design.T / np.sqrt(np.add(*self.variances(expected)))
         matrix = scaled @ scaled.T
         matrix[:size, :size] += self.rows.T @ self.rows
-        matrix[size:, size:] += np.eye(len(matrix) - size)
+        matrix[size:, size:] += np.diag(self.templates.constraints)
         return np.asarray(matrix)
 
 
@@ -114,16 +120,23 @@ def minimise(
 def _nearest_minimum(
     objective: Objective, start: Array, fixed: int | None, precision: float
 ) -> Array:
-    templates, size = objective.templates, len(objective.reference)
+    templates, size = objective.templates, len(objective.reference) * objective.is_bounded
     is_free, is_bin = np.arange(len(start)) != fixed, np.arange(len(start)) < size
-    parameters = start.copy()
-    for _ in range(_ROUNDS):
+    # Scoring does not keep a total fixed.
+    parameters, nearest, slow = start.copy(), np.inf, _SLOW_STEPS * templates.has_fixed_total
+    while slow < _SLOW_STEPS + _ROUNDS:
         information = objective.information(*templates.expected(parameters))
         is_zero = is_bin & is_free & (parameters * np.sqrt(np.diagonal(information)) < _AT_ZERO)
         parameters[is_zero] = 0.0
-        distance = _distance(objective, parameters, information, is_free, is_zero)
+        distance, step = _newton_step(objective, parameters, information, is_free, is_zero)
         if distance < precision:
-            return parameters
+            is_plain = not templates.has_fixed_total
+            return _along(objective, parameters, step, is_bin, 1) if is_plain else parameters
+        slow += slow >= _SLOW_STEPS or distance > nearest / 2
+        nearest = min(nearest, distance)
+        if slow < _SLOW_STEPS:
+            parameters = _along(objective, parameters, step, is_bin, 6)
+            continue
         whitening = np.zeros((len(start), np.count_nonzero(is_free)))
         whitening[is_free] = inverse_factor(information[np.ix_(is_free, is_free)]).T
         parameters = _descend(objective, parameters, whitening, is_bin & is_free)
@@ -134,10 +147,21 @@ def _nearest_minimum(
     )
 
 
-def _distance(
+def _along(objective: Objective, origin: Array, step: Array, is_bounded: Mask, tries: int) -> Array:
+    """The first of ever shorter steps that goes downhill, or else the origin."""
+    value = objective.at(origin)[0]
+    for share in 3.0 ** -np.arange(tries):
+        moved: Array = origin + share * step
+        moved[is_bounded] = moved[is_bounded].clip(0)
+        if objective.at(moved)[0] < value:
+            return moved
+    return origin
+
+
+def _newton_step(
     objective: Objective, parameters: Array, information: Array, is_free: Mask, is_zero: Mask
-) -> float:
-    """The length of a Newton step. A bin at zero counts only if it is pulled upwards."""
+) -> tuple[float, Array]:
+    """Its length in errors, and the step. A bin at zero counts only if it is pulled upwards."""
     templates, gradient = objective.templates, objective.at(parameters)[1]
     missing = 0.0
     if templates.has_fixed_total:
@@ -153,10 +177,13 @@ def _distance(
         else:
             gradient = gradient - normal * (across @ half @ gradient[inside]) / (across @ across)
     moving = is_free & ~(is_zero & (gradient > 0))
+    step = np.zeros(len(parameters))
     if not moving.any():
-        return missing
-    step = inverse_factor(information[np.ix_(moving, moving)]) @ gradient[moving]
-    return float(np.sqrt(step @ step) + missing)
+        return missing, step
+    half = inverse_factor(information[np.ix_(moving, moving)])
+    whitened = half @ gradient[moving]
+    step[moving] = -whitened @ half
+    return float(np.sqrt(whitened @ whitened) + missing), step
 
 
 def _descend(objective: Objective, origin: Array, whitening: Array, is_bounded: Mask) -> Array:
@@ -174,6 +201,7 @@ def _descend(objective: Objective, origin: Array, whitening: Array, is_bounded: 
     errors = np.linalg.norm(whitening[is_bounded], axis=1)
     normals, slack = whitening[is_bounded] / errors[:, None], origin[is_bounded] / errors
     constraints = [constraint("ineq", lambda step: slack + normals @ step, lambda _: normals)]
+    constraints *= bool(is_bounded.any())
     if templates.has_fixed_total:
         total = templates.observed.sum()
 

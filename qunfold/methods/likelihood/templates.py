@@ -7,8 +7,9 @@ shapes and code4 for totals.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from qunfold.core.arrays import Array, Indices, divide, root
 from qunfold.core.errors import QunfoldError
 from qunfold.core.linalg import principal_axes
 from qunfold.core.spectrum import smoothed_entry_weights
+from qunfold.methods.likelihood.stack import Stack, Template
 from qunfold.methods.problem import Problem
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Derivative, Model
@@ -46,6 +48,10 @@ _NEGLIGIBLE = 1e-3
 _MOST_RELATIVE_ERROR = 0.7
 
 
+# Outside the fit, a free background counts as uncertain by this many times itself.
+FREE_SCALE = 10.0
+
+
 def even_part(theta: Array) -> tuple[Array, Array]:
     """A smooth |theta|, which multiplies the mean of the two sides' changes; and its slope."""
     inner, square = theta.clip(-1, 1), theta.clip(-1, 1) ** 2
@@ -68,15 +74,20 @@ class TotalFactors:
 
     def at(self, theta: Array) -> tuple[Array, Array]:
         """Their product for each sample, and its logarithm's slope [parameter, sample]."""
+        logarithms, slopes = self.each(theta)
+        # A wild trial step of the minimiser must not overflow.
+        return np.exp(logarithms.sum(axis=0).clip(-50, 50)), slopes
+
+    def each(self, theta: Array) -> tuple[Array, Array]:
+        """The logarithm of each, and its slope."""
         column = theta[:, None]
         lower_powers = column.clip(-1, 1) ** (_POWERS - 1)
         inner = 1 + np.einsum("kp,kps->ks", lower_powers * column.clip(-1, 1), self._coefficients)
         inner_slope = np.einsum("kp,kps->ks", lower_powers * _POWERS, self._coefficients) / inner
         outer_slope = np.where(column > 0, self._log_up, -self._log_down)
         is_inner = np.abs(column) < 1
-        logarithm = np.where(is_inner, np.log(inner), column * outer_slope).sum(axis=0)
-        # A wild trial step of the minimiser must not overflow.
-        return np.exp(logarithm.clip(-50, 50)), np.where(is_inner, inner_slope, outer_slope)
+        logarithms = np.where(is_inner, np.log(inner), column * outer_slope)
+        return logarithms, np.where(is_inner, inner_slope, outer_slope)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,18 +95,22 @@ class Nuisance:
     """One source of uncertainty, as one or more parameters with a unit normal constraint.
 
     Attributes:
-        changes: [parameter, measured bin, sample], at +1.
-        down: the change at -1 of a source that is one parameter with two sides. Other sources act
+        templates: the sides or members of a variation, or else changes of the nominal template.
+        mixing: [parameter, nominal or one of those templates], which gives the change at +1.
+        down: the same at -1, for a source that is one parameter with two sides. Other sources act
             linearly.
         is_one_sided: `down` is only the mirror image.
         members: [member, parameter], if the parameters stand for the members of an ensemble.
+        is_free: it has no constraint.
     """
 
     name: str
-    changes: Array
+    templates: Sequence[Template]
+    mixing: Array
     down: Array | None = None
     is_one_sided: bool = False
     members: Array | None = None
+    is_free: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,8 +121,7 @@ class Templates:
 
     Attributes:
         measured_bins, true_bins: those that take part.
-        nominal: [measured bin, sample]. The samples are one unit of each true bin, and then the
-            `fixed_samples`.
+        nominal: its samples are one unit of each true bin, and then the `fixed_samples`.
         nuisances: those with two sides come first.
         statistics: by source, the relative variance of each bin's expectation.
         start: a rough estimate of the parameters.
@@ -118,7 +132,7 @@ class Templates:
     has_fixed_total: bool
     measured_bins: Indices
     true_bins: Indices
-    nominal: Array
+    nominal: Template
     fixed_samples: Sequence[str]
     nuisances: Sequence[Nuisance]
     statistics: Mapping[str, Array]
@@ -128,9 +142,20 @@ class Templates:
     def places(self) -> dict[str, slice]:
         """Where the parameters of each source are."""
         ends = np.cumsum(
-            [len(self.true_bins), *(len(nuisance.changes) for nuisance in self.nuisances)]
+            [len(self.true_bins), *(len(nuisance.mixing) for nuisance in self.nuisances)]
         )
         return {nuisance.name: slice(*ends[n : n + 2]) for n, nuisance in enumerate(self.nuisances)}
+
+    @cached_property
+    def constraints(self) -> Array:
+        """For each nuisance parameter 1, or 0 if it is free."""
+        each = [np.full(len(source.mixing), float(not source.is_free)) for source in self.nuisances]
+        return np.concatenate([np.empty(0), *each])
+
+    @cached_property
+    def nominal_array(self) -> Array:
+        """[measured bin, sample]."""
+        return Stack.of([self.nominal]).summed(np.ones(1))
 
     @cached_property
     def relative_variance(self) -> Array:
@@ -141,43 +166,68 @@ class Templates:
     def upper_bounds(self) -> Array:
         """Contents at which a true bin alone gives some measured bin ten times too much."""
         seen = 10 * (self.observed + 10)
-        return np.asarray(1 / (self.nominal[:, : len(self.true_bins)] / seen[:, None]).max(axis=0))
+        return np.asarray(
+            1 / (self.nominal_array[:, : len(self.true_bins)] / seen[:, None]).max(axis=0)
+        )
 
     @cached_property
-    def split(self) -> tuple[TotalFactors, Array, Array]:
-        """The factors on totals, and the odd and even parts of the changes of shape."""
-        sided = [
-            [nuisance.changes[0], nuisance.down]
-            for nuisance in self.nuisances
-            if nuisance.down is not None
-        ]
-        sides = self.nominal + np.reshape(sided, (len(sided), 2, *self.nominal.shape))
-        factors = divide(sides.sum(axis=2), self.nominal.sum(axis=0))
+    def split(self) -> tuple[TotalFactors, Stack, Array, Array]:
+        """The factors on totals; all templates without them; and their odd and even mixtures."""
+        stack = Stack.of(
+            [self.nominal, *(t for source in self.nuisances for t in source.templates)]
+        )
+        start, count, ups, downs = 1, len(stack.by_bin), list[Any](), list[Any]()
+        for nuisance in self.nuisances:
+            columns = [0, *range(start, start := start + len(nuisance.templates))]
+            for rows, mixing in ((ups, nuisance.mixing), (downs, nuisance.down)):
+                for row in () if mixing is None else mixing:
+                    rows.append(np.bincount(columns, row, count))
+        up, down = (np.reshape(rows, (len(rows), count)) for rows in (ups, downs))
+        sided, totals = len(down), stack.totals()
+        # Each side is one template, so these are their places.
+        sides = np.stack([up[:sided].argmax(axis=1), down.argmax(axis=1)], axis=1)
+        factors = divide(totals[sides], totals[0])
         is_moderate = (factors > 1 / _MOST_FACTOR) & (factors < _MOST_FACTOR)
         factors = np.where(is_moderate.all(axis=1, keepdims=True), factors, 1.0)
-        up, down = (sides / factors[:, :, None] - self.nominal).swapaxes(0, 1)
-        linear = (nuisance.changes for nuisance in self.nuisances[len(sided) :])
-        odd = np.concatenate([(up - down) / 2, *linear])
-        return TotalFactors(factors[:, 0], factors[:, 1]), odd, (up + down) / 2
+        divisors = np.ones(totals.shape)
+        divisors[sides] = factors
+        odd, even = np.vstack([(up[:sided] - down) / 2, up[sided:]]), (up[:sided] + down) / 2
+        return TotalFactors(factors[:, 0], factors[:, 1]), stack.over(divisors), odd, even
+
+    def _mixed(self, parameters: Array) -> tuple[Array, Array, Array, Array]:
+        """The weight of each template, each sample's factor and amount, and the factors' slopes."""
+        (totals, _, odd, even), size = self.split, len(self.true_bins)
+        theta, sided = parameters[size:], len(even)
+        weights = theta @ odd + even_part(theta[:sided])[0] @ even
+        weights[0] += 1.0
+        factors, log_slopes = totals.at(theta[:sided])
+        amounts = factors * np.append(parameters[:size], np.ones(len(self.fixed_samples)))
+        return weights, factors, amounts, log_slopes
 
     def expected(self, parameters: Array) -> tuple[Array, Array]:
         """The entries of each bin before gamma, and their derivative by the parameters."""
-        (totals, odd, even), size = self.split, len(self.true_bins)
-        theta, sided = parameters[size:], len(even)
-        bend, bend_slope = even_part(theta[:sided])
-        shapes = self.nominal + np.tensordot(theta, odd, 1) + np.tensordot(bend, even, 1)
-        factors, log_slopes = totals.at(theta[:sided])
-        amounts = factors * np.append(parameters[:size], np.ones(len(self.fixed_samples)))
-        by_theta = odd @ amounts
-        by_theta[:sided] += bend_slope[:, None] * (even @ amounts)
+        (_, stack, odd, even), size = self.split, len(self.true_bins)
+        (weights, factors, amounts, log_slopes), sided = self._mixed(parameters), len(even)
+        shapes, each = stack.summed(weights), stack.times(amounts)
+        by_theta = odd @ each
+        by_theta[:sided] += even_part(parameters[size:][:sided])[1][:, None] * (even @ each)
         by_theta[:sided] += (log_slopes * amounts) @ shapes.T
         return shapes @ amounts, np.hstack([shapes[:, :size] * factors[:size], by_theta.T])
 
-    def both_ways(self, parameters: Array, place: int, step: float) -> tuple[Array, Array]:
-        """The odd and the even part of the entries' change, as one parameter goes ± step."""
-        unit, centre = np.arange(len(parameters)) == place, self.expected(parameters)[0]
-        up, down = (self.expected(parameters + sign * step * unit)[0] - centre for sign in (1, -1))
-        return (up - down) / 2, (up + down) / 2
+    def both_ways(self, parameters: Array, steps: Array) -> tuple[Array, Array]:
+        """The odd and even change [parameter, bin], as each with two sides goes ± its step."""
+        (totals, stack, odd, even), size = self.split, len(self.true_bins)
+        (weights, _, amounts, _), theta = self._mixed(parameters), parameters[size:][: len(even)]
+        shapes, changes = stack.summed(weights), np.zeros((2, len(even), len(self.observed)))
+        for change, moved in zip(changes, (theta + steps, theta - steps), strict=True):
+            scaled = amounts * np.exp(totals.each(moved)[0] - totals.each(theta)[0])
+            bends = even_part(moved)[0] - even_part(theta)[0]
+            mixings = (moved - theta)[:, None] * odd[: len(even)] + bends[:, None] * even
+            change += (scaled - amounts) @ shapes.T
+            for place, mixing in enumerate(mixings):
+                used = np.flatnonzero(mixing)
+                change[place] += mixing[used] @ stack.times(scaled[place], used)
+        return (changes[0] - changes[1]) / 2, changes.mean(axis=0)
 
     @cached_property
     def turning(self) -> dict[int, Array]:
@@ -185,20 +235,19 @@ class Templates:
 
         The likelihood may have a minimum on each side of such a parameter.
         """
-        errors, found = np.sqrt(np.maximum(self.observed, 1.0)), {}
-        for nuisance in (source for source in self.nuisances if source.down is not None):
-            place = int(self.places[nuisance.name].start)
-            odd, even = self.both_ways(self.start, place, 1.0)
-            if np.linalg.norm(even / errors) > max(np.linalg.norm(odd / errors) / 2, _NOTICEABLE):
-                found[place] = even
-        return found
+        odd, even = self.both_ways(self.start, np.ones(len(self.split[3])))
+        errors, size = np.sqrt(np.maximum(self.observed, 1.0)), len(self.true_bins)
+        of_odd, of_even = (np.linalg.norm(part / errors, axis=1) for part in (odd, even))
+        turns = np.flatnonzero(of_even > np.maximum(of_odd / 2, _NOTICEABLE)).tolist()
+        return {size + place: even[place] for place in turns}
 
 
 def make_templates(problem: Problem) -> Templates:
     """The forward model in HistFactory's form."""
     _check_counts(problem)
     builder = _Builder(problem)
-    limits.check_templates(sum(map(len, problem.variations.values())), *builder.nominal.shape)
+    varied = (side for sides in problem.variations.values() for side in sides)
+    limits.check_templates(sum(len(_filled_cells(side.response)[0]) for side in varied))
     nuisances = [*builder.background_scales(), *builder.linear_shifts()]
     for name, sides in problem.variations.items():
         build = builder.ensemble if name in problem.ensembles else builder.sided
@@ -206,7 +255,7 @@ def make_templates(problem: Problem) -> Templates:
     has_gammas = builder.has_gammas
     nuisances += [] if has_gammas else builder.statistics_as_modes()
     nuisances.sort(key=lambda nuisance: nuisance.down is None)
-    count = sum(len(nuisance.changes) for nuisance in nuisances)
+    count = sum(len(nuisance.mixing) for nuisance in nuisances)
     return Templates(
         observed=problem.measured.values[builder.rows] / builder.weights,
         weights=builder.weights,
@@ -249,19 +298,9 @@ class _Builder:
         least = 0.1 * smoothed_entry_weights(self.problem.measured).min()
         return np.asarray(np.maximum(self.problem.rough_truth, least))
 
-    def _contents(self, problem: Problem) -> Array:
-        """[measured bin, sample]. Fakes that follow the signal are part of its templates."""
-        backgrounds = (background.scaled.values for background in problem.backgrounds)
-        return np.column_stack([problem.matrix[:, self.live], *backgrounds, problem.fixed_fakes])
-
     @cached_property
     def _amounts(self) -> Array:
         return np.append(self.start[self.live], np.ones(len(self.problem.backgrounds) + 1))
-
-    @cached_property
-    def rows(self) -> Indices:
-        """A bin in which nothing is expected cannot be fitted, and is warned of elsewhere."""
-        return np.flatnonzero(self._contents(self.problem) @ self._amounts > 0)
 
     @cached_property
     def weights(self) -> Array:
@@ -269,51 +308,112 @@ class _Builder:
         ratios = divide(measured.variances, measured.values)
         return np.where(ratios > 0, ratios, smoothed_entry_weights(measured))[self.rows]
 
-    def _entries(self, contents: Array) -> Array:
-        return np.asarray(contents[..., self.rows, :] / self.weights[:, None])
+    @cached_property
+    def rows(self) -> Indices:
+        """A bin in which nothing is expected cannot be fitted, and is warned of elsewhere."""
+        return np.flatnonzero(self._expected > 0)
 
     @cached_property
-    def nominal(self) -> Array:
-        return self._entries(self._contents(self.problem))
+    def _expected(self) -> Array:
+        is_live = self.problem.response.efficiency > 0
+        return self.problem.expected(self.start * is_live)
 
-    def _changes(self, sides: Sequence[Problem]) -> Array:
-        return self._entries(np.array([self._contents(side) for side in sides])) - self.nominal
+    def _template(self, problem: Problem) -> Template:
+        """In entries. Fakes that follow the signal are part of its samples."""
+        model, live, kept = problem.response, self.live, self.rows
+        factors, shape = problem.fakes.put_back_parts()
+        rows, columns, cells = _filled_cells(model)
+        new_rows, new_columns = np.full(model.shape[0], -1), np.full(model.shape[1], -1)
+        new_rows[kept], new_columns[live] = np.arange(len(kept)), np.arange(len(live))
+        is_kept = (new_rows[rows] >= 0) & (new_columns[columns] >= 0)
+        backgrounds = (background.scaled.values for background in problem.backgrounds)
+        others = np.column_stack([*backgrounds, problem.fixed_fakes - problem.data_change])
+        fixed = Template.of_array(others[kept])
+        whole_rows = np.append(new_rows[rows[is_kept]], fixed.rows)
+        return Template(
+            whole_rows,
+            np.append(new_columns[columns[is_kept]], len(live) + fixed.columns),
+            np.append((cells * factors[rows])[is_kept], fixed.cells) / self.weights[whole_rows],
+            shape[kept] / self.weights,
+            np.append(model.efficiency[live], fixed.by_sample),
+        )
+
+    @cached_property
+    def nominal(self) -> Template:
+        return self._template(self.problem)
+
+    def _two_sided(self, name: str, up: Template, down: Template | None) -> Nuisance:
+        """A single side is mirrored."""
+        if down is None:
+            nominal = self.nominal
+            down = Template(
+                np.append(nominal.rows, up.rows),
+                np.append(nominal.columns, up.columns),
+                np.append(2 * nominal.cells, -up.cells),
+                2 * nominal.by_bin - up.by_bin,
+                2 * nominal.by_sample - up.by_sample,
+            )
+        return Nuisance(name, [up, down], np.array([[-1.0, 1, 0]]), np.array([[-1.0, 0, 1]]))
 
     def sided(self, name: str, sides: Sequence[Problem]) -> Nuisance:
-        up, *down = self._changes(sides)
-        return Nuisance(name, up[None], down[0] if down else -up, is_one_sided=not down)
+        up, *down = map(self._template, sides)
+        return replace(self._two_sided(name, up, next(iter(down), None)), is_one_sided=not down)
 
     def ensemble(self, name: str, members: Sequence[Problem]) -> Nuisance:
-        reduced, rotation = self._reduced(self._changes(members) / np.sqrt(len(members)))
-        return Nuisance(name, reduced, members=rotation * np.sqrt(len(members)))
+        count = len(members)
+        differences = np.hstack([-np.ones((count, 1)), np.eye(count)]) / np.sqrt(count)
+        reduced = self._reduced(name, list(map(self._template, members)), differences)
+        return replace(reduced, members=reduced.mixing[:, 1:].T * count)
 
-    def _reduced(self, changes: Array) -> tuple[Array, Array]:
-        """As few independent changes as move the data alike, and their rotation."""
-        pulls = changes @ self._amounts / np.sqrt(np.maximum(self.nominal @ self._amounts, 1.0))
+    def _reduced(
+        self, name: str, templates: list[Template], mixing: Array | None = None
+    ) -> Nuisance:
+        """As few independent changes as move the data alike. By default each template is one."""
+        mixing = np.eye(len(templates) + 1)[1:] if mixing is None else mixing
+        each = Stack.of([self.nominal, *templates]).times(self._amounts)
+        pulls = mixing @ each / np.sqrt(np.maximum(each[0], 1.0))
         rotation, sizes, _ = np.linalg.svd(pulls, full_matrices=False)
-        rotation = rotation[:, sizes > _NEGLIGIBLE]
-        return np.tensordot(rotation.T, changes, 1), rotation
+        return Nuisance(name, templates, rotation[:, sizes > _NEGLIGIBLE].T @ mixing)
 
-    def _of_sample(self, sample: int, shifts: Array) -> Array:
+    def _of_sample(self, sample: int, shifts: Array) -> list[Template]:
         """Columns of shifts, as changes of one of the fixed samples."""
-        limits.check_templates(shifts.shape[1], *self.nominal.shape)
-        changes = np.zeros((shifts.shape[1], *self.nominal.shape))
-        changes[:, :, len(self.live) + sample] = self._entries(shifts).T
-        return changes
+        rows, nothing = np.arange(len(self.rows)), (0 * self.weights, 0 * self._amounts)
+        columns = np.full(len(rows), len(self.live) + sample)
+        return [
+            Template(rows, columns, shift / self.weights, *nothing) for shift in shifts[self.rows].T
+        ]
 
     def background_scales(self) -> Iterator[Nuisance]:
         for sample, background in enumerate(self.problem.backgrounds):
-            if background.scale_error:
-                up = self._of_sample(sample, background.normalisation_shift[:, None])
-                yield Nuisance(f"{background.name}_norm", up, -up[0])
+            name = f"{background.name}_norm"
+            (change,) = self._of_sample(sample, background.normalisation_shift[:, None])
+            if background.is_free:
+                yield Nuisance(name, [change], np.array([[0.0, 1.0]]), is_free=True)
+            elif background.scale_error:
+                cells = (
+                    np.append(*pair) for pair in zip(self.nominal[:3], change[:3], strict=True)
+                )
+                rows, columns, values = cells
+                up = self.nominal._replace(rows=rows, columns=columns, cells=values)
+                yield self._two_sided(name, up, None)
 
     def linear_shifts(self) -> Iterator[Nuisance]:
-        """The shape of the fakes, and the sources of the user's own."""
+        """The shape of the fakes, and the sources that a user has added."""
         shifts, last = dict(self.problem.added_shifts), len(self.problem.backgrounds)
         if self.problem.fakes.is_subtracted:
             shifts["fakes"] = self.problem.fakes_shift(self.problem.rough_truth)[:, None]
         for name, columns in shifts.items():
-            yield Nuisance(name, self._reduced(self._of_sample(last, columns))[0])
+            yield self._reduced(name, self._of_sample(last, columns))
+
+    def statistics_as_modes(self) -> list[Nuisance]:
+        problem, fixed = self.problem, [(0, 0), (0, len(self.problem.backgrounds) + 1)]
+        modes = response_modes(problem.response, self.start)[:, self.rows][:, :, self.live]
+        entries = (np.pad(mode / self.weights[:, None], fixed) for mode in modes)
+        changes = {"response": list(map(Template.of_array, entries))}
+        for sample, background in enumerate(problem.backgrounds):
+            errors = root(background.scaled.variances)
+            changes[f"{background.name}_stat"] = self._of_sample(sample, np.diag(errors))
+        return [self._reduced(name, templates) for name, templates in changes.items()]
 
     @property
     def has_gammas(self) -> bool:
@@ -335,18 +435,17 @@ class _Builder:
             f"{background.name}_stat": background.scaled.variances
             for background in problem.backgrounds
         }
-        expected = self.weights * (self.nominal @ self._amounts)
+        expected = self._expected[self.rows]
         relative = {name: absolute[self.rows] / expected**2 for name, absolute in variances.items()}
         return relative | {"response": np.minimum(relative["response"], _MOST_RELATIVE_ERROR**2)}
 
-    def statistics_as_modes(self) -> list[Nuisance]:
-        problem = self.problem
-        modes = self._entries(response_modes(problem.response, self.start))[:, :, self.live]
-        changes = {"response": np.pad(modes, [(0, 0), (0, 0), (0, len(problem.backgrounds) + 1)])}
-        for sample, background in enumerate(problem.backgrounds):
-            errors = root(background.scaled.variances)
-            changes[f"{background.name}_stat"] = self._of_sample(sample, np.diag(errors))
-        return [Nuisance(name, self._reduced(change)[0]) for name, change in changes.items()]
+
+def _filled_cells(response: Model) -> tuple[Indices, Indices, Array]:
+    """The row, the column and the probability of each."""
+    if isinstance(response, MatrixModel):
+        chances = response.cells.values * divide(1.0, response.truth)[response.columns]
+        return response.rows, response.columns, chances
+    return Template.of_array(response.matrix)[:3]
 
 
 def response_modes(response: Model, truth: Array) -> Array:
@@ -354,11 +453,11 @@ def response_modes(response: Model, truth: Array) -> Array:
     if response.is_exact:
         return np.zeros((0, *response.shape))
     if isinstance(response, ProductModel):
-        limits.check_templates(response.readout.mode_count, *response.shape)
+        limits.check_templates(response.readout.mode_count * response.shape[0] ** 2)
         unit = np.eye(response.shape[1])
         return np.array([mode.fold(unit) for mode in response.readout.modes()])
     assert isinstance(response, MatrixModel)
-    limits.check_templates(response.shape[0], *response.shape)
+    limits.check_templates(response.shape[0] ** 2 * response.shape[1])
     # A mode for each cell would be too many. Each principal axis of the fold's covariance gets the
     # change of the matrix that goes with it on average.
     of_fold = response.covariance(Derivative([(np.eye(response.shape[0]), truth)]))

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from qunfold.core import limits
 from qunfold.core.arrays import Array, divide
 from qunfold.methods.likelihood.errors import Curvature, profile_widths
 from qunfold.methods.likelihood.method import Fit
@@ -29,7 +30,7 @@ def fitted_sources(fit: Fit, bins: ReportedBins, settings: Settings) -> dict[str
         elif nuisance is not None and nuisance.is_one_sided:
             entries[name] = bins.of_sides(shifts, 1)
         elif nuisance is not None and nuisance.down is not None:
-            sides = fit.best.sides(templates.places[name].start)
+            sides = fit.best.sides[templates.places[name].start - len(templates.true_bins)]
             entries[name] = bins.of_sides(fit.on_all_bins(sides.T).T, 2)
         else:
             entries[name] = Uncertainty.of_covariance(shifts.T @ shifts, "exact")
@@ -41,7 +42,7 @@ def asymmetry_of(
 ) -> Callable[[], Array] | None:
     """A function for the asymmetry of a result's intervals, if the method has a profile."""
     fit = estimator.solution
-    if not isinstance(fit, Fit) or not sources:
+    if not isinstance(fit, Fit) or not sources or len(fit.values) > limits.PROFILED_BINS:
         return None
     zeros = np.zeros(len(fit.values))
     outside = {name: source.variances for name, source in sources.items() if name not in fitted}

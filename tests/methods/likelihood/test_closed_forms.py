@@ -213,6 +213,7 @@ def test_any_counts_give_the_limit_of_ibu_and_intervals_around_it(counts):
 
 
 def test_a_fit_that_has_not_converged_is_an_error(monkeypatch):
+    monkeypatch.setattr(minimum, "_SLOW_STEPS", 0)
     monkeypatch.setattr(minimum, "_STEPS", 1)
     monkeypatch.setattr(minimum, "_ROUNDS", 1)
     with pytest.raises(qu.QunfoldError, match="did not converge"):
@@ -227,7 +228,7 @@ def test_a_fit_that_has_not_converged_is_an_error(monkeypatch):
         ([0.4, 0.6], A, {}, "look like probabilities"),
         ([5, 6], A, {"propagation": "bootstrap"}, "has no bootstrap"),
         ([5, 6], WIDE.T[:, :3] / 2, {}, "underdetermined"),
-        (np.ones(300) * 5, np.eye(300), {}, "at most 256 true bins"),
+        (np.ones(1030) * 5, np.eye(1030), {}, "at most 1000 true bins"),
     ],
 )
 @pytest.mark.filterwarnings("ignore::qunfold.QunfoldWarning")
