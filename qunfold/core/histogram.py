@@ -50,6 +50,8 @@ class Histogram:
             labels of another axis. None if no entry fell outside any labels.
         guesses_variances: its source had none, so they are taken to be those of Poisson counts.
         notes: what its source gives cause to doubt.
+        band: [below or above, bins without flow], as shares of the values, if it came as points
+            with errors. Those may or may not be divided by the bin width.
     """
 
     values: Array
@@ -59,6 +61,7 @@ class Histogram:
     unlisted: tuple[Array, ...] | None = None
     guesses_variances: bool = False
     notes: tuple[str, ...] = ()
+    band: Array | None = None
 
     @classmethod
     def of_array(cls, values: Array) -> Histogram:
@@ -212,6 +215,8 @@ class Histogram:
         filled["value"], filled["variance"] = self.values, self.variances
         if self.guesses_variances and is_fractional(self.values):
             vars(made)["guesses_variances"] = True
+        if self.band is not None:
+            vars(made)["band"] = self.band.tolist()
         return made
 
 
@@ -301,6 +306,8 @@ def to_histogram(source: object, what: str) -> Histogram:
     histogram: UhiHistogram = without_pyroot(source)
     made = of_contents(_contents(histogram, what), histogram.axes, what)
     guesses = not _stores_variances(histogram) and made.is_unweighted
+    band = np.array(getattr(histogram, "band", ()))
+    made = replace(made, band=band) if band.shape == (2, *made.in_range.shape) else made
     return replace(made, guesses_variances=guesses, notes=_saturation_notes(histogram.values()))
 
 

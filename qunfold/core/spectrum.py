@@ -127,6 +127,16 @@ class Spectrum:
         weights = np.where(self.values > 0, divide(self.variances, self.values), self.mean_weight)
         return replace(self, values=values, variances=weights * values)
 
+    def times(self, factors: Array | float) -> Spectrum:
+        """The same entries with their weights multiplied."""
+        if np.isscalar(factors) and factors == 1:
+            return self
+        covariance = (
+            None if self.covariance is None else self.covariance * np.outer(factors, factors)
+        )
+        values, variances = self.values * factors, self.variances * np.square(factors)
+        return Spectrum(values, variances, self.binning, covariance=covariance)
+
     def with_covariance(self, matrix: Array) -> Spectrum:
         """The same contents with a covariance that the user gave."""
         return Spectrum(self.values, np.diagonal(matrix).copy(), self.binning, covariance=matrix)

@@ -64,6 +64,11 @@ def with_errors(values: Iterable[float], errors: Iterable[float]) -> list[str]:
     return [f"{value:>{left}} ± {error:<{right}}" for value, error in pairs]
 
 
+def is_known_command(name: str) -> bool:
+    """Whether this is one of LaTeX's symbols or fonts, which do nothing but print."""
+    return name in (*_SYMBOLS.split(), "mathrm", "mathit", "mathbf", "langle", "rangle", "to", "ln")
+
+
 def to_latex(title: str) -> str:
     """TLatex as text with mathematics between `$`. Any other title stays as it is."""
     if "$" in title or title.count("{") != title.count("}"):

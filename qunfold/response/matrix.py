@@ -36,6 +36,15 @@ class Tally:
         """No entries in any of `size` bins."""
         return cls(np.zeros(size), np.zeros(size))
 
+    def halves(self, rng: Rng) -> tuple[Tally, Tally]:
+        """Each effective entry goes into one of two at random."""
+        entries = np.rint(divide(self.values**2, self.variances)).clip(1, 1e15).astype(np.int64)
+        share = np.where(self.variances > 0, rng.binomial(entries, 0.5) / entries, 0.5)
+        first, second = (
+            Tally(part * self.values, part * self.variances) for part in (share, 1 - share)
+        )
+        return first, second
+
     def draw(self, rng: Rng) -> Tally:
         """Another sample of the same size."""
         return Tally(draw_weighted(self.values, self.variances, rng, 1)[0][:, 0], self.variances)
@@ -138,6 +147,23 @@ class MatrixModel(Model):
     def _row(self, measured: int) -> tuple[Indices, Array]:
         cells = slice(*self._sparse.indptr[measured : measured + 2])
         return self._sparse.indices[cells], self._sparse.data[cells]
+
+    def halves(self, rng: Rng) -> tuple[MatrixModel, MatrixModel]:
+        """Two independent samples, as a random split of the simulated events gives them."""
+        first, second = zip(
+            *(t.halves(rng) for t in (self.cells, self.misses, self.unmatched)), strict=True
+        )
+        return MatrixModel(self.rows, self.columns, *first), MatrixModel(
+            self.rows, self.columns, *second
+        )
+
+    def without_statistics(self) -> MatrixModel:
+        """The same, as if it were known exactly."""
+        tallies = (
+            Tally(t.values, 0 * t.variances) for t in (self.cells, self.misses, self.unmatched)
+        )
+        cells, misses, fakes = tallies
+        return MatrixModel(self.rows, self.columns, cells, misses, fakes, self.fixed_shots)
 
     def with_fakes_bin(self) -> MatrixModel:
         """The response with one more true bin, into which the fakes have moved."""

@@ -60,7 +60,9 @@ def at_fixed_shots(counts: bits.BitCounts) -> Spectrum:
     return Spectrum(values, values, Binning.of_bits(counts.width), fixed_total=True)
 
 
-def on_bins(source: MeasuredLike, binning: Binning, what: str) -> Spectrum:
+def on_bins(
+    source: MeasuredLike, binning: Binning, what: str, of: str = "the response"
+) -> Spectrum:
     """Counts, a histogram or an array as a spectrum on the given bins, which it must fit."""
     measured = in_terms_of(to_measured(source, what), binning, what)
     if isinstance(measured, Counts):
@@ -72,7 +74,7 @@ def on_bins(source: MeasuredLike, binning: Binning, what: str) -> Spectrum:
     is_finer = spectrum.binning.size > binning.size and binning.has_edges
     mend = ", or merge nested ones with `rebin`" * is_finer
     with blaming_categories(measured):
-        spectrum.binning.check_same(binning, what[0].lower() + what[1:], "the response", mend)
+        spectrum.binning.check_same(binning, what[0].lower() + what[1:], of, mend)
     shape = measured.values.shape
     is_plain = all(side.is_plain for side in measured.sides)
     if is_plain and len(shape) == len(binning.axes) > 1 and shape != binning.shape:

@@ -39,6 +39,7 @@ from qunfold.readout.model import (
 from qunfold.readout.shots import Shots
 from qunfold.readout.twirling import error_clusters, few_masks_notes, twirled_readout
 from qunfold.response import sums
+from qunfold.response.chain import Chain
 from qunfold.response.filling import ResponseFiller, selection_notes
 from qunfold.response.fine_truth import FineTruth
 from qunfold.response.from_fractions import from_fractions, purity_of
@@ -75,6 +76,7 @@ class Response:
         variances: the sum of squared weights in each cell, for a `migration` that is an array.
 
     `2.0 * response + other` is the response of two samples, the first at twice its weight.
+    `second @ first` is that of one effect after another.
 
     Example:
         >>> import qunfold as qu
@@ -310,6 +312,14 @@ class Response:
         """
         return rebin(self, truth, measured)
 
+    def reweighted(self, truth: MeasuredLike) -> Response:
+        """The same probabilities and purities, as if this truth had been simulated.
+
+        That changes the prior. For another generator's effect on the migrations, reweight a
+        response on finer true bins, and then `rebin` it.
+        """
+        return sums.reweighted(self, on_bins(truth, self._true, "The truth").values)
+
     @property
     def qubits(self) -> tuple[int, ...]:
         """The qubit on which each bit is read, bit 0 first."""
@@ -405,6 +415,15 @@ class Response:
     def __radd__(self, other: Response | int) -> Response:
         # `sum` starts from 0.
         return self if other == 0 else self + cast(Response, other)
+
+    def __matmul__(self, first: Response) -> Response:
+        models = sums.simulation_of(self), sums.simulation_of(to_response(first))
+        first._measured.check_same(
+            self._true, "what the right one measures", "the left one's truth"
+        )
+        notes = tuple(dict.fromkeys(first._notes + self._notes))
+        has_purity = self._has_purity or first._has_purity
+        return self._of(Chain.of(*models), self._measured, first._true, notes, has_purity)
 
     def __repr__(self) -> str:
         return f"<Response of {self._described}>"

@@ -1,4 +1,4 @@
-"""The responses of several simulated samples, scaled and added."""
+"""The responses of several simulated samples, scaled, added and reweighted."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ if TYPE_CHECKING:
     from qunfold.response.response import Response
 
 
-def _simulation(response: Response) -> MatrixModel:
+def simulation_of(response: Response) -> MatrixModel:
     if not isinstance(response._model, MatrixModel) or response._true.width is not None:
         raise QunfoldError(
-            "Only the responses of spectra are scaled and added. For qubits, add the counts of the "
-            "calibrations."
+            "Only the responses of spectra are scaled, added, reweighted and multiplied. For "
+            "qubits, add the counts of the calibrations."
         )
     return response._model
 
@@ -48,6 +48,21 @@ def with_truth(model: MatrixModel, truth: Array) -> MatrixModel:
     )
 
 
+def reweighted(response: Response, truth: Array) -> Response:
+    """The same with this simulated truth. The shape inside its bins stays as it is."""
+    model, fine = simulation_of(response), response._fine
+    is_bad = (truth > 0) != (model.truth > 0)
+    if is_bad.any() or truth.min() < 0:
+        raise QunfoldError(
+            "A reweighting needs a truth above zero in just the bins that the simulation fills, "
+            f"and bins {response._true.name_bins(is_bad | (truth < 0))} differ. Merge them first."
+        )
+    if fine is not None:
+        divided = fine.model.truth * divide(truth, model.truth)[fine.flat_parents]
+        fine = replace(fine, model=with_truth(fine.model, divided))
+    return response._with(model=with_truth(model, truth), fine=fine)
+
+
 def _scaled(model: MatrixModel, factor: float) -> MatrixModel:
     tallies = (model.cells, model.misses, model.unmatched)
     cells, misses, fakes = (Tally(factor * t.values, factor**2 * t.variances) for t in tallies)
@@ -57,7 +72,7 @@ def _scaled(model: MatrixModel, factor: float) -> MatrixModel:
 def scaled(response: Response, factor: float) -> Response:
     """The same with the weight of every simulated entry multiplied."""
     fine = response._fine and replace(response._fine, model=_scaled(response._fine.model, factor))
-    model, notes = _scaled(_simulation(response), factor), response._notes + _doubts(response)
+    model, notes = _scaled(simulation_of(response), factor), response._notes + _doubts(response)
     return response._with(model=model, notes=notes, fine=fine)
 
 
@@ -76,7 +91,7 @@ def _added(first: MatrixModel, second: MatrixModel) -> MatrixModel:
 
 def added(first: Response, second: Response) -> Response:
     """The response of two independent samples together."""
-    models = _simulation(first), _simulation(second)
+    models = simulation_of(first), simulation_of(second)
     second._true.check_same(first._true, "the second truth", "the first")
     second._measured.check_same(first._measured, "the second measured side", "the first")
     fine, other = first._fine, second._fine

@@ -31,6 +31,7 @@ class Uncertainty:
         shifts: [side or member, value], where the source is a few signed changes of the result.
         is_ensemble: those are an ensemble's members, and not up and down.
         is_group: it is the sum of several sources, whose shifts are lost.
+        origin: in a derived result, the covariance that this one came from, and the derivative.
     """
 
     variances: Array
@@ -40,6 +41,7 @@ class Uncertainty:
     shifts: Array | None = None
     is_ensemble: bool = False
     is_group: bool = False
+    origin: tuple[Array, Array] | None = None
 
     @classmethod
     def of_covariance(cls, covariance: Array, propagation: str | None = None) -> Uncertainty:

@@ -69,14 +69,14 @@ def _linear(
     problem: Problem, gain: Array, offset: Array, quoted: Array | None, jacobian: Array
 ) -> Smearing:
     """For values = gain @ subtracted data + offset, whose other sources add up to `quoted`."""
-    resolution = gain @ problem.response.matrix
+    resolution, kept = gain @ problem.response.matrix, problem.kept_share
     remainder: Array = np.zeros(resolution.shape)
     if quoted is not None:
         values = gain @ problem.data_without_fakes.values
         by_data = partial(problem.fakes.jacobian, gain)
         error = find_ensemble(problem).mean_square_error(values, by_data, resolution)
         remainder = excess_over(error, quoted)
-    return Smearing(resolution, offset, remainder, jacobian, problem.measured.values)
+    return Smearing(resolution, offset, remainder, jacobian * kept, problem.measured.values / kept)
 
 
 def _on_strings(solution: SparseSolution, modelled: Mapping[str, Uncertainty]) -> Smearing:

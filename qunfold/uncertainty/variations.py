@@ -26,6 +26,8 @@ class Variation:
         ensemble: in place of sides, many responses such as universes or replicas. Their spread
             around the nominal result is one source.
         backgrounds_ensemble: the backgrounds of each member of the ensemble.
+        measured_up, measured_down: the data on that side, for an effect that is applied to them.
+        measured_ensemble: the data of each member.
     """
 
     name: str
@@ -37,22 +39,31 @@ class Variation:
     backgrounds_ensemble: Sequence[Mapping[str, MeasuredLike]] = field(
         default=(), repr=False, kw_only=True
     )
+    measured_up: MeasuredLike | None = field(default=None, repr=False, kw_only=True)
+    measured_down: MeasuredLike | None = field(default=None, repr=False, kw_only=True)
+    measured_ensemble: Sequence[MeasuredLike] = field(default=(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         check_name(self.name)
-        for key in ("ensemble", "backgrounds_ensemble"):
+        for key in ("ensemble", "backgrounds_ensemble", "measured_ensemble"):
             given = getattr(self, key)
             if isinstance(given, Mapping) or not isinstance(given, Iterable):
                 raise QunfoldError(f"The variation {self.name!r}: {key} must be a list of members.")
             object.__setattr__(self, key, tuple(given))
-        sizes = {len(self.ensemble), len(self.backgrounds_ensemble)} - {0}
-        if sizes and any((self.up, self.down, self.backgrounds_up, self.backgrounds_down)):
+        sizes = set(
+            map(len, (self.ensemble, self.backgrounds_ensemble, self.measured_ensemble))
+        ) - {0}
+        has_data = self.measured_up is not None or self.measured_down is not None
+        if sizes and any(
+            (self.up, self.down, self.backgrounds_up, self.backgrounds_down, has_data)
+        ):
             raise QunfoldError(f"The variation {self.name!r} has sides and an ensemble. Give one.")
         if len(sizes) > 1 or sizes == {1}:
             raise QunfoldError(
-                f"The ensemble {self.name!r} has {len(self.ensemble)} responses and "
-                f"{len(self.backgrounds_ensemble)} sets of backgrounds. It needs two or more "
-                "members, and all of one kind."
+                f"The ensemble {self.name!r} has {len(self.ensemble)} responses, "
+                f"{len(self.backgrounds_ensemble)} sets of backgrounds and "
+                f"{len(self.measured_ensemble)} of data. It needs two or more members, and all of "
+                "one kind."
             )
         if not _sides(self):
             raise QunfoldError(f"The variation {self.name!r} changes nothing. Give it a response.")
@@ -72,6 +83,7 @@ class Side:
     backgrounds: Mapping[str, Measured]
     place: str
     is_member: bool
+    measured: Measured | None = None
 
     def on_qubits_of(self, nominal: Response) -> Side:
         """The same, with what covers other qubits, or more, cut down to those measured."""
@@ -91,23 +103,28 @@ class Side:
             if not is_unnamed and varied.qubits != nominal.qubits:
                 with located(self.place):
                     varied = varied.select(nominal.qubits)
-        return replace(self, response=varied, backgrounds=backgrounds)
+        measured = self.measured and nominal._aligned(self.measured, f"{self.place}: The data")
+        return replace(self, response=varied, backgrounds=backgrounds, measured=measured)
 
 
 def _sides(variation: Variation) -> list[Side]:
-    members = list(zip_longest(variation.ensemble, variation.backgrounds_ensemble))
-    both = (variation.up, variation.backgrounds_up), (variation.down, variation.backgrounds_down)
+    members = list(
+        zip_longest(variation.ensemble, variation.backgrounds_ensemble, variation.measured_ensemble)
+    )
+    up = variation.up, variation.backgrounds_up, variation.measured_up
+    down = variation.down, variation.backgrounds_down, variation.measured_down
     sides = []
-    for number, (response, backgrounds) in enumerate(members or both):
+    for number, (response, backgrounds, measured) in enumerate(members or (up, down)):
         place = f"The variation {variation.name!r}" + f", member {number}" * bool(members)
-        if response is not None or backgrounds or members:
+        if response is not None or backgrounds or measured is not None or members:
             with located(place):
                 typed = {
                     name: to_measured(histogram, f"The background {name!r}")
                     for name, histogram in (backgrounds or {}).items()
                 }
                 binned = None if response is None else to_response(response)
-            sides.append(Side(binned, typed, place, bool(members)))
+                data = None if measured is None else to_measured(measured, "The varied data")
+            sides.append(Side(binned, typed, place, bool(members), data))
     return sides
 
 
