@@ -29,6 +29,7 @@ from qunfold.methods.backgrounds import Background
 from qunfold.readout.counts import nearest_distribution
 from qunfold.readout.sectors import Sector
 from qunfold.readout.twirling import untwirl
+from qunfold.response.edges import suggest_edges
 from qunfold.response.response import Response
 from qunfold.uncertainty.strength.criterion import Scan
 from qunfold.uncertainty.variations import Variation
@@ -38,6 +39,7 @@ from qunfold.unfolding.expectation_values import Expectations
 from qunfold.unfolding.marginals import marginal
 from qunfold.unfolding.pseudo_experiments import Experiments, pseudo_experiments
 from qunfold.unfolding.result.result import Result, join
+from qunfold.unfolding.review import review
 from qunfold.unfolding.simulation import apply_readout
 from qunfold.unfolding.unfold import scan, to_pyhf, unfold, unfold_many
 from qunfold.unfolding.universality import universality
@@ -83,9 +85,11 @@ __all__ = [
     "read_measured",
     "read_response",
     "read_result",
+    "review",
     "run",
     "save",
     "scan",
+    "suggest_edges",
     "to_pyhf",
     "unfold",
     "unfold_many",

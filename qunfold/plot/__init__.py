@@ -12,6 +12,7 @@ from qunfold.plot.checks import (
 )
 from qunfold.plot.matrices import correlation, efficiency, response
 from qunfold.plot.over_steps import outside, series, space_time
+from qunfold.plot.reviews import refolded, review
 from qunfold.plot.spectra import slices, spectrum
 from qunfold.plot.styling import figure, label, save, style
 
@@ -27,7 +28,9 @@ __all__ = [
     "label",
     "outside",
     "pulls",
+    "refolded",
     "response",
+    "review",
     "save",
     "scan",
     "series",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import TypeAlias
 
 import matplotlib as mpl
@@ -13,6 +14,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 
 from qunfold.core.arrays import Array, Indices, Mask, divide, root
 from qunfold.core.binning import Binning
+from qunfold.core.histogram import Histogram
 from qunfold.core.text import with_distinct_names
 from qunfold.plot import styling
 from qunfold.plot.bins import LEADING_STRINGS
@@ -123,6 +125,32 @@ def comparisons(
     }
 
 
+def bands_of(predictions: Mapping[str, MeasuredLike] | None, binning: Binning) -> dict[str, Array]:
+    """By name [below or above, bin] as shares of the values, for those that came with a band."""
+    typed = {name: to_measured(given, name) for name, given in (predictions or {}).items()}
+    found = {name: one.band for name, one in typed.items() if isinstance(one, Histogram)}
+    flat = {
+        name: band.reshape(2, -1, order="F") for name, band in found.items() if band is not None
+    }
+    return {name: band for name, band in flat.items() if band.shape[1] == binning.size}
+
+
+def draw_bands(
+    ax: Axes, edges: Array, lines: Mapping[str, Array], bands: Mapping[str, Array]
+) -> None:
+    """Hatched around each line that has one, in its colour."""
+    for name, look in zip(lines, _line_looks(lines), strict=True):
+        if name in bands:
+            low, high = lines[name] * (1 + bands[name] * [[-1], [1]])
+            options = {"edgecolor": look["color"], "hatch": "///", "linewidth": 0, "alpha": 0.45}
+            ax.stairs(high, edges, baseline=low, fill=True, facecolor="none", **options)
+
+
+def _line_looks(lines: Mapping[str, Array]) -> list[styling.Look]:
+    others = list(islice(styling.looks(), 1, len(lines)))
+    return [{"color": "black", "linestyle": "-"}, *others][: len(lines)]
+
+
 def _bands(ax: Axes, edges: Array, points: Points) -> dict[str, styling.Handle]:
     drawn: dict[str, styling.Handle] = {}
     for name, errors, colour in (
@@ -152,12 +180,7 @@ def draw(
     drawn: dict[str, styling.Handle] = {}
     is_single, size = len(results) == 1, len(edges) - 1
     bands = _bands(ax, edges, next(iter(results.values()))) if is_single else {}
-    line_looks = [
-        {"color": "black", "linestyle": "-"},
-        *(look for look, _ in zip(styling.looks(), lines, strict=False)),
-    ]
-    for place, (name, values) in enumerate(lines.items()):
-        look = line_looks[place and min(place + 1, len(lines))]
+    for (name, values), look in zip(lines.items(), _line_looks(lines), strict=True):
         options = {
             "color": look["color"],
             "linestyle": look["linestyle"],
@@ -187,6 +210,7 @@ def ratio(
     lines: Mapping[str, Array],
     measured: Array | None,
     limits: Range | None,
+    bands: Mapping[str, Array] | None = None,
 ) -> None:
     """Everything over the first line. A point outside the panel gets an arrow at its edge."""
     inverse, ratios, curves = _divided(results, lines)
@@ -194,6 +218,7 @@ def ratio(
         width = mpl.rcParams["lines.linewidth"]
         ax.stairs(measured * inverse, edges, baseline=None, color=_MEASURED_GREY, linewidth=width)
     draw(ax, edges, ratios, curves)
+    draw_bands(ax, edges, curves, bands or {})
     ax.set_ylim(*(limits or ratio_range(results, lines)))
     if measured is not None:
         _mark_outside(ax, (edges[:-1] + edges[1:]) / 2, measured * inverse, _MEASURED_GREY, 0.7)

@@ -46,7 +46,8 @@ def spectrum(
         results: one result, or a dict of them by the name that the legend gives each.
         measured: the data, which are drawn in grey; beside a normalised shape, as fractions.
         truth: the truth if it is known, in the result's units.
-        predictions: further curves by name, in the same units.
+        predictions: further curves by name, in the same units. One that was read with a band has
+            it drawn.
         ax: where to draw. Default: pyplot's current axes.
         ratio_ax: axes for the ratio to the truth, or else to the first prediction.
         log, log_x: make the y axis, or the x axis, logarithmic.
@@ -90,12 +91,14 @@ def spectrum(
         drawn["Measured"] = ax.stairs(values, own_edges, fill=True, color="0.85", zorder=0)
         heights.append(values)
     drawn |= panels.draw(ax, edges, series, lines)
+    bands = panels.bands_of(predictions, binning)
+    panels.draw_bands(ax, edges, lines, bands)
     panels.set_y(ax, series, heights, log, y_range)
     ax.set_ylabel(_y_title(first, y_title, per_width))
     styling.legend(ax, list(drawn.values()), list(drawn), may_zoom=not y_range)
     if ratio_ax is not None:
         reference = lines or {"result": next(iter(series.values())).values}
-        panels.ratio(ratio_ax, edges, series, reference, seen, ratio_range)
+        panels.ratio(ratio_ax, edges, series, reference, seen, ratio_range, bands)
     for panel in filter(None, (ax, ratio_ax)) if len(binning.axes) == 1 else ():
         panels.set_x(panel, edges, log_x, x_range)
     mark_bins((ax if ratio_ax is None else ratio_ax).xaxis, binning)
@@ -163,6 +166,9 @@ def slices(
             name: values[row.places] * scale for name, values in lines.items()
         }
         drawn = panels.draw(ax, row.edges, series, in_slice)
+        whole = panels.bands_of(predictions, result._binning)
+        bands = {name: band[:, row.places] for name, band in whole.items()}
+        panels.draw_bands(ax, row.edges, in_slice, bands)
         panels.set_y(ax, series, in_slice.values(), log, y_range)
         if not y_range:
             styling.make_room(ax, 0.14)
@@ -178,7 +184,7 @@ def slices(
         ax.set_ylabel(_y_title(result, y_title, per_width), size="small")
         if ratio_axes:
             reference = in_slice or {"result": series["Unfolded"].values}
-            panels.ratio(ratio_axes[place], row.edges, series, reference, None, ratio_range)
+            panels.ratio(ratio_axes[place], row.edges, series, reference, None, ratio_range, bands)
         panels.set_x(ax, row.edges, log_x, x_range)
         mark_bins((ratio_axes[place] if ratio_axes else ax).xaxis, row.along)
     if log:

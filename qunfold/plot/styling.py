@@ -57,7 +57,8 @@ _SIZES = {
     "lines.linewidth": 2.2,
     "lines.markeredgewidth": 1.6,
     "errorbar.capsize": 0,
-    "pdf.fonttype": 42,
+    # The styles' fonts have CFF outlines, which matplotlib would embed as if they were TrueType.
+    "pdf.fonttype": 3,
     "axes.autolimit_mode": "data",
     "axes.unicode_minus": True,
     "axes.formatter.limits": (-4, 7),

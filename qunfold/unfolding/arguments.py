@@ -57,7 +57,7 @@ def pose(
     fakes = resolve_fakes(fakes, has_purity=response._has_purity or method.scales_by_purity)
     method, sector = method.on_bins(response._true), _sector(call, response, inputs)
     doubts = response_and_data_warnings(response, inputs.measured, inputs.covariance is not None)
-    for background in inputs.backgrounds:
+    for background in (item for item in inputs.backgrounds if item.fraction is None):
         what = f"The background {background.name!r}"
         doubts += entries_notes(to_measured(background.histogram, what), what)
     inputs = inputs.rebinned(response) if call["rebin"] else inputs
@@ -75,6 +75,7 @@ def pose(
         qubits=response._taken_on or response._named_qubits,
         lacks_shots=inputs.lacks_shots,
     )
+    problem = method.as_modelled(problem) if isinstance(method, Likelihood) else problem
     if problem.strings is None:
         notes += [] if is_test else bin_warnings(problem, method)
         problem = with_added_sources(problem)

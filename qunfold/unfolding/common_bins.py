@@ -15,7 +15,7 @@ from qunfold.core.histogram import Histogram, HistogramLike
 from qunfold.core.matrices import matrix_of, to_covariance
 from qunfold.core.plausibility import covariance_notes
 from qunfold.core.spectrum import Spectrum
-from qunfold.methods.backgrounds import Background, BinnedBackground
+from qunfold.methods.backgrounds import Background, BinnedBackground, kept_share, shares_of
 from qunfold.methods.problem import Problem
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts
@@ -75,14 +75,17 @@ class Histograms:
                 varied = side.response and response_onto(side.response, measured, true)
                 named = side.backgrounds.items()
                 backgrounds = {name: merged(h, f"The background {name!r}") for name, h in named}
-            return replace(side, response=varied, backgrounds=backgrounds)
+                data = side.measured and merged(side.measured, "The varied data")
+            return replace(side, response=varied, backgrounds=backgrounds, measured=data)
 
         data, covariance = merged(self.measured, "The measured histogram"), self.covariance
         if covariance is not None and isinstance(self.measured, Histogram):
             matrix = matrix_of(covariance, measured, "measured_covariance")
             covariance = covariance_onto(matrix, self.measured, measured)
         backgrounds = tuple(
-            replace(item, histogram=merged(item.histogram, f"The background {item.name!r}"))
+            item
+            if item.histogram is None
+            else replace(item, histogram=merged(item.histogram, f"The background {item.name!r}"))
             for item in self.backgrounds
         )
         variations = {name: list(map(of_side, sides)) for name, sides in self.variations.items()}
@@ -121,7 +124,7 @@ def on_all_bins(
 
     bare = Problem(data, response._model, true, fakes, fine=response._fine, sector=sector)
     problem = _completed(bare, inputs, data.binning, place)
-    for item in problem.backgrounds:
+    for item in (item for item in problem.backgrounds if not item.is_fraction):
         notes += variance_notes(item.spectrum, f"The background {item.name!r}", "taken as exact")
     return problem, notes
 
@@ -149,6 +152,8 @@ def on_listed_strings(
     sector: SectorShare | None,
 ) -> tuple[Problem, list[str]]:
     """The same on the strings that any input fills."""
+    if any(side.measured for sides in inputs.variations.values() for side in sides):
+        raise QunfoldError("The data can be varied on all bins only, which is up to ten qubits.")
     states = Binning.of_bits(response._readout.width)
     counts, notes = response._bit_counts(inputs.measured)
     notes += response._check_qubits()
@@ -204,7 +209,9 @@ def _listed_strings(
 ) -> tuple[bits.Bits, Array]:
     """Every string that any input fills, by falling count after the subtraction; and the data."""
 
-    def filled(name: str, histogram: MeasuredLike) -> bits.BitCounts:
+    def filled(name: str, histogram: MeasuredLike | None) -> bits.BitCounts:
+        if histogram is None:
+            raise QunfoldError(f"The background {name!r} of bit strings must be given as counts.")
         return on_strings(histogram, counts.width, f"The background {name!r}")
 
     subtracted = [(item.scale, filled(item.name, item.histogram)) for item in inputs.backgrounds]
@@ -223,16 +230,11 @@ def _listed_strings(
 
 def _completed(bare: Problem, inputs: Histograms, measured: Binning, place: Placing) -> Problem:
     """With its backgrounds and variations."""
-    backgrounds = tuple(
-        BinnedBackground(
-            item.name,
-            place(item.histogram, f"The background {item.name!r}"),
-            item.scale,
-            item.scale_error,
-        )
-        for item in inputs.backgrounds
+    backgrounds = tuple(_binned(item, bare.measured, place) for item in inputs.backgrounds)
+    kept = kept_share(inputs.backgrounds, measured)
+    nominal = replace(
+        bare, measured=bare.measured.times(kept), backgrounds=backgrounds, kept_share=kept
     )
-    nominal = replace(bare, backgrounds=backgrounds)
     variations: dict[str, list[Problem]] = {name: [] for name in inputs.variations}
     for name, sides in inputs.variations.items():
         for side in sides:
@@ -242,13 +244,39 @@ def _completed(bare: Problem, inputs: Histograms, measured: Binning, place: Plac
     return replace(nominal, variations=variations, ensembles=ensembles)
 
 
+def _binned(item: Background, data: Spectrum, place: Placing) -> BinnedBackground:
+    if item.histogram is not None:
+        spectrum = place(item.histogram, f"The background {item.name!r}")
+    elif data.fixed_total:
+        raise QunfoldError(f"The background {item.name!r} of bit strings must be given as counts.")
+    else:
+        spectrum = shares_of(item, data.binning).times(data.values)
+    return BinnedBackground(
+        item.name, spectrum, item.scale, item.scale_error, item.histogram is None
+    )
+
+
 def _changed(nominal: Problem, side: Side, measured: Binning, place: Placing) -> Problem:
     known = {background.name: background for background in nominal.backgrounds}
     for name, histogram in side.backgrounds.items():
         if name not in known:
             raise QunfoldError(f"There is no background {name!r}. {suggest(name, known)}")
+        if known[name].is_fraction:
+            raise QunfoldError(
+                f"The background {name!r} is a fraction. Vary it by its scale_error."
+            )
         known[name] = replace(known[name], spectrum=place(histogram, f"The background {name!r}"))
     changed = replace(nominal, backgrounds=tuple(known.values()))
+    if side.measured is not None:
+        data = (
+            place(side.measured, "The varied data").with_all_variances().times(nominal.kept_share)
+        )
+        data = (
+            data
+            if nominal.measured.covariance is None
+            else replace(nominal.measured, values=data.values)
+        )
+        changed = replace(changed, measured=data, data_change=data.values - nominal.measured.values)
     if side.response is None:
         return changed
     side.response._true.check_same(nominal.binning, "its truth", "the nominal truth")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -83,7 +83,8 @@ def diagnose(
         checks, notes = _on_all_bins(estimator, sources, is_chosen)
     if estimator.settings.fits_nonclosure:
         notes += assumption_notes(estimator.ensemble, lambda: estimator.jacobian, sources)
-    return checks, notes
+    assert checks.folded is not None
+    return replace(checks, folded=checks.folded / estimator.problem.kept_share), notes
 
 
 def _on_all_bins(
@@ -180,7 +181,8 @@ def _of_likelihood(fit: Fit, is_chosen: bool) -> tuple[Checks, list[str]]:
         )
         notes.append(Doubt("response_misfit", text))
     notes += _pull_notes(pulls) + _unresolved_notes(fit, errors)
-    return Checks(test, folded, fit.problem.response.condition_number, pulls=pulls), notes
+    condition = fit.problem.response.condition_number
+    return Checks(test, folded, condition, fit.diagnostics(), pulls), notes
 
 
 def _pull_notes(pulls: Mapping[str, tuple[float, float]]) -> list[str]:

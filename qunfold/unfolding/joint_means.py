@@ -207,7 +207,7 @@ def _varied(
             lists = varied.setdefault(name, [[] for _ in sides])
             for of_side, side in zip(lists, sides, strict=True):
                 with located(side.place):
-                    if side.response is None or side.backgrounds:
+                    if side.response is None or side.backgrounds or side.measured:
                         raise QunfoldError("Expectation values take no backgrounds.")
                     if side.response._readout.width != reading.shots.width:
                         raise QunfoldError("Its response has another width. Name its qubits.")

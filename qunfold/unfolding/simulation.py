@@ -18,7 +18,7 @@ from qunfold.core.histogram import Histogram
 from qunfold.core.seeds import Stream, generator
 from qunfold.core.spectrum import Spectrum, draw_weighted
 from qunfold.core.tasks import Chunk
-from qunfold.methods.backgrounds import Background
+from qunfold.methods.backgrounds import Background, kept_share
 from qunfold.methods.base import Method, unfold_others
 from qunfold.methods.fakes import resolve_fakes
 from qunfold.methods.problem import Problem
@@ -125,9 +125,10 @@ class OnAllBins(Simulation):
         problem = self._problem(empty, "scaled" if fakes == "ignored" else fakes)
         mean = problem.expected(self.expected.values)
         for item in self.backgrounds:
-            what = f"The background {item.name!r}"
-            mean = mean + item.scale * on_bins(item.histogram, self.response._measured, what).values
-        mean = mean.clip(0)
+            if item.histogram is not None:
+                what, bins = f"The background {item.name!r}", self.response._measured
+                mean = mean + item.scale * on_bins(item.histogram, bins, what).values
+        mean = mean.clip(0) / kept_share(self.backgrounds, self.response._measured)
         return Spectrum(mean, mean, self.response._measured, self.expected.fixed_total)
 
     def samples(self, measured: Array) -> Array:
@@ -173,9 +174,8 @@ class OnStrings(Simulation):
         """The expected shots of all backgrounds together."""
         rows, counts = [self.strings[:0]], [np.empty(0)]
         for item in self.backgrounds:
-            filled = on_strings(
-                item.histogram, self.strings.shape[1], f"The background {item.name!r}"
-            )
+            what = f"The background {item.name!r}"
+            filled = on_strings(to_measured(item.histogram, what), self.strings.shape[1], what)
             rows.append(filled.bits)
             counts.append(item.scale * filled.counts.clip(0))
         return bits.BitCounts(np.concatenate(rows), np.concatenate(counts))
@@ -213,6 +213,8 @@ class OnStrings(Simulation):
 def estimated_anew(background: Background, rng: Rng) -> Background:
     """With its bins drawn from their statistics, and its scale from its uncertainty."""
     scale = max(background.scale + background.scale_error * rng.standard_normal(), 0.0)
+    if background.histogram is None:
+        return replace(background, scale=scale)
     histogram = _redrawn(to_measured(background.histogram, background.name), rng)
     return replace(background, histogram=histogram, scale=scale)
 

@@ -249,14 +249,18 @@ def to_pyhf(
     *,
     fakes: str | float = "scaled",
     rebin: bool = False,
+    method: Likelihood | None = None,
 ) -> dict[str, Any]:
-    """The model of `Likelihood()` as a pyhf workspace. It does not need pyhf.
+    """The model of a `Likelihood`, without its penalty, as a pyhf workspace. It does not need pyhf.
 
     The flat true bin i holds `response.truth[i]` times the parameter `mu_i`. The arguments are
     those of `unfold`.
     """
     options = {"backgrounds": backgrounds, "variations": variations, "fakes": fakes, "rebin": rebin}
-    problem = pose(as_call(measured, response, Likelihood(), options))[0]
+    method = Likelihood() if method is None else method
+    if not isinstance(method, Likelihood):
+        raise QunfoldError(f"Only a Likelihood has a workspace; got {method!r}.")
+    problem = pose(as_call(measured, response, method, options))[0]
     templates = make_templates(problem)
     warn(problem.warnings)
-    return workspace(templates, np.array(problem.response.truth))
+    return workspace(templates, np.array(problem.response.truth), method.allow_negative)

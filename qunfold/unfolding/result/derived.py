@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qunfold.core import limits
-from qunfold.core.arrays import TINY, Array, Indices, real_number
+from qunfold.core.arrays import TINY, Array, Indices, real_number, whole_number
 from qunfold.core.binning import Binning
-from qunfold.core.errors import QunfoldError
+from qunfold.core.errors import QunfoldError, check_choice
 from qunfold.core.linalg import excess_over
 from qunfold.readout import bits
 from qunfold.readout.pseudo_counts import pseudo_counts
@@ -27,13 +27,21 @@ def mapped(result: Result, matrix: Array, values: Array, back: Array) -> Result:
     """Other values, whose derivative by these is `matrix`; `back` takes a truth the other way."""
     budget = {}
     for name, source in result._budget.items():
+        shifts, origin = None, None
+        if source.shifts is not None:
+            shifts = source.shifts @ matrix.T
+        elif source.origin is None:
+            origin = source.covariance, matrix
+        else:
+            origin = source.origin[0], matrix @ source.origin[1]
         covariance = matrix @ source.covariance @ matrix.T
-        covariance, shifts = (covariance + covariance.T) / 2, source.shifts
+        covariance = (covariance + covariance.T) / 2
         budget[name] = replace(
             source,
             variances=np.diagonal(covariance).clip(0),
             covariance=covariance,
-            shifts=None if shifts is None else shifts @ matrix.T,
+            shifts=shifts,
+            origin=origin,
         )
     return replace(
         result,
@@ -197,6 +205,42 @@ def normalised(result: Result, density: bool) -> Result:
         _find_smearing=find,
         _entry=result._entry / total,
     )
+
+
+def normalised_per_slice(result: Result, density: bool, per: Sequence[int | str]) -> Result:
+    """The same within each bin of some axes, and over the widths of the others alone."""
+    _check_entries(result)
+    values, slices, widths = result.values, [], []
+    for grid in result._binning.grids:
+        names = [{axis.name, axis.label} for axis in grid.axes]
+        places = [_axis_place(axis, names) for axis in per]
+        if len(set(places)) >= len(grid.axes):
+            raise QunfoldError("per must leave an axis to normalise along. Leave it out.")
+        slices += [(grid.name, *ends.ravel()) for ends in grid.bounds()[:, places]]
+        along = [w * 0 + 1 if n in places else w for n, w in enumerate(grid.widths())]
+        widths.append(reduce(np.kron, along[::-1]))
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(slices))}
+    of_bin = np.array([numbers[key] for key in slices])
+    totals = np.bincount(of_bin, values)[of_bin]
+    if (totals <= 0).any():
+        raise QunfoldError(
+            f"The slice of bins {result._binning.name_bins(totals <= 0)} has no positive total, "
+            "and cannot be normalised. merge() it with its neighbour."
+        )
+    scale = 1 / totals / (np.concatenate(widths) if density else 1.0)
+    shares = np.equal.outer(of_bin, of_bin) * (values / totals)[:, None]
+    matrix = scale[:, None] * (np.eye(len(values)) - shares)
+    shape = mapped(result, matrix, values * scale, np.diag(1 / scale))
+    return replace(shape, _quantity="normalised density" if density else "normalised shape")
+
+
+def _axis_place(axis: int | str, names: list[set[str]]) -> int:
+    if isinstance(axis, str):
+        check_choice("axis", axis, filter(None, set().union(*names)))
+        return next(place for place, known in enumerate(names) if axis in known)
+    if len(names) < 2:
+        raise QunfoldError("per needs a result with several axes.")
+    return whole_number(axis, "The axis of per", 0, len(names) - 1)
 
 
 def _of_shares(source: Uncertainty, shares: Array, covered: Indices, total: float) -> Uncertainty:

@@ -35,7 +35,7 @@ def _diagonal(blocks: list[Array]) -> Array:
 def joined(
     results: Mapping[str, Result], of_data: HistogramLike | None, data: Array | None
 ) -> Result:
-    """Sources with signed shifts are correlated by name, and all others are independent.
+    """Sources with signed shifts are correlated by name, and others if they are of one origin.
 
     Args:
         of_data, data: the covariance of all measured bins, and their contents if it came with them.
@@ -60,12 +60,18 @@ def joined(
     if of_data is not None:
         budget["stat"] = _of_shared_events(results, of_data, data)
     has_smearing = all(part._find_smearing for part in parts)
-    if of_data is None and has_smearing and _share_their_data(parts):
+    is_apart = has_smearing and _share_their_data(parts) and not _are_of_one_result(parts)
+    if is_apart and (of_data is None or all(part.method == parts[0].method for part in parts)):
         notes.append(
             Doubt(
                 "shared_data",
-                "The results are of the very same data, and their statistics are taken as "
-                "independent. Give join the covariance of those data.",
+                "The results are of the very same data, but were unfolded or saved apart. Their "
+                "sources without signed shifts are taken as independent"
+                + (
+                    ", but for `stat`."
+                    if of_data is not None
+                    else ". Give join the data's covariance."
+                ),
             )
         )
     # Their bins are counted within the part that they name.
@@ -111,12 +117,8 @@ def _of_source(source: str, parts: list[Result], bins: ReportedBins) -> Uncertai
     given = [part._budget[source] for part in parts if source in part._budget]
     signed = [entry.shifts for entry in given if entry.shifts is not None]
     if not signed:
-        empty = [np.zeros((len(part.values),) * 2) for part in parts]
-        pairs = zip(parts, empty, strict=True)
-        blocks = [
-            part._budget[source].covariance if source in part._budget else e for part, e in pairs
-        ]
-        return Uncertainty.of_covariance(_diagonal(blocks), given[0].propagation)
+        blocks = [[_between(source, one, other) for other in parts] for one in parts]
+        return Uncertainty.of_covariance(np.block(blocks), given[0].propagation)
     kinds = {
         (entry.is_ensemble, None if entry.shifts is None else len(entry.shifts)) for entry in given
     }
@@ -128,6 +130,25 @@ def _of_source(source: str, parts: list[Result], bins: ReportedBins) -> Uncertai
     count, found = len(signed[0]), iter(signed)
     rows = [next(found) if source in p._budget else np.zeros((count, len(p.values))) for p in parts]
     return bins.of_sides(np.hstack(rows), count, given[0].is_ensemble)
+
+
+def _between(source: str, one: Result, other: Result) -> Array:
+    """The covariance of two results from one source. It is zero unless they are of one origin."""
+    if source in one._budget and source in other._budget:
+        if one is other:
+            return one._budget[source].covariance
+        (first, left), (second, right) = (
+            entry.origin or (entry.covariance, np.eye(len(entry.covariance)))
+            for entry in (one._budget[source], other._budget[source])
+        )
+        if first is second:
+            return np.asarray(left @ first @ right.T)
+    return np.zeros((len(one.values), len(other.values)))
+
+
+def _are_of_one_result(parts: list[Result]) -> bool:
+    entries = [part._budget.get("stat") for part in parts]
+    return len({entry and id((entry.origin or [entry.covariance])[0]) for entry in entries}) == 1
 
 
 def _share_their_data(parts: list[Result]) -> bool:

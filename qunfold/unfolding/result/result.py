@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,7 @@ from qunfold.core import limits
 from qunfold.core.arrays import Array, Indices, divide, read_only, root
 from qunfold.core.binning import Binning, containing
 from qunfold.core.chi_square import Chi2
-from qunfold.core.errors import Doubt, QunfoldError, check_name, suggest, warn
+from qunfold.core.errors import Doubt, QunfoldError, check_name, located, suggest, warn
 from qunfold.core.histogram import HistogramLike
 from qunfold.core.rebinning import merging, projection
 from qunfold.methods.base import Method
@@ -24,9 +24,12 @@ from qunfold.response.measured import MeasuredLike
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.smearing import Smearing
 from qunfold.uncertainty.strength.criterion import Scan
+from qunfold.unfolding import functions
 from qunfold.unfolding.diagnostics import Checks
+from qunfold.unfolding.functions import Derived
 from qunfold.unfolding.result import derived, joint
 from qunfold.unfolding.result.groups import Groups, group_of_each, grouped
+from qunfold.unfolding.result.outside_sources import outside_source, with_sources
 from qunfold.unfolding.result.prediction_chi2 import prediction_chi2
 from qunfold.unfolding.result.table import summarise
 
@@ -151,7 +154,7 @@ class Result:
             root(self.errors**2 + self._asymmetry) if self._find_asymmetry else [self.errors] * 2
         )
         low = self.values - below
-        if self._find_asymmetry:
+        if self._find_asymmetry and not getattr(self.method, "allow_negative", False):
             low = np.where(self._asymmetry.any(axis=0) & (low < 1e-7 * self.errors), 0.0, low)
         return read_only(low), read_only(self.values + above)
 
@@ -194,9 +197,9 @@ class Result:
         """A name for every value: its bit string or its range."""
         return tuple(self._bins.labels(np.arange(len(self.values))))
 
-    @property
+    @cached_property
     def counts(self) -> dict[str, float]:
-        """{bit string: value}."""
+        """{bit string: value}. It is the same dict each time, so copy it before you change it."""
         return bits.BitCounts(self._bins.rows, self.values).to_dict()
 
     @property
@@ -268,9 +271,62 @@ class Result:
         """
         return derived.cross_section(self, luminosity, luminosity_error)
 
-    def normalized(self, density: bool = False) -> Result:
-        """The shape: contents over their sum, and with `density` also over bin width."""
-        return derived.normalised(self, density)
+    def normalized(
+        self, density: bool = False, *, per: int | str | Sequence[int | str] | None = None
+    ) -> Result:
+        """The shape: contents over their sum, and with `density` also over bin width.
+
+        With `per`, each bin of that axis, or of those axes, is a slice that sums to one by itself.
+        A density is then divided by the widths along the other axes alone.
+        """
+        if per is None:
+            return derived.normalised(self, density)
+        axes = per if isinstance(per, list | tuple) else [cast(int | str, per)]
+        return derived.normalised_per_slice(self, density, axes)
+
+    def with_source(
+        self,
+        name: str,
+        shifts: HistogramLike | Sequence[HistogramLike | None] | None = None,
+        *,
+        covariance: HistogramLike | None = None,
+        relative: HistogramLike | Sequence[HistogramLike | None] | None = None,
+        correlated: bool = True,
+    ) -> Result:
+        """The same with one more source, which is known at the level of this result.
+
+        Args:
+            name: sources of one name move together in `join`, unless they are covariances.
+            shifts: the signed changes of the values, as (up, down) or as one side.
+            covariance: in their place, a matrix over the flat bins.
+            relative: in their place, the same as shares of the values, flat or by bin.
+            correlated: whether all bins move together, or each by itself.
+
+        Example:
+            >>> import qunfold as qu
+            >>> result = qu.unfold([620, 380], qu.Response([[900, 200], [100, 800]]), qu.Invert())
+            >>> result.with_source("trigger", relative=0.02).shifts["trigger"][0].round(6)
+            array([12.,  8.])
+        """
+        with located(f"The source {name!r}"):
+            source = outside_source(self, shifts, covariance, relative, correlated)
+        return with_sources(self, {name: source})
+
+    def apply(self, function: Callable[[Array], ArrayLike]) -> Derived:
+        """Any smooth function of the flat values, with its covariance by source.
+
+        Example:
+            >>> import qunfold as qu
+            >>> result = qu.unfold([620, 380], qu.Response([[900, 200], [100, 800]]), qu.Invert())
+            >>> result.apply(lambda bins: (bins[0] - bins[1]) / bins.sum())
+            0.200 ± 0.049
+        """
+        if not self._bins.is_fully_covered:
+            raise QunfoldError(
+                "Above ten qubits only the leading strings have a covariance. Use expectation() "
+                "or marginal()."
+            )
+        return functions.apply(function, self.values, self.covariances)
 
     def grouped(self, groups: Groups) -> Result:
         """The same with some sources added up, from {group: names, or patterns such as "jes_*"}."""
@@ -423,8 +479,8 @@ def join(
 ) -> Result:
     """Join several results into one, whose covariance holds their correlations.
 
-    Variations, ensembles, background scales and luminosities of one name move together. The other
-    sources are independent.
+    Variations, ensembles, background scales and luminosities of one name move together. So do all
+    sources of parts that were derived from one result. The others are independent.
 
     Args:
         results: by name. `Result.part` and `Result.ratio` take these names.

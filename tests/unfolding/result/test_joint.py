@@ -98,5 +98,6 @@ def test_what_cannot_be_joined_rightly_is_refused_or_named(sample):
     joint = qu.join(results, data)
     parts = {name: joint.part(name) for name in data}
     close(qu.join(parts, data).covariance, joint.covariance)
+    close(qu.join(parts).covariance, joint.covariance)
     with pytest.warns(qu.QunfoldWarning, match="the very same data"):
-        qu.join(parts)
+        qu.join({"a": results["all"], "b": qu.unfold(data["all"], response, qu.IBU(2))})
