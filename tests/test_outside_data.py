@@ -130,7 +130,7 @@ def test_brooklyn_agrees_with_the_exact_inverse():
     from analysis.benchmarks.wide import on_brooklyn
 
     rows = list(on_brooklyn())
-    assert [row[2:] for row in rows] == [["0.9466", "met"], ["0.2934", "met"], ["0.2301", "met"]]
+    assert [row[2:] for row in rows] == [["0.9466"], ["0.2934"], ["0.2301"]]
 
 
 def test_mthrees_saved_calibrations():

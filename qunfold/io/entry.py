@@ -39,6 +39,7 @@ from qunfold.response.response import Response
 
 Content: TypeAlias = Counts | Histogram | Calibration | Response
 
+_NO_JSON = re.compile(r"^(#? ?BEGIN YODA_|(in)?dependent_variables:)", re.M)
 _NPY = b"\x93NUMPY"
 _FIRST_BYTES = {b"root\x00": "root", _NPY: "npy", b"PK\x03\x04": "npz"}
 
@@ -119,6 +120,16 @@ class Entry:
         """Whether this is a numpy array, gzipped or not."""
         return self.container == "npy" or (self.container == "text" and self._data.startswith(_NPY))
 
+    @property
+    def is_tar(self) -> bool:
+        """Whether this is a tar archive, gzipped or not."""
+        return self.container == "text" and self._data[257:262] == b"ustar"
+
+    @property
+    def is_text(self) -> bool:
+        """Whether it is text of any kind."""
+        return self.container == "text" and not self.is_npy and not self.is_tar
+
     def open(self) -> IO[bytes]:
         """The contents, decompressed."""
         return io.BytesIO(self._data) if self.container == "text" else self.path.open("rb")
@@ -126,11 +137,12 @@ class Entry:
     @cached_property
     def text(self) -> str:
         """The contents as text; empty for a ROOT or numpy file."""
-        return decode(self._data) if self.container == "text" and not self.is_npy else ""
+        return decode(self._data) if self.is_text else ""
 
     @cached_property
     def _json_text(self) -> str | None:
-        return json_in(self.text)
+        # YAML that starts with a list, and YODA's annotations, may hold brackets too.
+        return None if _NO_JSON.search(self.text[:2000]) else json_in(self.text)
 
     @property
     def is_json(self) -> bool:

@@ -11,6 +11,7 @@ from qunfold.core.errors import QunfoldError, listing, located
 from qunfold.core.files import File, Location, locate_input
 from qunfold.core.histogram import Histogram
 from qunfold.io.entry import Content, Entry, Wanted, container_of
+from qunfold.io.formats import hepdata, yoda
 from qunfold.io.formats.numpy_arrays import npz_names
 from qunfold.io.formats.root import convert, is_unfoldable
 from qunfold.io.measurements import without_layout
@@ -130,11 +131,24 @@ def _other_row(path: File, key: str, kind: str) -> Row:
             raise error from None
 
 
-def _array_row(path: Path, name: str) -> Row:
+def _named_row(path: File, name: str, kind: str) -> Row:
     try:
-        return _other_row(path, name, "npz")
+        return _other_row(path, name, kind)
     except QunfoldError as error:
-        return name, "npz", f"not usable: {error}"
+        return name, kind, f"not usable: {error}"
+
+
+def keys_in(path: File) -> list[str]:
+    """Those of all things in a file, without a slash in front."""
+    entry = Entry(path, "", Wanted("measured"))
+    if entry.container == "root":
+        with open_root(path) as file:
+            return list(class_names(file))
+    if entry.container == "npz":
+        return npz_names(entry.path)
+    if yoda.recognises(entry):
+        return [name.lstrip("/") for name in yoda.objects(entry.text)]
+    return list(hepdata.tables(entry) if hepdata.recognises(entry) else entry.document or ())
 
 
 def inspect(location: Location) -> list[Row]:
@@ -145,14 +159,21 @@ def inspect(location: Location) -> list[Row]:
         if kind == "root":
             return _root_rows(path, key)
         if kind == "npz" and isinstance(path, Path) and not key:
-            return [_array_row(path, name) for name in npz_names(path)]
+            return [_named_row(path, name, kind) for name in npz_names(path)]
+        entry = Entry(path, "", Wanted("measured"))
+        if not key and (hepdata.recognises(entry) or yoda.recognises(entry)):
+            is_yoda = yoda.recognises(entry)
+            names = yoda.spectra(entry.text) if is_yoda else list(hepdata.tables(entry))
+            return [
+                _named_row(path, name, "YODA" if is_yoda else "HEPData") for name in names[:50]
+            ] + [("…", "", f"{len(names) - 50} more")] * (len(names) > 50)
         try:
             return [_other_row(path, key, kind)]
         except QunfoldError as error:
             if key or "FILE:KEY" not in str(error):
                 raise
         rows = []
-        for name in list(Entry(path, "", Wanted("measured")).document)[:50]:
+        for name in list(entry.document)[:50]:
             try:
                 rows.append(_other_row(path, name, "JSON"))
             except QunfoldError:

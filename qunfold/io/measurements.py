@@ -10,6 +10,7 @@ from qunfold.core.errors import QunfoldError, check_choice, located, warn
 from qunfold.core.files import Location, locate_input
 from qunfold.core.histogram import Histogram, HistogramLike
 from qunfold.io.entry import Wanted
+from qunfold.io.formats.root import of_graph
 from qunfold.io.recognition import read_content
 from qunfold.readout.counts import Counts, shots_factor
 from qunfold.readout.keys import BIT_ORDERS
@@ -42,7 +43,8 @@ def load_measured(
     """The typed value behind `read_measured`."""
     check_choice("bit_order", bit_order, BIT_ORDERS)
     if not is_location(source):
-        given = to_measured(source, "The histogram")
+        is_graph = getattr(source, "classname", "").startswith("TGraph")
+        given = to_measured(of_graph(source) if is_graph else source, "The histogram")
         warn(given.notes if isinstance(given, Histogram) else ())
         return as_stated(without_layout(given), bit_order, shots)
     path, key = locate_input(source)
@@ -130,13 +132,20 @@ def read_measured(
 
 def load_covariance(location: Location) -> Histogram:
     """The typed value behind `read_covariance`, which keeps any labels."""
-    path, key = locate_input(location)
+    content = load_signed(location)
+    if content.values.ndim > 2:
+        raise QunfoldError(
+            f"{location}: Expected a matrix; found the shape {content.in_range.shape}."
+        )
+    return content
+
+
+def load_signed(location: Location) -> Histogram:
+    """Shifts or shares, which may be negative, on the bins that they came with."""
     with located(location):
-        content = read_content(path, key, Wanted("covariance"))
+        content = read_content(*locate_input(location), Wanted("covariance"))
         if not isinstance(content, Histogram):
-            raise QunfoldError("Expected a matrix; found counts or a response.")
-        if content.values.ndim > 2:
-            raise QunfoldError(f"Expected a matrix; found the shape {content.in_range.shape}.")
+            raise QunfoldError("Expected a matrix or a spectrum; found counts or a response.")
         is_row = content.is_bare and content.values.size > 1 and 1 in content.values.shape
         return Histogram.of_array(content.values.ravel()) if is_row else content
 

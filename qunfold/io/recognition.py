@@ -12,6 +12,7 @@ from qunfold.io.formats import (
     azure,
     braket,
     cirq,
+    hepdata,
     ibm_executor,
     ibm_rates,
     ionq,
@@ -25,6 +26,7 @@ from qunfold.io.formats import (
     root,
     table,
     uhi,
+    yoda,
 )
 
 
@@ -49,14 +51,8 @@ _TAKING_KEYS: list[Format] = [
 ]
 # Those that take almost anything of their kind come last.
 FORMATS: list[Format] = [
-    root,
-    numpy_arrays,
-    uhi,
-    mthree,
-    ibm_rates,
-    *_TAKING_KEYS,
-    plain_json,
-    table,
+    *(root, numpy_arrays, hepdata, yoda, uhi, mthree, ibm_rates),
+    *(*_TAKING_KEYS, plain_json, table),
 ]
 
 

@@ -6,7 +6,9 @@ from pathlib import Path
 from qunfold.core.errors import QunfoldError
 from qunfold.core.files import Location, replacing
 from qunfold.io.exports.hepdata import write_hepdata
+from qunfold.io.exports.latex import write_latex
 from qunfold.io.exports.tables import write_csv, write_series_csv, write_uhi
+from qunfold.io.exports.yoda import write_yoda
 from qunfold.io.root_files.inputs import write_input
 from qunfold.io.root_files.layout import creating
 from qunfold.io.root_files.results import write_results
@@ -17,18 +19,18 @@ from qunfold.unfolding.result.result import Result
 
 def format_of(path: Location, results: int = 1) -> str:
     """The ending that picks the format."""
-    endings = (".root", ".tar.gz", *((".csv", ".json") if results == 1 else ()))
+    endings = (".root", ".tar.gz", ".yoda", ".tex", *((".csv", ".json") if results == 1 else ()))
     for ending in endings:
         if Path(path).name.lower().endswith(ending):
             return ending
     raise QunfoldError(
-        f"{path}: the name must end in .root or .tar.gz (HEPData), or for one result in .csv "
-        "or .json."
+        f"{path}: the name must end in .root, .tar.gz (HEPData), .yoda or .tex, or for one "
+        "result in .csv or .json."
     )
 
 
 def _save_series(found: Expectations, path: Location, meta: dict[str, object]) -> None:
-    if (ending := format_of(path)) == ".tar.gz":
+    if (ending := format_of(path)) not in (".root", ".csv", ".json"):
         raise QunfoldError("Expectation values are saved as .root, .csv or .json.")
     with replacing(path) as scratch:
         if ending == ".root":
@@ -49,7 +51,8 @@ def save(
     Args:
         what: a result, a dict of them by name, a `Response`, or `Expectations`.
         path: ".root" keeps everything. ".csv" and ".json" (UHI) take one result, or expectation
-            values. ".tar.gz" makes a HEPData submission of results.
+            values. ".tar.gz" makes a HEPData submission of results, ".yoda" estimates for Rivet,
+            and ".tex" tables of their values and their budget.
         meta: notes of your own, for a ROOT file.
         hepdata: describes a submission, with the keys of that section of a config.
     """
@@ -74,5 +77,9 @@ def save(
             write_results(scratch, results, described)
         elif ending == ".tar.gz":
             write_hepdata(scratch, results, hepdata or {})
+        elif ending == ".yoda":
+            write_yoda(scratch, results)
+        elif ending == ".tex":
+            write_latex(scratch, results, {})
         else:
             (write_csv if ending == ".csv" else write_uhi)(scratch, *results.values())

@@ -34,7 +34,7 @@ def test_labels_stay_text_in_csv(tmp_path):
 
 
 def test_hepdata_keeps_results_whose_long_names_start_alike(tmp_path):
-    pytest.importorskip("hepdata_lib", reason="needs the extra `hepdata`")
+    pytest.importorskip("hepdata_validator", reason="needs the extra `hepdata`")
     result = qu.unfold(COUNTS, PERFECT, qu.Invert())
     qu.save({"n" * 70 + end: result for end in "ab"}, tmp_path / "out.tar.gz")
     with tarfile.open(tmp_path / "out.tar.gz") as archive:
@@ -42,7 +42,7 @@ def test_hepdata_keeps_results_whose_long_names_start_alike(tmp_path):
 
 
 def test_hepdata_passes_the_validator_unrounded(tmp_path):
-    pytest.importorskip("hepdata_lib", reason="needs the extra `hepdata`")
+    pytest.importorskip("hepdata_validator", reason="needs the extra `hepdata`")
     import yaml
     from hepdata_validator.full_submission_validator import FullSubmissionValidator
 
@@ -72,7 +72,7 @@ def test_hepdata_passes_the_validator_unrounded(tmp_path):
 
 
 def test_hepdata_takes_labels_like_ranges_and_names_that_differ_only_in_case(tmp_path):
-    pytest.importorskip("hepdata_lib", reason="needs the extra `hepdata`")
+    pytest.importorskip("hepdata_validator", reason="needs the extra `hepdata`")
     from hepdata_validator.full_submission_validator import FullSubmissionValidator
 
     matrix = hist.Hist(*(hist.axis.StrCategory(["1-2", "3-4"]) for _ in range(2)))
@@ -87,7 +87,7 @@ def test_hepdata_takes_labels_like_ranges_and_names_that_differ_only_in_case(tmp
 
 
 def submission(tmp_path, results, **described):
-    pytest.importorskip("hepdata_lib", reason="needs the extra `hepdata`")
+    pytest.importorskip("hepdata_validator", reason="needs the extra `hepdata`")
     import yaml
     from hepdata_validator.full_submission_validator import FullSubmissionValidator
 

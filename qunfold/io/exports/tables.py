@@ -5,12 +5,14 @@ from __future__ import annotations
 import csv
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 
-from qunfold.core.arrays import root
+from qunfold.core.arrays import Array, Indices, root
+from qunfold.core.binning import Grid
 from qunfold.core.errors import QunfoldError
 from qunfold.unfolding.expectation_values import Expectations, shares_outside
 from qunfold.unfolding.result.result import Result
@@ -29,6 +31,29 @@ def bin_columns(result: Result) -> dict[str, BinColumn]:
         names = [f"{name} ({place})" for place, name in enumerate(names)]
     by_axis = binning.bounds().swapaxes(0, 1).tolist()
     return {name: list(map(tuple, edges)) for name, edges in zip(names, by_axis, strict=True)}
+
+
+def blocks_of(result: Result) -> list[tuple[str, Indices, Grid | None]]:
+    """Ragged and joint bins as slices, each with a title, its places and its grid."""
+    binning, blocks = result._binning, []
+    if not binning.blocks:
+        return [("", np.arange(len(result.values)), binning.grids[0] if binning.axes else None)]
+    for place, grid in binning.each_grid():
+        titles = [grid.name] * bool(grid.name)
+        if len(grid.axes) == 2 and grid.shape[1] == 1:
+            low, high = grid.axes[1].edges
+            titles.append(f"{low:g} <= {grid.axes[1].title or 'y'} < {high:g}")
+        kept = 1 if len(titles) > bool(grid.name) else None
+        along = replace(grid, axes=grid.axes[:kept], flows=grid.flows[:kept]) if grid.axes else None
+        blocks.append((", ".join(titles), np.arange(place.start, place.stop), along))
+    return blocks
+
+
+def signed_errors(result: Result) -> dict[str, tuple[Array, Array | None]]:
+    """By source the change of each value on the up side, and on the down side if it has one."""
+    sources = (name for name, variances in result.variances.items() if variances.any())
+    shifts = dict(result.shifts)
+    return {name: shifts.get(name, (root(result.variances[name]), None)) for name in sources}
 
 
 def _as_text(cell: str) -> str:

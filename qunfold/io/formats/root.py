@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from qunfold.core import limits
-from qunfold.core.arrays import Array
+from qunfold.core.arrays import Array, finite_array
 from qunfold.core.errors import QunfoldError, suggest
 from qunfold.core.histogram import Histogram, to_fraction
 from qunfold.io.entry import Content, Entry
@@ -20,6 +20,7 @@ from qunfold.io.parsers.root_objects import (
     split_projection,
     unreadable_as_error,
 )
+from qunfold.io.points import with_band
 from qunfold.io.root_files.inputs import read_input
 from qunfold.io.root_files.layout import read_metas
 from qunfold.response.migration import Flow, from_migration, to_matrix, to_total
@@ -27,6 +28,9 @@ from qunfold.response.response import Response
 
 if TYPE_CHECKING:
     from uproot import ReadOnlyDirectory
+
+
+_GRAPHS = ("TGraphAsymmErrors", "TGraphErrors")
 
 
 def recognises(entry: Entry) -> bool:
@@ -64,7 +68,8 @@ def convert(item: Any, entry: Entry, axes: str | None = None) -> Content:
         mend = (
             "Fill histograms from it with Events, or `events` in a config."
             if name == "TTree" or "RNTuple" in name
-            else "Name a TH1, TH2, TH3, THn, TEfficiency, TMatrixD, TVectorD or RooUnfoldResponse."
+            else "Name a TH1, TH2, TH3, THn, TEfficiency, TGraph with errors, TMatrixD, TVectorD "
+            "or RooUnfoldResponse."
         )
         held = [key for key, _ in members_of(item) or ()]
         mend = (
@@ -83,6 +88,8 @@ def convert(item: Any, entry: Entry, axes: str | None = None) -> Content:
                 "This is a TEfficiency. Give it as a response's efficiency or purity."
             )
         return cast(Histogram, to_fraction(item, "The TEfficiency"))
+    if name.startswith("TGraph"):
+        return of_graph(item)
     if name.startswith("TH"):
         return entry.typed(item)
     if name.startswith("RooUnfoldResponse"):
@@ -90,6 +97,17 @@ def convert(item: Any, entry: Entry, axes: str | None = None) -> Content:
     with unreadable_as_error():
         array = _array(item)
     return entry.typed(array)
+
+
+def of_graph(item: Any) -> Histogram:
+    """Its errors along x are its bins, and those along y its band."""
+    sides = ("low", "high") if item.has_member("fEXlow") else ("", "")
+    with unreadable_as_error():
+        x, y = (finite_array(item.member(name), "The graph") for name in ("fX", "fY"))
+        across, band = (
+            np.array([item.member(f"fE{n}{side}") for side in sides], float) for n in "XY"
+        )
+    return with_band((x + across * [[-1], [1]]).T[:, None], y, finite_array(band, "Its errors"))
 
 
 def _roounfold_response(item: Any, flow: Flow | None) -> Response:
@@ -108,7 +126,7 @@ def _roounfold_response(item: Any, flow: Flow | None) -> Response:
 def is_unfoldable(class_name: str) -> bool:
     """Whether `convert` takes objects of this class."""
     kinds = ("TH1", "TH2", "TH3", "THn", "TEfficiency", "TMatrixT", "TVectorT", "RooUnfoldResponse")
-    return class_name.startswith(kinds) and class_name != "TH2Poly"
+    return class_name.startswith((*kinds, *_GRAPHS)) and class_name != "TH2Poly"
 
 
 def _array(item: Any) -> Array:

@@ -164,7 +164,7 @@ def _as_measured(table: Table, entry: Entry) -> _Measurement | _Matrix:
     _take(table, entry, used.values())
     names = {role: table.header[place] for role, place in used.items() if table.header}
     entry.notes += _unit_notes(names, entry.wanted.per_width)
-    return _spectrum(table, used, values)
+    return _spectrum(table, used, values, entry.wanted.role == "covariance")
 
 
 def _is_memory(cells: list[str]) -> bool:
@@ -210,7 +210,9 @@ def _variances(table: Table, roles: dict[str, int], values: Array) -> Array | No
     return spread if "variance" in roles else (spread * (scale * values if scale else 1)) ** 2
 
 
-def _spectrum(table: Table, roles: dict[str, int], values: Array) -> Histogram | Array:
+def _spectrum(
+    table: Table, roles: dict[str, int], values: Array, is_signed: bool
+) -> Histogram | Array:
     variances = _variances(table, roles, values)
     if not roles.keys() & {"low", "high"}:
         return values if variances is None else Histogram.of_array(values).with_variances(variances)
@@ -223,11 +225,11 @@ def _spectrum(table: Table, roles: dict[str, int], values: Array) -> Histogram |
         raise QunfoldError(
             f"line {table.lines[order[gaps[0] + 1]]}: the bin does not start where the last ends."
         )
-    if variances is None and (values < 0).any():
+    if variances is None and (values < 0).any() and not is_signed:
         raise QunfoldError(
             f"line {table.lines[int(values.argmin())]}: a negative content needs an 'error' column."
         )
-    spread = values if variances is None else variances
+    spread = np.abs(values) if variances is None else variances
     made = Histogram.on_axis(to_axis([*low, high[-1]]), values[order], spread[order])
     return replace(made, guesses_variances=variances is None)
 

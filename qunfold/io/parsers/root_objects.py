@@ -57,7 +57,7 @@ def unreadable_as_error() -> Iterator[None]:
 
 @cache
 def _options() -> dict[str, Any]:
-    """Those of `uproot.open`, with the two classes that it lacks to read a canvas."""
+    """Those of `uproot.open`, once it has the two classes that it lacks to read a canvas."""
     import uproot
 
     class Canvas(uproot.Model):  # type: ignore[misc]
@@ -79,8 +79,9 @@ def _options() -> dict[str, Any]:
 
     # uproot tells a model's class by its name.
     Canvas.__name__, Signals.__name__ = "Model_TCanvas", "Model_TQObject"
-    classes = uproot.classes | {"TCanvas": Canvas, "TQObject": Signals}
-    return {"array_cache": None, "custom_classes": classes}
+    uproot.classes.setdefault("TCanvas", Canvas)
+    uproot.classes.setdefault("TQObject", Signals)
+    return {"array_cache": None}
 
 
 @contextmanager

@@ -28,6 +28,7 @@ from qunfold.readout import bits
 from qunfold.readout.counts import Counts
 from qunfold.readout.model import Factor, Readout
 from qunfold.readout.shots import Shots
+from qunfold.response.chain import Chain
 from qunfold.response.fine_truth import FineTruth
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.measured import Measured
@@ -76,7 +77,7 @@ def write_input(file: WritableDirectory, key: str, item: StoredInput) -> Meta:
         "sides": list(map(describe_binning, item.sides)),
         "digest": _digest(item.values, item.variances),
         "is_empty": not (item.values.any() or item.variances.any()),
-    }
+    } | ({} if item.band is None else {"band": item.band.tolist()})
 
 
 def _write_counts(file: WritableDirectory, key: str, counts: bits.BitCounts) -> Meta:
@@ -121,6 +122,11 @@ def _write_response(file: WritableDirectory, key: str, response: Response) -> Me
     assert isinstance(model, MatrixModel)
     measured, true = response._measured, response._true
     _write_matrix(file, key, model, measured, true)
+    if isinstance(model, Chain):
+        between = Binning(model.first.shape[0])
+        _write_matrix(file, f"{key}/first", model.first, between, true)
+        _write_matrix(file, f"{key}/second", model.second, measured, between)
+        meta["bins_between"] = between.size
     if response._fine is not None:
         fine = response._fine
         _write_matrix(file, f"{key}/fine", fine.model, measured, Binning(fine.model.shape[1]))
@@ -168,7 +174,8 @@ def read_input(file: ReadOnlyDirectory, key: str, metas: list[Meta]) -> StoredIn
     if meta["kind"] == "array":
         return Histogram.of_array(scale * stored.in_range.reshape([side.size for side in sides]))
     kept = tuple(slice(1, -1) if side.is_plain else slice(None) for side in sides)
-    return Histogram(scale * stored.values[kept], scale * stored.variances[kept], sides)
+    band = np.array(meta["band"]) if "band" in meta else None
+    return Histogram(scale * stored.values[kept], scale * stored.variances[kept], sides, band=band)
 
 
 def _read_counts(file: ReadOnlyDirectory, key: str, width: int, scale: float) -> bits.BitCounts:
@@ -193,6 +200,10 @@ def _read_response(file: ReadOnlyDirectory, key: str, meta: Meta, scale: float) 
         )
     measured, true = binning_from(meta["measured"]), binning_from(meta["true"])
     model = replace(_read_matrix(file, key, measured, true, scale), fixed_shots=meta["fixed_shots"])
+    if "bins_between" in meta:
+        between = Binning(meta["bins_between"])
+        second = _read_matrix(file, f"{key}/second", measured, between, scale)
+        model = Chain.of(second, _read_matrix(file, f"{key}/first", between, true, scale))
     fine = None
     if "fine" in meta:
         parents = tuple(np.array(along) for along in meta["fine"])

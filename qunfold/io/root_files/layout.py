@@ -77,12 +77,13 @@ def read_flat(file: ReadOnlyDirectory, key: str, binning: Binning, scale: float 
 
 def safe_names(names: list[str], longest: int = 100) -> dict[str, str]:
     """For each name one that is safe in ROOT and as a file name, and distinct in any case."""
-    safe: dict[str, str] = {}
+    safe, taken = {}, {"meta"}
     for name in names:
         key = re.sub(r"[^A-Za-z0-9_+-]", "_", name)[:longest] or "_"
-        while key.lower() in ("meta", *map(str.lower, safe.values())):
+        while key.lower() in taken:
             key += "_"
         safe[name] = key
+        taken.add(key.lower())
     return safe
 
 
