@@ -110,6 +110,29 @@ def write_jets() -> None:
             file["events"].extend(columns)
 
 
+def write_theory() -> None:
+    """A prediction of those jets, from the law of the pseudo-data, with a band."""
+    events = 600_000
+    generated = jet_events(np.random.default_rng(5), events, 4.3)["gen"]
+    pt, y = (np.asarray(ak.flatten(generated[name])) for name in ("pt", "y"))
+    slices = {
+        (0, 0.8): [40, 60, 80, 105, 140, 190, 260, 400],
+        (0.8, 1.6): [40, 60, 80, 110, 160, 280],
+        (1.6, 2.5): [40, 60, 90, 160],
+    }
+    lines = ["# Simulated jets."]
+    for number, ((low, high), edges) in enumerate(slices.items(), 1):
+        counts = np.histogram(pt[(abs(y) >= low) & (abs(y) < high)], edges)[0]
+        # The pseudo-data are 12,000 events in 50 inverse picobarns.
+        values = counts * 12_000 / events / 50 / np.diff(edges) / (high - low)
+        errors = values * 0.03 * np.log(np.array(edges[1:]) / 20)
+        lines += [f"BEGIN YODA_ESTIMATE1D_V3 /JETS/pt_{number}", f"Path: /JETS/pt_{number}"]
+        lines += ["Type: Estimate1D", "---", f"Edges(A1): {edges}", 'ErrorLabels: ["scale"]']
+        rows = [f"{v:.5e}\t{-0.7 * e:.3e}\t{e:.3e}" for v, e in zip(values, errors, strict=True)]
+        lines += ["nan\t---\t---", *rows, "nan\t---\t---", "END YODA_ESTIMATE1D_V3", ""]
+    (FOLDER / "jets_theory.yoda").write_text("\n".join(lines))
+
+
 def write_counts() -> None:
     """A calibration and a GHZ measurement of three qubits."""
     device = qu.Response.from_qubits([flips(0.02, 0.06), flips(0.04, 0.09), flips(0.03, 0.07)])
@@ -165,6 +188,7 @@ if __name__ == "__main__":
     write_spectrum()
     write_events()
     write_jets()
+    write_theory()
     write_counts()
     write_tridiagonal()
     write_schwinger()

@@ -1,6 +1,6 @@
 # yaml-language-server: $schema=schema.json
 # A double-differential cross section of simulated jets on ragged bins, and a second spectrum of the
-# same events, from trees to HEPData. The export needs the extra `hepdata`.
+# same events, from trees to HEPData.
 version: 1
 name: jets
 title: Simulated inclusive and leading jets
@@ -34,9 +34,19 @@ backgrounds: &backgrounds
     events: {files: ../histograms/examples/jets_pileup.root, tree: events}
     scale: 0.2
     scale_error: 0.04
-predictions: &predictions
-  Generator:
+predictions:
+  Generator: &generator
     events: {files: *simulation, tree: events, weight: 0.3}
+  Theory:                           # as Rivet delivers it: one estimate for each slice, in pb/GeV
+    slices:
+      - ../histograms/examples/jets_theory.yoda:/JETS/pt_1
+      - ../histograms/examples/jets_theory.yoda:/JETS/pt_2
+      - ../histograms/examples/jets_theory.yoda:/JETS/pt_3
+    cross_section: true
+    per_width: true
+    band: correlated
+sources:                            # known from elsewhere, at the level of the result
+  - &trigger {name: trigger, relative: 0.015}
 
 more_spectra:
   leading:
@@ -55,7 +65,8 @@ more_spectra:
             - {value: "abs(gen_y[0])", label: "|y|", edges: *slices}
     measured: *data
     backgrounds: *backgrounds
-    predictions: *predictions
+    predictions: {Generator: *generator}
+    sources: [*trigger]
     plots:
       y_title: {cross_section: "d^{2}#sigma/dp_{T}d|y| [pb/GeV]"}
 ratios:
@@ -82,7 +93,10 @@ cross_section:
   luminosity: 50
   luminosity_error: 1
 
-exports: [hepdata]
+normalize: {per: 1}                 # each slice in rapidity by itself
+review: true
+
+exports: [hepdata, yoda, latex]
 hepdata:
   comment: Simulated jets, as an example.
   keywords: {reactions: P P --> JET X, cmenergies: 13000, observables: D2SIG/DPT/DYRAP}
@@ -103,5 +117,6 @@ plots:
   log_x: true
   y_title:
     cross_section: "d^{2}#sigma/dp_{T}d|y| [pb/GeV]"
+    shape: "(1/#sigma) d#sigma/dp_{T} [1/GeV]"
     ratio: Leading / inclusive
   names: {rapidity: Alignment}

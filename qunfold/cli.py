@@ -147,7 +147,7 @@ def run(
     "-o",
     "--output",
     metavar="OUT.root",
-    help="Save as .root, .csv, .json (UHI) or .tar.gz (HEPData).",
+    help="Save as .root, .csv, .json (UHI), .yoda, .tex or .tar.gz (HEPData).",
 )
 @click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object in place of the table."

@@ -102,7 +102,7 @@ def print_outcome(outcome: Outcome) -> None:
     shown += [tables.expectations(findings), tables.outside(findings), tables.experiments(findings)]
     if any(part.config.predictions for part in findings.spectra):
         shown.append(tables.comparisons(findings))
-    for table in shown:
+    for table in [*shown, tables.reviews(findings)]:
         print_table(table, apart=True)
     where = [f"The report is {outcome.report}"] if outcome.report else []
     print_sentences("", verdict.headline(findings, len(outcome.warnings)), *where)

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from qunfold.core.errors import QunfoldError, suggest
 from qunfold.readout.sectors import Sector
@@ -19,6 +19,7 @@ from qunfold.workflow.config.fields import (
     Section,
     Whole,
     Words,
+    listed,
     problem_at,
 )
 from qunfold.workflow.config.input_sections import (
@@ -27,6 +28,7 @@ from qunfold.workflow.config.input_sections import (
     PredictionConfig,
     RebinConfig,
     ResponseConfig,
+    SourceConfig,
     SpectrumConfig,
     VariationConfig,
 )
@@ -42,7 +44,7 @@ VERSION = 1
 _NOT_OF_A_SERIES = (
     *("measured", "more_measurements", "more_spectra", "truth", "predictions", "backgrounds"),
     *("unfoldings", "expectations", "rebin", "cross_section", "normalize", "pseudo_experiments"),
-    *("blind", "groups"),
+    *("blind", "groups", "sources", "review"),
 )
 _LOOK_OF_EACH_SPECTRUM = ("axis_titles", "y_title", "x_range", "y_range", "ratio_range")
 
@@ -56,6 +58,18 @@ class CrossSectionConfig(Section):
     """Its absolute uncertainty."""
     label: str = ""
     """The y label of its figure."""
+
+
+class NormalizeConfig(Section):
+    """How the shape is normalised, in place of `true`."""
+
+    per: (
+        Annotated[list[Whole], BeforeValidator(listed, json_schema_input_type=list[int] | int)]
+        | None
+    ) = None
+    """The axes, counted from 0, each of whose bins is a slice that sums to one by itself."""
+    density: bool = True
+    """Divide by the bin widths along the other axes."""
 
 
 class ExperimentsConfig(Section):
@@ -97,6 +111,8 @@ class FurtherSpectrum(Section):
     """What to subtract. The scales of those of one name are correlated."""
     variations: list[VariationConfig] = Field(default_factory=list)
     """Its own variations. Those of one name are correlated."""
+    sources: list[SourceConfig] = Field(default_factory=list)
+    """Its uncertainties at the level of the result. Shifts of one name are correlated."""
     unfoldings: Annotated[list[UnfoldingConfig], Field(min_length=1)] | None = None
     """Default: those of the first spectrum. Those of one name are joined."""
     plots: PlotsConfig = PlotsConfig()
@@ -140,6 +156,8 @@ class Config(Section):
     """What to subtract."""
     variations: list[VariationConfig] = Field(default_factory=list)
     """Systematic variations."""
+    sources: list[SourceConfig] = Field(default_factory=list)
+    """Uncertainties that are known at the level of the result."""
     groups: dict[Label, Words] = Field(default_factory=dict)
     """Sources to add up in tables and figures, as {group: names, or patterns with *}."""
     spectrum: Name = "main"
@@ -160,13 +178,17 @@ class Config(Section):
     """Strings of I, Z, 0 and 1, or sums of them as {string: coefficient}."""
     cross_section: CrossSectionConfig | None = None
     """Derive differential cross sections."""
-    normalize: bool = False
+    normalize: bool | NormalizeConfig = False
     """Adds NAME_shape to each unfolding: the normalised shape."""
+    review: bool = False
+    """Put each unfolding through the standard checks."""
     universality: bool = False
     """Test a full calibration for shared and independent flip rates."""
     pseudo_experiments: ExperimentsConfig | None = None
     """Check bias, pulls and coverage."""
-    exports: list[Annotated[str, Among("csv", "uhi", "hepdata")]] = Field(default_factory=list)
+    exports: list[Annotated[str, Among("csv", "uhi", "hepdata", "yoda", "latex")]] = Field(
+        default_factory=list
+    )
     """Further formats, written into exports/."""
     hepdata: HepdataConfig = HepdataConfig()
     """What that export says of the results."""
@@ -259,7 +281,7 @@ class Config(Section):
             raise problem_at("series", "A series needs `observables`.")
         for key in self.given(*_NOT_OF_A_SERIES) if self.series else ():
             raise problem_at(key, "This does not go with a series, which gives its `observables`.")
-        if self.series and "hepdata" in self.exports:
+        if self.series and set(self.exports) - {"csv", "uhi"}:
             raise problem_at("exports", "A series is exported as csv or uhi.")
         return self
 
@@ -318,6 +340,18 @@ class Config(Section):
         return self
 
     @model_validator(mode="after")
+    def _units_are_known(self) -> Self:
+        for part in map(self.part, self.spectra):
+            curves = [*part.predictions.values(), *filter(None, [part.truth])]
+            in_picobarn = [curve.cross_section for curve in curves]
+            in_picobarn += [source.units == "cross_section" for source in part.sources]
+            if any(in_picobarn) and not self.cross_section:
+                raise problem_at("cross_section", "A prediction or a source needs the luminosity.")
+            if any(curve.shape_only for curve in curves) and not self.normalize:
+                raise problem_at("predictions", "`shape_only` needs `normalize`.")
+        return self
+
+    @model_validator(mode="after")
     def _spectra_fit_together(self) -> Self:
         self.only_with("more_spectra", "joint_covariance", "ratios")
         if self.hepdata.model_fields_set and "hepdata" not in self.exports:
@@ -338,7 +372,7 @@ class Config(Section):
     @model_validator(mode="after")
     def _unfoldings_have_own_names(self) -> Self:
         names = [unfolding.title for unfolding in self.unfoldings]
-        asked = ["cross_section"] * bool(self.cross_section) + ["shape"] * self.normalize
+        asked = ["cross_section"] * bool(self.cross_section) + ["shape"] * bool(self.normalize)
         kinds = ["cross_section", "shape", *self.more_measurements, *self.ratios]
         kinds += [
             f"joint{ending}" for ending in ("", "_cross_section", "_shape") if self.more_spectra
@@ -379,11 +413,13 @@ class Config(Section):
         try:
             check_source_names(
                 backgrounds,
-                [v.name for v in self.variations] + ["gate_noise"] * bool(self.gate_noise),
+                [v.name for v in self.variations]
+                + [s.name for s in self.sources]
+                + ["gate_noise"] * bool(self.gate_noise),
             )
         except QunfoldError as error:
             raise problem_at(
-                "variations" if self.variations else "backgrounds", str(error)
+                (self.given("sources", "variations") or ["backgrounds"])[0], str(error)
             ) from None
         return self
 

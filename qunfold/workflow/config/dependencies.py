@@ -18,12 +18,12 @@ from qunfold.workflow.config.analysis import Config
 _AFTER_FILLING = (
     *("version", "name", "title", "blind", "unfoldings", "expectations", "cross_section"),
     *("normalize", "pseudo_experiments", "exports", "plots", "parallel"),
-    *("groups", "ratios", "hepdata", "observables", "sector"),
+    *("groups", "ratios", "hepdata", "observables", "sector", "review"),
 )
 FILE_KEYS = (
     *("file", "truth", "reco", "efficiency", "purity", "truth_binning", "measured_binning"),
     *("covariance", "joint_covariance", "circuit", "readout", "step", "after"),
-    *("fake_fraction", "variances"),
+    *("fake_fraction", "variances", "reweight", "fraction", "relative", "up", "down", "nominal"),
 )
 # Stored counts are found by a fingerprint, so this must never change.
 _SALT = "0.1.0"
@@ -37,6 +37,12 @@ def input_sections(config: Config) -> dict[str, object]:
         {key: value for key, value in background if key not in ("scale", "scale_error")}
         for background in config.backgrounds
     ]
+    curves = [
+        config.truth,
+        *(p for n in config.spectra for p in config.part(n).predictions.values()),
+    ]
+    if config.cross_section and any(curve and curve.cross_section for curve in curves):
+        sections["luminosity"] = config.cross_section.luminosity
     sections["test_truths"] = config.closure_truths
     sections["seed"] = config.seed if config.runs_circuits else None
     sections["stated_shots"] = config.measured.stated_shots

@@ -48,6 +48,10 @@ Edges = list[Real] | list[list[Real] | list[list[Real]]]
 BitOrder = Annotated[str, Among(*BIT_ORDERS)]
 
 
+# One number for all bins, one for each, or where they are.
+Numbers = Annotated[Real | list[Real] | str, Field(union_mode="left_to_right")]
+
+
 class AxisConfig(Section):
     """One observable."""
 
@@ -136,7 +140,7 @@ class Circuits(Section):
 
 
 class ResponseConfig(Section):
-    """From one of file, counts, circuits, events and samples. A path alone is a file."""
+    """From one of file, counts, circuits, events, samples and product. A path alone is a file."""
 
     file: str | None = None
     """A calibration, a migration matrix, a RooUnfoldResponse or device's rates, as FILE[:KEY]."""
@@ -148,6 +152,10 @@ class ResponseConfig(Section):
     """Fill from simulated events."""
     samples: Annotated[list[ResponseConfig], Field(min_length=1)] | None = None
     """The responses of several simulated samples, which are added."""
+    product: Annotated[list[ResponseConfig], Field(min_length=2, max_length=2)] | None = None
+    """Two responses, of which the second acts first, as in a product of matrices."""
+    reweight: str | None = None
+    """A truth histogram to reweight the simulation to, before any rebinning."""
     scale: Positive | None = None
     """Multiplies the weight of every simulated entry."""
     truth: str | None = None
@@ -209,9 +217,9 @@ class ResponseConfig(Section):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        self.one_of("file", "counts", "circuits", "events", "samples")
+        self.one_of("file", "counts", "circuits", "events", "samples", "product")
         self.only_with("file", "efficiency", "purity", "truth_binning", "measured_binning")
-        self.only_with("file events samples", "scale")
+        self.only_with("file events samples product", "scale", "reweight")
         self.only_with("file", "truth", "reco", "truth_axis", "shots", "fake_fraction", "variances")
         self.only_with("file counts", "bit_order")
         self.only_with("file", "twirled", "after")
@@ -267,7 +275,8 @@ class SpectrumConfig(Section):
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         self.one_of(*self._sources())
-        self.only_with("file counts", "bit_order", "variances", "per_width")
+        self.only_with("file counts", "bit_order", "variances")
+        self.only_with("file counts slices", "per_width")
         self.only_with(" ".join(name for name in self._sources() if name != "events"), "shots")
         return self
 
@@ -275,8 +284,19 @@ class SpectrumConfig(Section):
 class PredictionConfig(SpectrumConfig):
     """A histogram as above, of expected true entries."""
 
+    slices: Words | None = None
+    """In place of a file: one FILE:KEY for each slice, in their order."""
     scale: Positive | None = None
     """Multiplies it, as the data's luminosity over the simulation's does."""
+    cross_section: bool = False
+    """It is a cross section, as Rivet's are, and is multiplied by the luminosity."""
+    shape_only: bool = False
+    """It is normalised, and is shown and tested only beside the normalised results."""
+    band: Annotated[str, Among("correlated", "independent")] | None = None
+    """Count its band or errors in the tests, with all bins moving together or each by itself."""
+
+    def _sources(self) -> tuple[str, ...]:
+        return (*super()._sources(), "slices")
 
 
 class MeasuredConfig(SpectrumConfig):
@@ -320,6 +340,11 @@ class BackgroundConfig(SpectrumConfig):
     """Multiplies the histogram."""
     scale_error: NonNegative = 0.0
     """The absolute uncertainty of the scale."""
+    fraction: Numbers | None = None
+    """In place of a histogram: its share of the data, flat or by bin."""
+
+    def _sources(self) -> tuple[str, ...]:
+        return (*super()._sources(), "fraction")
 
 
 class Shift(Section):
@@ -329,6 +354,10 @@ class Shift(Section):
     """Replaces the response."""
     backgrounds: dict[str, SpectrumConfig] = Field(default_factory=dict)
     """Replaces the histograms of backgrounds, by name."""
+    measured: SpectrumConfig | None = None
+    """Replaces the data."""
+    reweight: str | None = None
+    """Take the response reweighted to this truth histogram."""
     replace: dict[str, str] = Field(default_factory=dict)
     """Take the response and the backgrounds with some text of their files and keys replaced."""
     branches: dict[str, Formula] = Field(default_factory=dict)
@@ -339,13 +368,14 @@ class Shift(Section):
     @property
     def is_derived(self) -> bool:
         """Whether it is made from the nominal inputs."""
-        return bool(self.replace or self.branches or self.weight)
+        return bool(self.replace or self.branches or self.weight or self.reweight)
 
     @model_validator(mode="after")
     def _changes_something(self) -> Self:
-        if self.is_derived == bool(self.response or self.backgrounds):
+        if self.is_derived == bool(self.response or self.backgrounds or self.measured):
             raise QunfoldError(
-                "Give a response or backgrounds; or else replace, branches or weight."
+                "Give a response, backgrounds or measured; or else replace, branches, weight or "
+                "reweight."
             )
         return self
 
@@ -364,7 +394,10 @@ class VariationConfig(Section):
     for_each: list[Text] | str | None = None
     """What each {} below stands for: a list, a range such as 1..20, or a FILE:KEY with one *."""
     applies_to: Words | None = None
-    """What replace, branches and weight act on: response, and backgrounds by name. Default: all."""
+    """What replace, branches and weight act on: response, backgrounds by name, and measured.
+
+    Default: all but measured.
+    """
 
     @property
     def shifts(self) -> dict[str, Shift]:
@@ -384,4 +417,44 @@ class VariationConfig(Section):
             raise problem_at("ensemble", "This needs two or more members, or for_each.")
         if len({shift.is_derived for shift in self.shifts.values()}) > 1:
             raise QunfoldError("Derive all sides or members from the nominal inputs, or none.")
+        return self
+
+
+class SourceConfig(Section):
+    """A source at the level of the result, from exactly one of up, covariance and relative."""
+
+    name: Label
+    """The name of the source."""
+    up: Numbers | None = None
+    """The signed shift of each bin."""
+    down: Numbers | None = None
+    """That on the other side."""
+    nominal: Numbers | None = None
+    """With this, up and down are varied results, whose relative change from it is taken."""
+    covariance: str | None = None
+    """A matrix over the flat bins, or its diagonal, as FILE[:KEY]."""
+    relative: Numbers | None = None
+    """Its size as a share of the values, flat or by bin."""
+    correlated: bool = True
+    """Whether all bins move together, or each by itself."""
+    units: Annotated[str, Among("entries", "cross_section", "relative")] = "entries"
+    """Those of up, down and covariance. A cross section is per bin width, as the result is."""
+    for_each: list[Text] | str | None = None
+    """What each {} stands for, as for a variation."""
+
+    @property
+    def parts(self) -> dict[str, object]:
+        """The numbers that were given, or where they are."""
+        keys = self.given("up", "down", "nominal", "covariance", "relative")
+        return {key: getattr(self, key) for key in keys}
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        self.one_of("up", "covariance", "relative")
+        self.only_with("up", "down", "nominal")
+        self.only_with("up relative", "correlated")
+        if self.given("units") and self.given("relative", "nominal"):
+            raise problem_at("units", "This source is relative, and has no units.")
+        if self.for_each is not None and "{}" not in self.name:
+            raise problem_at("name", "With for_each, the name needs a {} to tell them apart.")
         return self

@@ -25,7 +25,9 @@ def _explain(error: ErrorDetails, document: Document) -> tuple[int, str]:
         for s in error["loc"]
         if isinstance(s, int)
         or not (
-            "[" in s or s in ("str", "constrained-str", "bool") or s.endswith(("Config", "Shift"))
+            "[" in s
+            or s in ("str", "constrained-str", "bool", "float")
+            or s.endswith(("Config", "Shift"))
         )
     ]
     steps += context.get("steps", [])

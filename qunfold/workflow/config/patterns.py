@@ -6,12 +6,13 @@ from typing import Any
 
 from qunfold.core.errors import QunfoldError, check_choice, located
 from qunfold.core.files import locate_input
+from qunfold.io.inspection import keys_in
 from qunfold.io.measurements import load_measured, read_covariance
-from qunfold.io.parsers.root_objects import class_names, open_root
 from qunfold.readout.counts import Counts
 from qunfold.readout.vendor_results import in_natural_order
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.dependencies import FILE_KEYS, beside
+from qunfold.workflow.config.input_sections import SpectrumConfig
 from qunfold.workflow.config.unfolding_sections import UnfoldingConfig
 
 # A part of a config, as the user gave it.
@@ -34,6 +35,10 @@ def written_out(config: Config, base: Path) -> Node | None:
                 # What is derived at the top is shared by all spectra.
                 for variation in _each(pattern, base):
                     _add(variation, spectra if spectrum is whole else [spectrum])
+        if "sources" in spectrum:
+            spectrum["sources"] = [
+                one for given in spectrum["sources"] for one in _sources(given, base)
+            ]
         for unfolding in spectrum.get("unfoldings", ()):
             for key, location in UnfoldingConfig.model_validate(unfolding).files.items():
                 with located(key):
@@ -66,9 +71,9 @@ def _values(for_each: list[str] | str, base: Path) -> list[str]:
             "for_each must be a list, a range such as 1..20, or a FILE:KEY with one *."
         )
     path, key = locate_input(beside(base, for_each))
-    with located(path), open_root(path) as file:
+    with located(path):
         wanted = re.compile(re.escape(key.strip("/")).replace(r"\*", "([^/]+)"))
-        found = [match[1] for match in map(wanted.fullmatch, class_names(file)) if match]
+        found = [match[1] for match in map(wanted.fullmatch, keys_in(path)) if match]
         if not found:
             raise QunfoldError(f"No key matches {key!r}. See `qunfold inspect`.")
     return in_natural_order(found)[0]
@@ -97,11 +102,18 @@ def _each(pattern: Node, base: Path) -> list[Node]:
     return [pattern | {"ensemble": [_filled_in(m, value) for value in values for m in members]}]
 
 
+def _sources(pattern: Node, base: Path) -> list[Node]:
+    if "for_each" not in pattern:
+        return [pattern]
+    with located(f"sources.{pattern['name']}"):
+        return [_filled_in(pattern, value) for value in _values(pattern.pop("for_each"), base)]
+
+
 def _add(variation: Node, spectra: list[Node]) -> None:
     """Append it to the first spectrum or, if it is derived, to each that it changes."""
     sides = [key for key in ("up", "down") if key in variation]
     shifts = [variation[key] for key in sides] or variation["ensemble"]
-    if shifts[0].get("response") or shifts[0].get("backgrounds"):
+    if any(shifts[0].get(key) for key in ("response", "backgrounds", "measured")):
         spectra[0].setdefault("variations", []).append(variation)
         return
     known = [
@@ -109,7 +121,7 @@ def _add(variation: Node, spectra: list[Node]) -> None:
         *(background["name"] for s in spectra for background in s.get("backgrounds", ())),
     ]
     for name in variation.get("applies_to", ()):
-        check_choice("input", name, known)
+        check_choice("input", name, [*known, "measured"])
     used = [set[str]() for _ in shifts]
     for spectrum in spectra:
         wanted = variation.get("applies_to", known)
@@ -161,11 +173,23 @@ def _derived(shift: Node, spectrum: Node, wanted: list[str], used: set[str]) -> 
     made: Node = {}
     if "response" in wanted and (response := changed(spectrum["response"])) != spectrum["response"]:
         made["response"] = response
+    if "reweight" in shift:
+        made["response"] = made.get("response", spectrum["response"]) | {
+            "reweight": shift["reweight"]
+        }
     nominal = spectrum["response"].get("events", {}).get("reco", {})
-    for background in (b for b in spectrum.get("backgrounds", ()) if b["name"] in wanted):
-        source = {k: v for k, v in background.items() if k not in ("name", "scale", "scale_error")}
+
+    def varied(section: Node) -> Node:
+        source = {
+            key: value for key, value in section.items() if key in SpectrumConfig.model_fields
+        }
         if "events" in source and "axes" in nominal:
             source["events"] = {"axes": nominal["axes"]} | source["events"]
-        if (histogram := changed(source)) != source:
+        return None if (histogram := changed(source)) == source else histogram
+
+    if "measured" in wanted and (data := varied(spectrum["measured"])):
+        made["measured"] = data
+    for background in (b for b in spectrum.get("backgrounds", ()) if b["name"] in wanted):
+        if histogram := varied(background):
             made.setdefault("backgrounds", {})[background["name"]] = histogram
     return made

@@ -112,9 +112,15 @@ class UnfoldingConfig(Section):
     bias: Values | str | None = None
     """tunfold: a bias vector in place of the simulated truth, written out or from a file."""
     penalty: list[list[Real]] | str | None = None
-    """tunfold: a penalty matrix of your own, written out or as FILE or FILE:KEY."""
+    """tunfold, likelihood: a penalty matrix of your own, written out or as FILE or FILE:KEY."""
     penalized_bins: list[Whole] | None = None
-    """tunfold: the flat bins, counted from 0, to which the penalty is limited."""
+    """tunfold, likelihood: the flat bins, counted from 0, to which the penalty is limited."""
+    allow_negative: bool | None = None
+    """likelihood: let true bins go below zero."""
+    free_backgrounds: Words | None = None
+    """likelihood: the backgrounds whose scale is fitted without a constraint."""
+    simulation_statistics: bool | None = None
+    """likelihood: with false, the response and the backgrounds count as exact."""
     density: bool | None = None
     """tunfold: regularise contents over bin width."""
     empty_bin_variance: NonNegative | None = None

@@ -5,9 +5,10 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator, MutableMapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from qunfold.response.response import Response
 from qunfold.uncertainty.variations import Variation
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.dependencies import fingerprint
+from qunfold.workflow.config.input_sections import PredictionConfig
 from qunfold.workflow.config.series_sections import observables_at
 
 
@@ -42,13 +44,13 @@ def _names(config: Meta, group: str) -> list[str]:
             for name, section in tests
             if isinstance(section["nonclosure"], dict) and section["nonclosure"]["truth"]
         ]
-    if group.startswith("variations/"):
-        _, key, side, _ = group.split("/")
-        place = list(safe_names(_names(config, "variations")).values()).index(key)
-        variation, (kind, _, number) = config["variations"][place], side.partition("_")
-        shift = variation["ensemble"][int(number)] if number else variation[kind]
-        return list((shift or {}).get("backgrounds", ()))
     return [entry if isinstance(entry, str) else entry["name"] for entry in config.get(group, ())]
+
+
+def _varied_backgrounds(variation: Meta, side: str) -> list[str]:
+    kind, _, number = side.partition("_")
+    shift = variation["ensemble"][int(number)] if number else variation[kind]
+    return list((shift or {}).get("backgrounds", ()))
 
 
 def _check_same_steps(metas: list[Meta]) -> None:
@@ -154,24 +156,54 @@ class Inputs:
         """The inputs of one group by their names in the config."""
         return {name: self.measured(self._key(group, name)) for name in names}
 
-    def _key(self, group: str, name: str) -> str:
+    def part_of(self, group: str, name: str, part: str) -> StoredInput:
+        """One of several inputs that belong to a name."""
+        return self._need(f"{self._key(group, name)}/{part}")
+
+    @cached_property
+    def _safe_names(self) -> dict[tuple[int, str], dict[str, str]]:
+        return {}
+
+    def _folders(self, job: int, group: str) -> dict[str, str]:
         """Keys depend on the order of the names, so that order is taken from the stored config."""
-        orders = [_names(meta["config"], group) for meta in self.metas]
+        if (job, group) not in self._safe_names:
+            config = self.metas[job]["config"]
+            if group.startswith("variations/"):
+                _, key, side, _ = group.split("/")
+                place = list(self._folders(job, "variations").values()).index(key)
+                names = _varied_backgrounds(config["variations"][place], side)
+            else:
+                names = _names(config, group)
+            self._safe_names[job, group] = safe_names(names)
+        return self._safe_names[job, group]
+
+    def _key(self, group: str, name: str) -> str:
+        orders = [self._folders(job, group) for job in range(len(self.metas))]
         if name not in orders[0]:
             raise QunfoldError(
                 f"inputs.root has no {name!r} among its {group}. Run the fill stage again."
             )
-        keys = {key_of(group, name, names) if name in names else None for names in orders}
-        if len(keys) > 1:
+        if len({folders.get(name) for folders in orders}) > 1:
             raise QunfoldError(
                 f"The merged files have {name!r} in different places. List their {group} alike."
             )
-        return key_of(group, name, orders[0])
+        return f"{group}/{orders[0][name]}"
 
-    def curves(self, config: Config) -> dict[str, Measured]:
-        """The truth, if it is known, and the predictions."""
+    def curves(self, config: Config, *, with_shapes: bool = False) -> dict[str, Measured]:
+        """The truth, if it is known, and the predictions: of entries, or also of shapes alone."""
         truth = {"Truth": self.measured("truth")} if "truth" in self.items else {}
-        return with_distinct_names(truth, self.named("predictions", list(config.predictions)))
+        curves = with_distinct_names(truth, self.named("predictions", list(config.predictions)))
+        sections = self.curve_sections(config)
+        return {
+            k: curve for k, curve in curves.items() if with_shapes or not sections[k].shape_only
+        }
+
+    def curve_sections(self, config: Config) -> dict[str, PredictionConfig]:
+        """What the config says of each of those."""
+        truth = config.truth or PredictionConfig.model_construct()
+        return with_distinct_names(
+            {"Truth": truth} if "truth" in self.items else {}, config.predictions
+        )
 
     def backgrounds(self, config: Config) -> list[Background]:
         """The backgrounds, with the scales that the config now has."""
@@ -184,6 +216,10 @@ class Inputs:
         histograms = self.named("backgrounds", [item.name for item in config.backgrounds])
         return [
             Background(histograms[b.name], b.scale, b.scale_error, b.name)
+            if b.fraction is None
+            else Background(
+                None, b.scale, b.scale_error, b.name, fraction=cast(Histogram, histograms[b.name])
+            )
             for b in config.backgrounds
         ]
 
@@ -191,19 +227,28 @@ class Inputs:
         """The variations, gate noise last."""
         made = []
         for variation in config.variations:
-            responses, backgrounds = [], []
+            responses, backgrounds, data = [], [], []
             for side, shift in variation.shifts.items():
                 folder = f"{self._key('variations', variation.name)}/{side}"
                 responses.append(self.response(f"{folder}/response") if shift.response else None)
                 backgrounds.append(self.named(f"{folder}/backgrounds", list(shift.backgrounds)))
+                data.append(self.measured(f"{folder}/measured") if shift.measured else None)
+            given: dict[str, Any]
             if variation.ensemble:
                 members = [response or self.response() for response in responses]
-                made.append(
-                    Variation(variation.name, ensemble=members, backgrounds_ensemble=backgrounds)
+                given = {"ensemble": members, "backgrounds_ensemble": backgrounds}
+                given["measured_ensemble"] = (
+                    [one or self.measured() for one in data] if any(data) else ()
                 )
             else:
-                up, down, *_ = *responses, None
-                made.append(Variation(variation.name, up, down, *backgrounds))
+                given = {}
+                for side, *parts in zip(
+                    variation.shifts, responses, backgrounds, data, strict=True
+                ):
+                    given |= zip(
+                        (side, f"backgrounds_{side}", f"measured_{side}"), parts, strict=True
+                    )
+            made.append(Variation(variation.name, **given))
         return made + (
             [Variation("gate_noise", self.response("gate_noise"))] if config.gate_noise else []
         )

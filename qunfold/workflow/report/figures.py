@@ -19,6 +19,7 @@ from qunfold.plot.checks import draw_coverage
 from qunfold.plot.over_steps import MOST_CURVES
 from qunfold.plot.styling import as_text, spelt_out
 from qunfold.response.measured import MeasuredLike
+from qunfold.response.response import Response
 from qunfold.unfolding.expectation_values import Expectations, shares_outside
 from qunfold.unfolding.result.result import Result
 from qunfold.workflow.report.drawing import SQUARE, Sketch, on_new_axes
@@ -174,6 +175,11 @@ def _of_results(findings: Findings, safe: dict[str, str]) -> Iterator[Sketch]:
                 yield from _of_covariance(findings, key, safe[key])
 
 
+def _draw_refolded(result: Result, measured: MeasuredLike, response: Response, log: bool) -> Axes:
+    _, (ax, ratio_ax) = plot.figure(ratio=True)
+    return plot.refolded(result, measured, response, ax=ax, ratio_ax=ratio_ax, log=log)
+
+
 def _of_checks(findings: Findings, safe: dict[str, str]) -> Iterator[Sketch]:
     for name, found in findings.scans.items():
         if found.curves:
@@ -182,6 +188,22 @@ def _of_checks(findings: Findings, safe: dict[str, str]) -> Iterator[Sketch]:
         if "log_chi2" in found.curves:
             draw = on_new_axes(plot.l_curve, found)
             yield Sketch("choice", f"{safe[name]}_l_curve", f"{name}: the L-curve", draw)
+    plots, response = findings.config.plots, findings.inputs.response()
+    marginals = {section.title for section in findings.config.unfoldings if section.marginal}
+    for name, result in findings.unfoldings.items():
+        if result._checks.folded is not None and name not in marginals:
+            named = response._with(measured=response._measured.with_titles(plots.axis_titles))
+            refold = partial(_draw_refolded, result, findings.inputs.measured(), named, plots.log)
+            yield Sketch(
+                "checks", f"{safe[name]}_refolded", f"{name}: refolded, over the data", refold
+            )
+    for name, checks in findings.reviews.items():
+        for check in (check for check in checks if check.curves):
+            caption, draw = (
+                f"{name}: {check.name.replace('_', ' ')}",
+                on_new_axes(plot.review, check),
+            )
+            yield Sketch("review", f"{safe[name]}_review_{check.name}", caption, draw)
     for name, study in findings.meta["experiments"].items():
         binning = binning_from(study["binning"]).with_titles(findings.config.plots.axis_titles)
         numbers = np.array(study["coverage"]), np.array(study["truth"]), study["count"], binning

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import starmap
 from pathlib import Path
 
 import numpy as np
@@ -14,24 +15,25 @@ from qunfold.core.errors import QunfoldError, collecting_warnings, located
 from qunfold.core.files import digest
 from qunfold.core.histogram import Histogram
 from qunfold.io.parsers.root_objects import open_root
-from qunfold.io.root_files.layout import Meta
+from qunfold.io.root_files.layout import Meta, binning_from
 from qunfold.io.root_files.results import result_from, results_meta, scan_from, series_from
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts
 from qunfold.readout.sectors import given_inside, to_allowed
 from qunfold.response.measured import Measured, on_bins, on_strings
-from qunfold.uncertainty.reported_bins import ReportedBins
+from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.strength.criterion import NOT_SOURCES, Scan
 from qunfold.unfolding.diagnostics import Checks
 from qunfold.unfolding.expectation_values import Expectations
 from qunfold.unfolding.marginals import counts_of_qubits
 from qunfold.unfolding.result.groups import group_of_each, grouped
 from qunfold.unfolding.result.result import Result
+from qunfold.unfolding.review import Check
 from qunfold.unfolding.universality import Universality, universality
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.folder.inputs_file import Inputs
 from qunfold.workflow.stages.exports import titled
-from qunfold.workflow.stages.unfold import derived, reported
+from qunfold.workflow.stages.unfold import band_covariance, derived, reported
 
 
 @dataclass(frozen=True)
@@ -44,12 +46,12 @@ class CurveTests:
     warnings: list[str]
 
 
-def curve_tests(result: Result, curve: Measured, stored: Meta) -> CurveTests:
+def curve_tests(result: Result, curve: Measured, spread: Array | None, stored: Meta) -> CurveTests:
     """`stored` is the folded test. A file of the first release has neither it nor a resolution."""
     can_smear = bool(result.covariances and result._find_smearing)
     with collecting_warnings() as doubts:
-        unfolded = result.chi2(curve) if result.covariances else None
-        smeared = result.chi2(curve, smeared=True) if can_smear else None
+        unfolded = result.chi2(curve, spread) if result.covariances else None
+        smeared = result.chi2(curve, spread, smeared=True) if can_smear else None
     folded = Chi2(stored["chi2"], stored["ndf"]) if "chi2" in stored else stored.get("refusal")
     return CurveTests(unfolded, smeared, folded, [*doubts, *stored.get("warnings", ())])
 
@@ -174,6 +176,18 @@ class Findings:
         }
 
     @cached_property
+    def reviews(self) -> dict[str, list[Check]]:
+        """By unfolding, the checks of its review."""
+
+        def check(name: str, stored: Meta) -> Check:
+            curves = {key: np.array(curve) for key, curve in stored["curves"].items()}
+            binning = binning_from(stored["binning"]).with_titles(self.config.plots.axis_titles)
+            return Check(name, stored["passed"], stored["verdict"], curves, binning)
+
+        stored = self.meta.get("reviews", {})
+        return {name: list(starmap(check, checks.items())) for name, checks in stored.items()}
+
+    @cached_property
     def universality(self) -> Universality | None:
         """The test of the calibration, if it was asked for."""
         return (
@@ -183,14 +197,18 @@ class Findings:
     @cached_property
     def tests(self) -> dict[tuple[str, str], CurveTests]:
         """By unfolding and curve."""
-        folded = self.meta.get("folded_tests", {})
-        return {
-            (name, key): curve_tests(
-                result, self.at_shots_of(name, curve), folded.get(name, {}).get(key, {})
-            )
-            for name, result in self.unfoldings.items()
-            for key, curve in self.curves(name).items()
-        }
+        folded, tests = self.meta.get("folded_tests", {}), {}
+        sections = self.inputs.curve_sections(self.config)
+        for name in self.unfoldings:
+            for key, section in sections.items():
+                shown = f"{name}_shape" if section.shape_only else name
+                if (made := self._curve(name, shown, key)) is not None:
+                    curve, stored = self.at_shots_of(shown, _as_curve(made)), folded.get(name, {})
+                    spread = made.covariances["tested"] if section.band else None
+                    tests[shown, key] = curve_tests(
+                        self.results[shown], curve, spread, stored.get(key, {})
+                    )
+        return tests
 
     @property
     def warnings(self) -> list[str]:
@@ -208,6 +226,14 @@ class Findings:
                     doubt for doubt in dict.fromkeys(test.warnings) if doubt not in known
                 ):
                     sources.setdefault(warning, []).append(f"{part.prefix}{name} against {key}")
+        for part in self.spectra:
+            for name, checks in part.reviews.items():
+                for check in (check for check in checks if check.passed is False):
+                    text = (
+                        f"The review's check of {check.name.replace('_', ' ')} fails. "
+                        f"{check.verdict}"
+                    )
+                    sources.setdefault(text, []).append(part.prefix + name)
         return [
             *(note for note in self.meta["notes"] if note not in sources),
             *(f"{', '.join(names)}: {text}" for text, names in sources.items()),
@@ -225,16 +251,34 @@ class Findings:
 
         Each is taken as a result without errors, and goes through the steps that the results did.
         """
+        made = {key: self._curve(name, shown or name, key) for key in self._given_curves}
+        return {key: _as_curve(result) for key, result in made.items() if result is not None}
+
+    @cached_property
+    def _given_curves(self) -> dict[str, Measured]:
+        return self.inputs.curves(self.config, with_shapes=True)
+
+    def _curve(self, name: str, shown: str, key: str) -> Result | None:
+        """One of them, whose sources are its band as it is drawn and as it is tested."""
         section = next(section for section in self.config.unfoldings if section.title == name)
-        curves, shown = {}, shown or name
-        for key, curve in self.inputs.curves(self.config).items():
-            # An empty prediction has no shape.
-            if curve.values.any() or "normalised" not in self.results[shown]._quantity:
-                with located(f"The curve {key!r}"):
-                    bare = reported(section, self._as_result(name, curve))
-                    bare = bare if shown == name else derived(self.config, name, bare)[shown]
-                curves[key] = _as_curve(bare)
-        return curves
+        curve, stated = self._given_curves[key], self.inputs.curve_sections(self.config)[key]
+        is_shape = "normalised" in self.results[shown]._quantity
+        # An empty prediction has no shape.
+        if (stated.shape_only and not is_shape) or (is_shape and not curve.values.any()):
+            return None
+        with located(f"The curve {key!r}"):
+            bare, budget = self._as_result(name, curve), {}
+            if (
+                isinstance(curve, Histogram)
+                and curve.band is not None
+                and curve.band[0].size == len(bare.values)
+            ):
+                sides = curve.band.reshape(2, -1, order="F") * bare.values * [[-1], [1]]
+                budget["band"] = bare._bins.of_sides(sides, 2)
+            if (spread := band_covariance(curve, stated.band, bare._binning)) is not None:
+                budget["tested"] = Uncertainty.of_covariance(spread)
+            bare = reported(section, replace(bare, _budget=budget))
+            return bare if shown == name else derived(self.config, name, bare)[shown]
 
     def _as_result(self, name: str, curve: Measured) -> Result:
         """On the true bins; or on its own strings, inside the sector and summed to the marginal."""
@@ -265,5 +309,8 @@ class Findings:
 
 def _as_curve(result: Result) -> Measured:
     if result._bins.strings is None:
-        return Histogram.of_array(result.values)
+        made = Histogram.of_array(result.values)
+        if "band" not in result.variances:
+            return made
+        return replace(made, band=np.abs(divide(np.array(result.shifts["band"]), result.values)))
     return Counts.of_bits(bits.BitCounts(result._bins.strings, result.values))

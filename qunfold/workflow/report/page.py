@@ -54,6 +54,7 @@ def _context(findings: Findings) -> dict[str, object]:
         "fits": tables.fits(findings),
         "comparisons": tables.comparisons(findings),
         "experiments": tables.experiments(findings),
+        "reviews": tables.reviews(findings),
         "digests": tables.digests(findings),
         "versions": ", ".join(f"{name} {version}" for name, version in meta["versions"].items()),
         "config": json.dumps(meta["config_given"], indent=2, ensure_ascii=False),

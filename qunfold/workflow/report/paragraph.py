@@ -48,7 +48,9 @@ def _paragraph(findings: Findings, section: UnfoldingConfig, result: Result) -> 
     name = _METHODS.get(type(result.method).__name__)
     method = f"{name}, as {result.method!r}" if name else repr(result.method)
     sentences = [f"The data were unfolded with qunfold {__version__}, using {method}."]
-    sentences += _of_strength(section, result) + _of_sources(result)
+    sentences += _of_strength(section, result) + _of_sources(
+        result, [s.name for s in findings.config.sources]
+    )
     if "nonclosure" in result.variances:
         sentences += _of_nonclosure(findings, section, result)
     return " ".join(sentences)
@@ -77,7 +79,7 @@ def _of_strength(section: UnfoldingConfig, result: Result) -> list[str]:
     return [f"The strength of regularisation was chosen {aims[scan.criterion]}."]
 
 
-def _of_sources(result: Result) -> list[str]:
+def _of_sources(result: Result, outside: list[str]) -> list[str]:
     sentences, is_fitted = [], isinstance(result.method, Likelihood)
     sample = "calibration" if _is_of_qubits(result) else "simulation"
     for source, whose in (("stat", "data"), ("response", sample)):
@@ -94,7 +96,7 @@ def _of_sources(result: Result) -> list[str]:
     others = [
         source
         for source in result.variances
-        if source not in ("stat", "response", "fakes", "nonclosure")
+        if source not in ("stat", "response", "fakes", "nonclosure", *outside)
     ]
     if others:
         how = (
@@ -103,6 +105,10 @@ def _of_sources(result: Result) -> list[str]:
             else "were each propagated through the unfolding"
         )
         sentences.append(f"Further sources ({listing(others)}) {how}.")
+    if outside:
+        sentences.append(
+            f"Sources from other studies ({listing(outside)}) were added to the result."
+        )
     return sentences
 
 

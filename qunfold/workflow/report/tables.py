@@ -241,6 +241,18 @@ def fits(findings: Findings) -> Rows:
     return [["unfolding", "fold against data"], *rows]
 
 
+@_of_all_spectra
+def reviews(findings: Findings) -> Rows:
+    """The verdict of each check."""
+    words = {True: "passed", False: "FAILED", None: "not done"}
+    rows = [
+        [name, check.name.replace("_", " "), words[check.passed], check.verdict]
+        for name, checks in findings.reviews.items()
+        for check in checks
+    ]
+    return [["unfolding", "check", "outcome", "verdict"], *rows]
+
+
 def flip_rates(findings: Findings) -> Rows:
     """Each qubit's rates, and the test of whether they depend on the other qubits."""
     if (fits := findings.universality) is None:

@@ -3,9 +3,11 @@
 from dataclasses import replace
 
 from qunfold.core.errors import check_choice, located
+from qunfold.io.exports.latex import write_latex
 from qunfold.io.root_files.layout import safe_names
 from qunfold.io.saving import save
 from qunfold.unfolding.expectation_values import Expectations
+from qunfold.unfolding.result.groups import group_of_each, grouped
 from qunfold.unfolding.result.result import Result
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.folder.outputs import Outputs
@@ -34,6 +36,14 @@ def titled(config: Config, result: Result) -> Result:
     return replace(result, _bins=replace(result._bins, binning=binning))
 
 
+def _for_reading(config: Config, result: Result) -> Result:
+    """With the config's groups, and its names for the sources."""
+    groups = group_of_each(list(result.variances), config.groups, may_miss=True)
+    return grouped(
+        result, {key: config.plots.names.get(name, name) for key, name in groups.items()}
+    )
+
+
 def export(
     config: Config,
     results: dict[str, tuple[Config, Result]],
@@ -49,6 +59,15 @@ def export(
         if series is not None and kind in config.exports:
             with outputs.writing(f"exports/series.{suffix}") as scratch:
                 save(series, scratch)
+    if "yoda" in config.exports and results:
+        with outputs.writing("exports/results.yoda") as scratch:
+            save(shown, scratch)
+    if "latex" in config.exports and results:
+        titles = {name: y_title(*results[name]) for name in shown if "_joint" not in name}
+        with outputs.writing("exports/tables.tex") as scratch:
+            write_latex(
+                scratch, {name: _for_reading(config, shown[name]) for name in titles}, titles
+            )
     if "hepdata" in config.exports and results:
         described = config.hepdata.model_dump(exclude_unset=True)
         tables = described.get("tables") or {name: {} for name in results}

@@ -13,9 +13,9 @@ import numpy as np
 
 from qunfold.core import limits
 from qunfold.core.arrays import Array
-from qunfold.core.binning import Binning
+from qunfold.core.binning import Binning, slices_of
 from qunfold.core.errors import QunfoldError, listing, located, warn
-from qunfold.core.histogram import Histogram
+from qunfold.core.histogram import Histogram, to_fraction
 from qunfold.core.matrices import in_order_of_data, matrix_of, to_covariance
 from qunfold.core.plausibility import doubts_of
 from qunfold.core.tasks import track
@@ -24,12 +24,14 @@ from qunfold.io.measurements import as_stated, load_covariance, load_measured, l
 from qunfold.io.parsers.root_objects import digest_of
 from qunfold.io.responses import load_calibration, load_twirled, read_response
 from qunfold.io.root_files.inputs import StoredInput
+from qunfold.io.root_files.layout import safe_names
 from qunfold.readout.calibration import Calibration, to_calibration, to_twirled_calibration
 from qunfold.readout.counts import Counts
 from qunfold.response import sums
 from qunfold.response.measured import (
     Measured,
     in_terms_of,
+    on_bins,
     scaled,
     times_width,
     to_measured,
@@ -59,6 +61,7 @@ from qunfold.workflow.config.input_sections import (
     VariationConfig,
 )
 from qunfold.workflow.folder.inputs_file import key_of
+from qunfold.workflow.stages.sources import read_sources
 
 if TYPE_CHECKING:
     from qunfold.workflow.stages.circuits import DeviceRun
@@ -150,7 +153,14 @@ class Filler:
         for place, sample in enumerate(section.samples or ()):
             with located(f"samples[{place}]"):
                 parts.append(self._summed(sample, is_nominal=False))
+        if section.product:
+            with located("product"):
+                second, first = (self._summed(one, is_nominal=False) for one in section.product)
+                parts = [second @ first]
         response = reduce(sums.added, parts) if parts else self._as_given(section, is_nominal)
+        if section.reweight:
+            with located("reweight"):
+                response = response.reweighted(load_measured(beside(self.base, section.reweight)))
         return sums.scaled(response, section.scale) if section.scale else response
 
     def _located(self, given: Any) -> Any:
@@ -196,13 +206,49 @@ class Filler:
 
     def _spectrum(self, section: SpectrumConfig, side: str) -> Measured:
         """Counts with clean keys, or a histogram, on the "reco" or the "truth" side."""
-        measured = self._on_response(
-            self._as_entries(section, self._read(section, side), side), side
-        )
-        scale = section.scale if isinstance(section, PredictionConfig) else None
-        if scale is None:
+        if isinstance(section, BackgroundConfig) and section.fraction is not None:
+            return self._fraction(section.fraction)
+        read = self._read(section, side)
+        measured = self._on_response(self._as_entries(section, read, side), side)
+        if not isinstance(section, PredictionConfig):
+            return measured
+        if getattr(read, "band", None) is not None and not section.given("per_width"):
+            raise QunfoldError(
+                "These are points with errors, which may or may not be divided by the bin width. "
+                "Say `per_width: true` or `per_width: false`."
+            )
+        scale, whole = section.scale or 1.0, self.config.cross_section
+        scale *= whole.luminosity if whole and section.cross_section else 1.0
+        if scale == 1:
             return measured
         return scaled(measured, scale) if isinstance(measured, Counts) else measured.times(scale)
+
+    def _fraction(self, given: Any) -> Histogram:
+        if isinstance(given, str):
+            found = load_measured(beside(self.base, given), role="fraction")
+            return cast(Histogram, to_fraction(found, "The fraction"))
+        size = self._bins("reco").size
+        return Histogram.of_array(np.array(given) if np.ndim(given) else np.full(size, given))
+
+    def _slices(self, section: PredictionConfig) -> Histogram:
+        """One after another, each on the first axis of its slice of the truth."""
+        bins, parts, bands = self._bins("truth"), [], []
+        rows, locations = (slices_of(bins) or [[]])[0], section.slices or []
+        if len(rows) != len(locations) or bins.flow:
+            raise QunfoldError(f"{len(locations)} slices are listed, but the truth has {bins}.")
+        for row, location in zip(rows, locations, strict=True):
+            read = load_measured(beside(self.base, location), per_width=section.per_width)
+            along = Binning.of_axes([row])
+            with located(location):
+                if self.config.rebin and isinstance(read, Histogram) and not section.per_width:
+                    read = histogram_onto(read, along)
+                parts.append(on_bins(read, along, "The slice"))
+            bands.append(getattr(read, "band", None))
+        values, variances = (
+            np.concatenate([getattr(p, key) for p in parts]) for key in ("values", "variances")
+        )
+        band = None if any(one is None for one in bands) else np.hstack(cast(list[Array], bands))
+        return Histogram(values, variances, (Binning(bins.size),), band=band)
 
     def _bins(self, side: str) -> Binning:
         return self._nominal._measured if side == "reco" else self._nominal._true
@@ -246,6 +292,8 @@ class Filler:
             events = self._events(section.events)
             filled = events.histogram(_observables(axes), section.events.selection)
             return to_measured(filled, "The histogram")
+        if isinstance(section, PredictionConfig) and section.slices:
+            return self._slices(section)
         if section.file:
             location = beside(self.base, section.file)
             order, shots = section.bit_order, section.stated_shots
@@ -301,19 +349,18 @@ class Filler:
             self.origins[key] = fingerprint([files, section.events.tree, section.events.selection])
 
     def _group(self, group: str, sections: Mapping[str, SpectrumConfig], side: str) -> None:
-        for name, section in sections.items():
+        for name, key in safe_names(list(sections)).items() if sections else ():
             with located(f"{group.replace('/', '.')}.{name}"):
-                self._add(
-                    key_of(group, name, list(sections)), section, self._spectrum(section, side)
-                )
+                self._add(f"{group}/{key}", sections[name], self._spectrum(sections[name], side))
 
-    def _variation(self, variation: VariationConfig) -> None:
-        names = [item.name for item in self.config.variations]
-        folder = key_of("variations", variation.name, names)
+    def _variation(self, variation: VariationConfig, folder: str) -> None:
         for side, shift in variation.shifts.items():
             if shift.response:
                 with located(f"variations.{variation.name}.{side}"):
                     self.items[f"{folder}/{side}/response"] = self._response(shift.response)
+            if shift.measured:
+                with located(f"variations.{variation.name}.{side}"):
+                    self.items[f"{folder}/{side}/measured"] = self._spectrum(shift.measured, "reco")
             self._group(f"{folder}/{side}/backgrounds", shift.backgrounds, "reco")
 
     def fill(self) -> dict[str, StoredInput]:
@@ -343,12 +390,14 @@ class Filler:
         self._group("predictions", config.predictions, "truth")
         self._group("test_truths", config.closure_truths, "truth")
         self._fill_variations()
+        items.update(read_sources(config, self.base))
         return items
 
     def _fill_variations(self) -> None:
         config = self.config
+        folders = safe_names([variation.name for variation in config.variations])
         for variation in track(config.variations, len(config.variations), "Variations"):
-            self._variation(variation)
+            self._variation(variation, f"variations/{folders[variation.name]}")
         if config.gate_noise:
             with located("gate_noise"):
                 self.items["gate_noise"] = self._gate_noise(config.gate_noise)

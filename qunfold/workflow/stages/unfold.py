@@ -11,22 +11,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qunfold.core.arrays import Array
-from qunfold.core.binning import is_nested
+from qunfold.core.arrays import Array, root
+from qunfold.core.binning import Binning, is_nested
 from qunfold.core.errors import QunfoldError, collecting_warnings, listing, located, warn
 from qunfold.core.files import digest
 from qunfold.io.events.expressions import Expression
 from qunfold.io.root_files.layout import Meta, describe_binning
 from qunfold.io.root_files.results import describe_scan, write_results
+from qunfold.response.measured import Measured, on_bins
 from qunfold.uncertainty.closure_tests import NonclosureLike
 from qunfold.unfolding.comparison.compare import compare
 from qunfold.unfolding.expectation import expectation
 from qunfold.unfolding.marginals import marginal, whole_clusters
 from qunfold.unfolding.pseudo_experiments import Experiments, binning_of, pseudo_experiments
 from qunfold.unfolding.result.groups import group_of_each
+from qunfold.unfolding.result.outside_sources import with_sources
 from qunfold.unfolding.result.result import Result, join
+from qunfold.unfolding.review import review
 from qunfold.unfolding.unfold import scan, unfold, unfold_many
-from qunfold.workflow.config.analysis import Config
+from qunfold.workflow.config.analysis import Config, NormalizeConfig
 from qunfold.workflow.config.dependencies import digests, input_files, is_filled_from
 from qunfold.workflow.config.unfolding_sections import UnfoldingConfig
 from qunfold.workflow.folder.inputs_file import Inputs
@@ -34,6 +37,7 @@ from qunfold.workflow.folder.outputs import Outputs
 from qunfold.workflow.stages.exports import export
 from qunfold.workflow.stages.fill import circuit_as_read
 from qunfold.workflow.stages.series import series_of
+from qunfold.workflow.stages.sources import as_uncertainty, fits, parts_of
 
 
 class _Reweighting:
@@ -93,6 +97,21 @@ def reported(section: UnfoldingConfig, result: Result) -> Result:
     return result
 
 
+def _with_sources(
+    section: UnfoldingConfig, config: Config, inputs: Inputs, result: Result
+) -> Result:
+    """As it is reported. A source may be on the bins that were unfolded, or on those reported."""
+    left = {source.name: (source, parts_of(source, inputs)) for source in config.sources}
+    for is_last in (False, True):
+        result, added = reported(section, result) if is_last else result, {}
+        for name, (source, parts) in list(left.items()) if result.variances else ():
+            if is_last or fits(parts, result):
+                with located(f"sources.{name}"):
+                    added[name] = as_uncertainty(source, left.pop(name)[1], result, config)
+        result = with_sources(result, added) if added else result
+    return result
+
+
 def derived(config: Config, name: str, result: Result) -> dict[str, Result]:
     """A result, with the cross section and the shape that the config asks for."""
     results = {name: result}
@@ -102,7 +121,9 @@ def derived(config: Config, name: str, result: Result) -> dict[str, Result]:
             section.luminosity, section.luminosity_error
         )
     if config.normalize:
-        results[f"{name}_shape"] = result.normalized(density=result._binning.has_edges)
+        how = NormalizeConfig() if config.normalize is True else config.normalize
+        density = how.density and result._binning.has_edges
+        results[f"{name}_shape"] = result.normalized(density, per=how.per)
     return results
 
 
@@ -151,19 +172,54 @@ def _results(
         result = unfold(measured, response, method, **options)
     more = inputs.named("more_measurements", list(config.more_measurements))
     batch = unfold_many(more.values(), response, method, **options | {"measured_covariance": None})
-    results = derived(config, section.title, reported(section, result))
+    results = derived(config, section.title, _with_sources(section, config, inputs, result))
     for key, each in zip(more, batch, strict=True):
-        results |= derived(config, f"{section.title}_{key}", reported(section, each))
+        results |= derived(
+            config, f"{section.title}_{key}", _with_sources(section, config, inputs, each)
+        )
     return results
+
+
+def band_covariance(curve: Measured, kind: str | None, binning: Binning) -> Array | None:
+    """That of a prediction's band or errors, if the config counts them."""
+    if kind is None:
+        return None
+    errors = root(on_bins(curve, binning, "The prediction").variances)
+    return np.outer(errors, errors) if kind == "correlated" else np.diag(errors**2)
+
+
+def _review(
+    section: UnfoldingConfig, config: Config, inputs: Inputs, options: dict[str, Any]
+) -> Meta:
+    with collecting_warnings():
+        checks = review(
+            inputs.measured(),
+            inputs.response(),
+            section.build(),
+            predictions=inputs.curves(config),
+            blind=config.blind,
+            **options,
+        )
+    return {
+        name: {
+            "passed": check.passed,
+            "verdict": check.verdict,
+            "binning": describe_binning(check._binning),
+        }
+        | {"curves": {key: curve.tolist() for key, curve in check.curves.items()}}
+        for name, check in checks.items()
+    }
 
 
 def _folded_tests(config: Config, inputs: Inputs, options: dict[str, Any]) -> Meta:
     """Each prediction against the data. One that cannot be folded gets the reason instead."""
     tests: Meta = {}
+    sections = inputs.curve_sections(config)
     for name, curve in {} if config.sector else inputs.curves(config).items():
         try:
             with collecting_warnings() as doubts:
-                test = compare(inputs.measured(), inputs.response(), curve, **options)
+                spread = band_covariance(curve, sections[name].band, inputs.response()._true)
+                test = compare(inputs.measured(), inputs.response(), curve, spread, **options)
             warn(doubts)
             tests[name] = asdict(test) | {"warnings": doubts}
         except QunfoldError as error:
@@ -217,7 +273,7 @@ def _of_spectrum(
 ) -> tuple[dict[str, Result], Meta]:
     """The results of every unfolding, and what the meta says of them."""
     results: dict[str, Result] = {}
-    meta: Meta = {"scans": {}, "experiments": {}, "folded_tests": {}}
+    meta: Meta = {"scans": {}, "experiments": {}, "folded_tests": {}, "reviews": {}}
     tested = config.pseudo_experiments
     for section in [] if config.series else config.unfoldings:
         name = section.title
@@ -229,6 +285,8 @@ def _of_spectrum(
                 meta["folded_tests"][name] = _folded_tests(config, inputs, options)
             elif section.build().parameter:
                 meta["scans"][name] = _blind_scan(section, inputs, options)
+            if config.review and section.uncertainties and not section.marginal:
+                meta["reviews"][name] = _review(section, config, inputs, options)
             if tested and name in (tested.unfoldings or [name]) and not section.marginal:
                 meta["experiments"][name] = _experiments(section, config, inputs, executor)
     return results, meta
