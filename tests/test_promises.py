@@ -71,7 +71,9 @@ def public_api():
 
 def test_the_public_api_is_the_pinned_one():
     pinned, present = set((RELEASED / "api.txt").read_text().splitlines()), set(public_api())
-    assert not pinned - present, "These were released, and must keep working."
+    # An argument may gain a default.
+    kept = present | {re.sub(r"=.*\)$", ")", line) for line in present}
+    assert not pinned - kept, "These were released, and must keep working."
     assert not present - pinned, "These are new: add them to api.txt, or make them private."
 
 

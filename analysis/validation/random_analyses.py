@@ -195,3 +195,20 @@ def of_states(pool: Executor) -> None:
         f"Idle qubits change no error by over 15 % in {(changes <= 0.15).sum()} of {len(changes)} "
         f"states. The largest change is {changes.max():.0%}.\n"
     )
+
+
+def _reviewed(seed: int, method: str) -> dict[str, bool | None]:
+    warnings.simplefilter("ignore", qu.QunfoldWarning)
+    data, response, options, _, _ = known_inside(seed)
+    checks = qu.review(data, response, METHODS[method], seed=seed, **options)
+    return {name: check.passed for name, check in checks.items()} | {"any": checks.passed}
+
+
+def of_reviews(pool: Executor) -> None:
+    """How often each check fails an analysis whose response, backgrounds and method are sound."""
+    rows = []
+    for method in ("IBU", "TUnfold", "SVD"):
+        found = list(pool.map(partial(_reviewed, method=method), seeds(200)))
+        shares = (np.mean([one[name] is False for one in found]) for name in found[0])
+        rows.append([method, *(f"{100 * share:.1f}" for share in shares)])
+    print_table(["% that fail", *found[0]], rows)

@@ -127,6 +127,7 @@ def on_hanoi(_: Executor) -> None:
 STUDIES = {
     "random_spectra": random_analyses.of_spectra,
     "random_states": random_analyses.of_states,
+    "review": random_analyses.of_reviews,
     "zjet": rough_truth.on_zjet,
     "strong": fold_errors.of_strong_regularisation,
     "intervals": intervals.of_rare_bins,

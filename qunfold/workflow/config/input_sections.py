@@ -394,10 +394,7 @@ class VariationConfig(Section):
     for_each: list[Text] | str | None = None
     """What each {} below stands for: a list, a range such as 1..20, or a FILE:KEY with one *."""
     applies_to: Words | None = None
-    """What replace, branches and weight act on: response, backgrounds by name, and measured.
-
-    Default: all but measured.
-    """
+    """What is derived: response, backgrounds by name, and measured. Default: all but measured."""
 
     @property
     def shifts(self) -> dict[str, Shift]:
