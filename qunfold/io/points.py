@@ -47,7 +47,11 @@ def on_ranges(
     if sums[2].max() > 1 or not inside.all():
         binning = Binning.of_axes(side.axes[0] for side in sides)
         odd = binning.name_bins(inside.ravel(order="F") != 1)
-        raise QunfoldError(f"The bins {odd} are missing, or stand twice. Give each once.")
+        raise QunfoldError(
+            f"The bins {odd} stand twice. Give each once."
+            if sums[2].max() > 1
+            else f"The bins {odd} are missing, which leaves a gap. Add them, or cut it there."
+        )
     return made
 
 

@@ -11,6 +11,7 @@ from qunfold.core.errors import QunfoldError
 from qunfold.core.histogram import Histogram
 from qunfold.plot import panels, styling
 from qunfold.plot.bins import edges_of, mark_bins
+from qunfold.plot.panels import Range
 from qunfold.response.measured import MeasuredLike, on_bins, to_measured
 from qunfold.response.response import Response
 from qunfold.unfolding.result.result import Result, to_result
@@ -34,6 +35,8 @@ def refolded(
     ax: Axes | None = None,
     ratio_ax: Axes | None = None,
     log: bool = False,
+    log_x: bool = False,
+    x_range: Range | None = None,
 ) -> Axes:
     """The data, under the result folded again with its fakes and backgrounds.
 
@@ -63,10 +66,21 @@ def refolded(
     if ratio_ax is not None:
         panels.ratio(ratio_ax, edges, series, lines, None, None)
     mark_bins((ratio_ax or ax).xaxis, data.binning)
+    for panel in filter(None, (ax, ratio_ax)):
+        _set_x(panel, data.binning, log_x, x_range)
     return ax
 
 
-def review(check: Check, *, ax: Axes | None = None) -> Axes:
+def _set_x(ax: Axes, binning: Binning, log_x: bool, x_range: Range | None) -> None:
+    """Several axes are drawn on their flat index, which has neither."""
+    edges = edges_of(binning)
+    if (log_x or x_range) and len(binning.axes) == 1 and not binning.categories:
+        panels.set_x(ax, edges, log_x, x_range)
+
+
+def review(
+    check: Check, *, ax: Axes | None = None, log_x: bool = False, x_range: Range | None = None
+) -> Axes:
     """One check of `qunfold.review`."""
     if not isinstance(check, Check) or not check.curves:
         raise QunfoldError("Give one check of a review that was done, as checks['closure'].")
@@ -99,6 +113,7 @@ def review(check: Check, *, ax: Axes | None = None) -> Axes:
     ax.set_xlim(edges[0], edges[-1])
     styling.legend(ax, list(drawn.values()), list(drawn))
     mark_bins(ax.xaxis, check._binning)
+    _set_x(ax, check._binning, log_x, x_range)
     if check.name == "bottom_line":
         ax.set_xlabel("Model")
     return ax

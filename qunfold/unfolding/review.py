@@ -190,8 +190,9 @@ class _Study:
         return Check(name, passed, verdict, curves, self.result._binning)
 
     def _worst(self, pulls: Array) -> tuple[float, str]:
-        place = int(np.abs(pulls).argmax())
-        return float(abs(pulls[place])), f"in bin {self.result._binning.label(place)}"
+        sizes = np.abs(pulls) * (self.problem.response.efficiency > 0)
+        place = int(sizes.argmax())
+        return float(sizes[place]), f"in bin {self.result._binning.label(place)}"
 
     def closure(self) -> Check:
         truth, found = self.simulated, self._unfolded(self._expected(self.simulated))
@@ -230,7 +231,7 @@ class _Study:
         for name, truth in truths.items():
             found = self._unfolded(self._expected(truth.clip(0)))
             pulls[name] = divide(found.values - truth.clip(0), _quoted(found, "stat", "nonclosure"))
-        name = max(pulls, key=lambda name: np.abs(pulls[name]).max())
+        name = max(pulls, key=lambda name: self._worst(pulls[name]))
         size, where = self._worst(pulls[name])
         verdict = (
             f"Of {len(truths)} other truths, {name!r} is biased most: by {size:.2f} times the "
@@ -250,6 +251,12 @@ class _Study:
             f"The result, folded again, {'misses' if is_poor else 'describes'} the data "
             f"({result.fit})."
         )
+        if not is_poor and result.fit.ndf < 1:
+            verdict = (
+                f"The result, folded again, cannot be tested ({result.fit}): it would follow any "
+                "data. That needs more measured than true bins."
+            )
+            return Check("refolding", None, verdict, curves, data.binning)
         return Check("refolding", not is_poor, verdict, curves, data.binning)
 
     def _neighbours(self) -> Iterator[Method]:
@@ -271,7 +278,7 @@ class _Study:
             moves[name] = found.values - result.values
         if not moves:
             return self._check("strength", None, "The method has no strength to vary.", {})
-        name = max(moves, key=lambda name: np.abs(divide(moves[name], result.errors)).max())
+        name = max(moves, key=lambda name: self._worst(divide(moves[name], result.errors)))
         size, where = self._worst(divide(moves[name], result.errors))
         verdict = (
             f"At the neighbouring strengths it moves by up to {size:.2f} errors, at {name} {where}."
@@ -309,8 +316,8 @@ class _Study:
         verdict = (
             f"Against {against}, unfolding has made the χ² of {name} larger than it is when folded."
             if gains[name] > 0
-            else f"Against {against}, unfolding has made no χ² of {len(models)} models larger, nor "
-            "a difference between two."
+            else f"Against {against}, no χ² of {len(models)} models, nor a difference between two, "
+            "has grown in the unfolding by more than fluctuations allow."
         )
         curves = {"Folded": before, "Unfolded": after}
         binning = Binning(len(models), categories=tuple(models))

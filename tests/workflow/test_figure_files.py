@@ -20,6 +20,7 @@ unfoldings:
   - {method: invert, uncertainties: []}
 """
 ALL = {"response", "comparison", "ibu_spectrum", "invert_spectrum"}
+ALL |= {"ibu_refolded", "invert_refolded"}
 
 
 @pytest.fixture(autouse=True)
@@ -54,7 +55,7 @@ def test_only_what_changed_is_drawn_again():
         "ibu_spectrum",
     }
     assert pictures("out") != first
-    assert redrawn() == {"comparison", "ibu_spectrum"} and pictures("out") == first
+    assert redrawn() == {"comparison", "ibu_spectrum", "ibu_refolded"} and pictures("out") == first
     Path("counts.json").write_text('{"000": 10, "111": 20}')
     assert redrawn() == ALL - {"response"}
     assert redrawn(CONFIG.replace("[png]", "[png], label: New")) == ALL

@@ -91,7 +91,7 @@ def test_predictions_as_cross_sections_and_a_blind_review(run, tmp_path):
     assert stored.values() == approx(section.values * 10 * WIDTHS)
     page = (tmp_path / "out" / "report.html").read_text()
     assert "<td>ibu_shape</td><td>Shape</td><td>chi2/ndf = 0.0/2" in page
-    assert page.count("<td>passed</td>") == 6
+    assert page.count("<td>passed</td>") == 5 and "cannot be tested" in page
     run(text + "blind: true", ("fill", "unfold", "report"))
     assert (tmp_path / "out" / "figures" / "ibu_review_stress.png").exists()
     assert not (tmp_path / "out" / "figures" / "ibu_refolded.png").exists()

@@ -105,7 +105,7 @@ def _tables(columns: list[tuple[str, list[str]]], caption: str) -> Iterator[str]
 
 
 def _of_result(name: str, result: Result, title: str) -> Iterator[str]:
-    """Every number of a bin is rounded to the second digit of its total error."""
+    """Values are rounded to the second digit of their total error, and sources to their own."""
     total = result.errors if result.variances else 0 * result.values
     bins, variances = list(_bins(result).items()), result.variances
 
@@ -120,7 +120,10 @@ def _of_result(name: str, result: Result, title: str) -> Iterator[str]:
     if result._find_asymmetry:
         columns += map(column, ("From", "To"), result.intervals)
     yield from _tables(bins + columns, f"The values of {escaped(name)}.")
-    sources = [column(escaped(in_words(source)), root(v)) for source, v in variances.items()]
+    sources = [
+        (escaped(in_words(source)), [_number(error, error) for error in root(part).tolist()])
+        for source, part in variances.items()
+    ]
     for start in range(0, len(sources), _SOURCES):
         caption = f"The uncertainties of {escaped(name)}, in the units of its values."
         yield from _tables(bins + sources[start : start + _SOURCES], caption)

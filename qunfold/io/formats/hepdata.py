@@ -23,7 +23,9 @@ _OF_A_VALUE = {"value", "errors", "low", "high"}
 
 def recognises(entry: Entry) -> bool:
     """By its lists of variables, or as an archive."""
-    is_table = entry.is_text and re.search(r"^\W*independent_variables\W*:", entry.text, re.M)
+    is_table = entry.is_text and re.search(
+        r"^\W*(independent_variables|data_file)\W*:", entry.text, re.M
+    )
     return entry.is_tar or bool(is_table)
 
 
@@ -43,6 +45,10 @@ def tables(entry: Entry) -> dict[str, Callable[[], Any]]:
     """By name, what loads each table."""
     if not entry.is_tar:
         found = [one for one in _documents(entry.text) if "dependent_variables" in one]
+        if not found:
+            raise QunfoldError(
+                "This only lists HEPData's tables. Name a table's file, or the archive."
+            )
         return {str(one.get("name", "")): one.copy for one in found}
     try:
         with tarfile.open(fileobj=entry.open()) as archive:
@@ -69,14 +75,16 @@ def read(entry: Entry) -> Content:
         raise QunfoldError(f"Name a table of HEPData, as FILE:NAME. {suggest(key, found)}")
     try:
         table = found[next(iter(found)) if name is None else name]()
-        return _column(table, key.removeprefix(name or "").strip("/"), entry)
+        return _column(
+            table, key.removeprefix(name or "").strip("/"), entry, f"{name}/" if name else ""
+        )
     except QunfoldError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         raise QunfoldError(f"This HEPData table is incomplete ({error!r}).") from None
 
 
-def _column(table: Any, key: str, entry: Entry) -> Histogram:
+def _column(table: Any, key: str, entry: Entry, before: str) -> Histogram:
     columns, axes = table["dependent_variables"], table["independent_variables"]
     names = [str(column["header"]["name"]) for column in columns]
     # Our own export has a likelihood's intervals beside its values.
@@ -84,15 +92,18 @@ def _column(table: Any, key: str, entry: Entry) -> Histogram:
     matching = [n for n, name in enumerate(names) if key in (name, str(n))] if key else main
     if len(matching) != 1:
         numbered = listing(f"{place} ({name})" for place, name in enumerate(names))
-        raise QunfoldError(f"Name one of the table's columns, as FILE:TABLE/NUMBER: {numbered}.")
+        raise QunfoldError(f"Name one of the table's columns, as FILE:{before}NUMBER: {numbered}.")
     rows = columns[matching[0]]["values"]
     if any(len(axis["values"]) != len(rows) for axis in axes):
         raise QunfoldError("The table's columns differ in length.")
     cells = [*rows, *(cell for axis in axes for cell in axis["values"])]
     if unknown := sorted({str(name) for cell in cells for name in cell} - _OF_A_VALUE):
         entry.notes.append(Doubt("unused_input", f"The keys {listing(unknown)} are not used."))
-    values = np.array([_number(row["value"], place) for place, row in enumerate(rows)])
-    errors = np.array([_errors(row, place) for place, row in enumerate(rows)]).T
+    # HEPData marks with a dash the bins that a column does not have.
+    kept = [place for place, row in enumerate(rows) if row["value"] != "-"] or range(len(rows))
+    axes = [axis | {"values": [axis["values"][place] for place in kept]} for axis in axes]
+    values = np.array([_number(rows[place]["value"], place) for place in kept])
+    errors = np.array([_errors(rows[place], place) for place in kept]).T
     if axes and all("low" in cell for axis in axes for cell in axis["values"]):
         ranges = [[(cell["low"], cell["high"]) for cell in axis["values"]] for axis in axes]
         titles = [str(axis["header"]["name"]) for axis in axes]

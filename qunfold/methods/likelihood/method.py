@@ -112,6 +112,8 @@ class Likelihood(Method):
         given = self.penalty or penalty_rows(problem.binning, self.neighbours, order, False)
         is_free = (problem.response.efficiency <= 0) | (reference <= 0)
         rows = rows_within(given, is_free, self.penalized_bins)
+        if self.penalized_bins is not None and not rows.shape[0]:
+            raise QunfoldError("No row of the penalty lies within penalized_bins. List more bins.")
         return (rows @ diags_array(divide(1.0, reference))).tocsr(), reference
 
     def objective(self, problem: Problem) -> Objective:
@@ -128,6 +130,11 @@ class Likelihood(Method):
         try:
             return Fit(problem, self.objective(problem))
         except np.linalg.LinAlgError:
+            if self.free_backgrounds:
+                raise QunfoldError(
+                    "The problem is underdetermined: the measured bins cannot tell the free "
+                    "backgrounds from the true bins. Add bins that can, or give them a scale_error."
+                ) from None
             raise underdetermined(problem) from None
 
     def path(self, problem: Problem) -> TauPath:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qunfold.core.arrays import Array
-from qunfold.core.errors import QunfoldError, check_name, located
+from qunfold.core.errors import Doubt, QunfoldError, check_name, located, warn
 from qunfold.core.histogram import HistogramLike, signed_histogram
 from qunfold.core.matrices import is_vector, to_covariance
 from qunfold.response.measured import on_bins
@@ -71,7 +71,14 @@ def outside_source(
     if relative is None:
         rows = _sides(result, shifts, "The shift")
     else:
-        rows = [size * result.values for size in _sides(result, relative, "The relative size")]
+        sizes = _sides(result, relative, "The relative size")
+        if np.median(np.abs(sizes)) > 0.5:
+            text = (
+                f"A relative size of {np.median(np.abs(sizes)):.0%} is taken. If that is a "
+                "percentage or a ratio, write 2 % as 0.02."
+            )
+            warn([Doubt("units", text)])
+        rows = [size * result.values for size in sizes]
     source = result._bins.of_sides(rows, len(rows))
     return source if correlated else Uncertainty.of_covariance(np.diag(source.variances))
 

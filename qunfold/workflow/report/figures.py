@@ -175,9 +175,11 @@ def _of_results(findings: Findings, safe: dict[str, str]) -> Iterator[Sketch]:
                 yield from _of_covariance(findings, key, safe[key])
 
 
-def _draw_refolded(result: Result, measured: MeasuredLike, response: Response, log: bool) -> Axes:
+def _draw_refolded(
+    result: Result, measured: MeasuredLike, response: Response, **options: Any
+) -> Axes:
     _, (ax, ratio_ax) = plot.figure(ratio=True)
-    return plot.refolded(result, measured, response, ax=ax, ratio_ax=ratio_ax, log=log)
+    return plot.refolded(result, measured, response, ax=ax, ratio_ax=ratio_ax, **options)
 
 
 def _of_checks(findings: Findings, safe: dict[str, str]) -> Iterator[Sketch]:
@@ -189,11 +191,14 @@ def _of_checks(findings: Findings, safe: dict[str, str]) -> Iterator[Sketch]:
             draw = on_new_axes(plot.l_curve, found)
             yield Sketch("choice", f"{safe[name]}_l_curve", f"{name}: the L-curve", draw)
     plots, response = findings.config.plots, findings.inputs.response()
+    along: dict[str, Any] = {"log_x": plots.log_x, "x_range": plots.x_range}
     marginals = {section.title for section in findings.config.unfoldings if section.marginal}
     for name, result in findings.unfoldings.items():
         if result._checks.folded is not None and name not in marginals:
             named = response._with(measured=response._measured.with_titles(plots.axis_titles))
-            refold = partial(_draw_refolded, result, findings.inputs.measured(), named, plots.log)
+            refold = partial(
+                _draw_refolded, result, findings.inputs.measured(), named, log=plots.log, **along
+            )
             yield Sketch(
                 "checks", f"{safe[name]}_refolded", f"{name}: refolded, over the data", refold
             )
@@ -201,7 +206,7 @@ def _of_checks(findings: Findings, safe: dict[str, str]) -> Iterator[Sketch]:
         for check in (check for check in checks if check.curves):
             caption, draw = (
                 f"{name}: {check.name.replace('_', ' ')}",
-                on_new_axes(plot.review, check),
+                on_new_axes(partial(plot.review, **along), check),
             )
             yield Sketch("review", f"{safe[name]}_review_{check.name}", caption, draw)
     for name, study in findings.meta["experiments"].items():

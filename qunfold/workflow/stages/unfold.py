@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from concurrent.futures import Executor
 from contextlib import nullcontext, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -91,10 +91,12 @@ def _data_options(config: Config, inputs: Inputs) -> dict[str, Any]:
 def reported(section: UnfoldingConfig, result: Result) -> Result:
     """A result on the bins that the config wants reported."""
     edges: Any = section.report_edges
+    checks = result._checks
     with located("report_edges"):
         for axis, along in enumerate(edges if is_nested(edges) else [edges]):
             result = result if along is None else result.merge(along, axis, keep_flow=False)
-    return result
+    # The fold is on the measured bins, and holds for whichever true ones are reported.
+    return result if result._checks is checks else replace(result, _checks=checks)
 
 
 def _with_sources(
