@@ -26,6 +26,7 @@ from qunfold.methods import (
     WienerSVD,
 )
 from qunfold.methods.backgrounds import Background
+from qunfold.readout.bases import Bases
 from qunfold.readout.counts import nearest_distribution
 from qunfold.readout.sectors import Sector
 from qunfold.readout.twirling import untwirl
@@ -38,6 +39,7 @@ from qunfold.unfolding.expectation import expectation, expectations
 from qunfold.unfolding.expectation_values import Expectations
 from qunfold.unfolding.marginals import marginal
 from qunfold.unfolding.pseudo_experiments import Experiments, pseudo_experiments
+from qunfold.unfolding.purity import purity
 from qunfold.unfolding.result.result import Result, join
 from qunfold.unfolding.review import review
 from qunfold.unfolding.simulation import apply_readout
@@ -50,6 +52,7 @@ __all__ = [
     "IDS",
     "SVD",
     "Background",
+    "Bases",
     "BinByBin",
     "Events",
     "Expectations",
@@ -79,6 +82,7 @@ __all__ = [
     "marginal",
     "nearest_distribution",
     "pseudo_experiments",
+    "purity",
     "read_calibration",
     "read_covariance",
     "read_expectations",

@@ -26,6 +26,7 @@ from analysis.validation import (
     intervals,
     methods,
     observables,
+    quantum_studies,
     random_analyses,
     rough_truth,
     sectors,
@@ -135,6 +136,10 @@ STUDIES = {
     "statistics": statistics,
     "hanoi": on_hanoi,
     "observables": observables.of_observables,
+    "readout_model": quantum_studies.of_readout_model,
+    "few_shots": quantum_studies.of_few_shots,
+    "purities": quantum_studies.of_purities,
+    "trotter": quantum_studies.of_trotter,
     "sectors": sectors.of_sectors,
     "twirling": twirling.on_hanoi,
 }

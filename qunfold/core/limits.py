@@ -9,6 +9,8 @@ VECTOR_QUBITS = 26  # one vector is then 512 MiB
 # seconds, and each further qubit makes it eight times as slow.
 FULL_COVARIANCE_QUBITS = 10
 LISTED_QUBITS = 16  # up to here a result lists every state: 65,536 still make a usable table
+FUNCTION_QUBITS = 20  # a function of the bit string is called a million times
+PURITY_QUBITS = 16  # each unitary's counts are held for all states
 LIKELIHOOD_BINS = 1000
 PROFILED_BINS = 256  # each interval refits all bins, so their time grows as bins^4
 BOUNDS_BINS = 128  # each bound takes some non-negative fits, so their time grows as bins^4

@@ -116,6 +116,12 @@ class Entry:
         return read_bytes(self.path)
 
     @property
+    def outermost_metadata(self) -> dict[str, Node]:
+        """What a JSON file says of the whole job, above the circuit that was asked for."""
+        found = (lowered(node).get("metadata") for node in (*self._above, self.node))
+        return next((one for one in found if isinstance(one, dict)), {})
+
+    @property
     def is_npy(self) -> bool:
         """Whether this is a numpy array, gzipped or not."""
         return self.container == "npy" or (self.container == "text" and self._data.startswith(_NPY))

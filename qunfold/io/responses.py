@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -16,7 +16,7 @@ from qunfold.core.files import Location, locate_input
 from qunfold.core.histogram import Histogram, to_fraction
 from qunfold.io.entry import Content, Wanted
 from qunfold.io.formats.cirq import of_confusion_object
-from qunfold.io.formats.ibm_rates import of_backend
+from qunfold.io.formats.ibm_rates import of_backend, with_instructions
 from qunfold.io.measurements import is_location, load_measured, load_variances
 from qunfold.io.parsers.root_objects import read_binning_tree
 from qunfold.io.recognition import read_content
@@ -107,6 +107,7 @@ def read_response(
     """
     check_choice("truth_axis", truth_axis, ("y", "x"))
     check_choice("bit_order", bit_order, BIT_ORDERS)
+    kinds = getattr(qubits, "instructions", {})
     qubits = None if qubits is None else qubit_list(qubits, may_repeat=True)
     stated = _Stated(
         truth=load_measured(truth) if truth else None,
@@ -117,7 +118,7 @@ def read_response(
         bit_order=bit_order,
         wanted=Wanted("response", flow, shots, qubits),
     )
-    content = _content(location, stated.wanted)
+    content = _content(location, stated.wanted, kinds)
     if variances is not None:
         if not isinstance(content, Histogram):
             raise QunfoldError(f"{location}: variances apply only to a migration matrix.")
@@ -157,11 +158,11 @@ def _binning(given: Location | EdgesLike | None, name: str) -> Binning | None:
         return None if given is None else to_binning(given)
 
 
-def _content(source: object, wanted: Wanted) -> Content:
+def _content(source: object, wanted: Wanted, kinds: Mapping[int, str]) -> Content:
     if hasattr(source, "confusion_matrices"):
         return of_confusion_object(source)
     if any(hasattr(source, name) for name in ("properties", "target", "operation_names")):
-        return of_backend(source, wanted.shots)
+        return with_instructions(of_backend(source, wanted.shots), source, kinds)
     path, key = locate_input(cast(Location, source))
     with located(source):
         return read_content(path, key, wanted)
@@ -270,7 +271,7 @@ def _on_qubits(response: Response, qubits: Sequence[int] | None) -> Response:
 def _named(response: Response, qubits: tuple[int, ...]) -> Response:
     named = Response._of_qubits(response._model, qubits, response._notes)
     drift = tuple(_named(side, qubits) for side in response._drift)
-    return named._with(twirl=response._twirl, drift=drift)
+    return named._with(twirl=response._twirl, drift=drift, check=response._check)
 
 
 def load_calibration(location: Location, bit_order: str = "right") -> Calibration:

@@ -52,7 +52,7 @@ class Calibration:
     qubits: tuple[int, ...] | None = None
     # Those on which a Device took it, if the user has not named any.
     taken_on: tuple[int, ...] | None = None
-    # The shots of the all-zero state, if they were twirled and nothing else was prepared.
+    # The shots of the all-zero state, if they were twirled; or the error strings of all states.
     twirl: Shots | None = None
     # Whether it was twirled or symmetrised.
     is_flipped: bool = False
@@ -145,6 +145,8 @@ class DeviceCalibration(dict[str, dict[str, float]]):
 
     taken_on: tuple[int, ...] | None = None
     is_flipped = False
+    # The error strings of all states by mask, if a sampler twirled them.
+    errors: Shots | None = None
 
 
 # {prepared: {measured: count}}
@@ -237,7 +239,9 @@ def to_calibration(
         np.concatenate([circuit.counts for circuit in circuits]),
         names,
         None if names else getattr(source, "taken_on", None),
-        (counts.by_mask or Shots.of_counts(circuits[0])) if is_twirl else None,
+        (counts.by_mask or Shots.of_counts(circuits[0]))
+        if is_twirl
+        else getattr(source, "errors", None),
         getattr(source, "is_flipped", False),
     )
 
@@ -280,7 +284,7 @@ def to_twirled_calibration(
             raise QunfoldError("The keys do not show their width. Give the list of qubits.")
         source = {"0" * (width or counts.least_width): counts}
     calibration = to_calibration(source, qubits, bit_order)
-    if calibration.prepared.any():
+    if calibration.prepared.any() and calibration.twirl is None:
         raise QunfoldError(
             "A twirled calibration prepares the all-zero state alone. For this one, use "
             "from_calibration."

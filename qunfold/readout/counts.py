@@ -31,7 +31,7 @@ from qunfold.readout.keys import (
     repeated_keys,
 )
 from qunfold.readout.shots import Shots
-from qunfold.readout.vendor_results import NOT_BITS, Record, vendors_record
+from qunfold.readout.vendor_results import NOT_BITS, Record, sampler_masks, vendors_record
 
 if TYPE_CHECKING:
     from qiskit.primitives import BitArray, PrimitiveResult, SamplerPubResult
@@ -299,7 +299,7 @@ def _of_object(source: Any) -> Counts | None:
         parts = list(source) if kind == "PrimitiveResult" else source.results
         if len(parts) != 1:
             raise QunfoldError(f"The result holds {len(parts)} circuits. Pass them one by one.")
-        return to_counts(parts[0]) if kind == "PrimitiveResult" else of_backend_result(source, 0)
+        return _of_sampler(source) if kind == "PrimitiveResult" else of_backend_result(source, 0)
     if kind == "SamplerResult":
         if len(source.quasi_dists) != 1:
             raise QunfoldError("The result holds several circuits. Pass them one by one.")
@@ -307,9 +307,7 @@ def _of_object(source: Any) -> Counts | None:
         shots = source.metadata[0].get("shots")
         return counts.with_shots(shots) if shots else counts
     if hasattr(source, "join_data"):
-        if not all(hasattr(register, "num_bits") for register in source.data.values()):
-            raise QunfoldError(NOT_BITS)
-        return to_counts(source.join_data())
+        return _of_sampler(source)
     if hasattr(source, "num_bits") and hasattr(source, "get_counts"):
         if source.size != 1:
             raise QunfoldError(
@@ -323,6 +321,35 @@ def _of_object(source: Any) -> Counts | None:
     if hasattr(source, "qubits") and hasattr(source, "counts"):
         return _with_own_notes(source.counts, source)
     return None
+
+
+def sampler_counts(result: Any) -> list[Counts]:
+    """Those of every point of every circuit in a sampler's result, or of one of its circuits."""
+    is_job, found = type(result).__name__ == "PrimitiveResult", []
+    for pub in result if is_job else [result]:
+        if not hasattr(pub, "join_data") or not all(
+            hasattr(r, "num_bits") for r in pub.data.values()
+        ):
+            raise QunfoldError(NOT_BITS)
+        masks = sampler_masks(pub.metadata, result.metadata if is_job else {})
+        read = pub.join_data()
+        for point in np.ndindex(read.shape):
+            shots = read[point] if point else read
+            if masks:
+                rows = shots.to_bool_array("little").astype(np.uint8)
+                found.append(Counts.of_twirled(Shots.in_blocks(rows, masks)))
+            else:
+                found.append(Counts.of_mapping(shots.get_counts()))
+    return found
+
+
+def _of_sampler(result: Any) -> Counts:
+    first, *others = sampler_counts(result)
+    if others:
+        raise QunfoldError(
+            f"The BitArray holds {1 + len(others)} parameter sets. Index it to pass one of them."
+        )
+    return first
 
 
 def of_backend_result(result: Any, place: int) -> Counts:

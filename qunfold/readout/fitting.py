@@ -73,6 +73,15 @@ def _found_groups(
                     "could not be considered.",
                 )
             )
+        if circuits == 2 < states:
+            notes.append(
+                Doubt(
+                    "untested_model",
+                    "A calibration of two states cannot see whether a qubit's rates depend on the "
+                    "state of the others, so no error covers that. Twirl the readout, or prepare "
+                    "more states. To assume independent qubits, say model='per_qubit'.",
+                )
+            )
     if left_out and len(groups) > 1:
         pairs = listing((qubits[a], qubits[b]) for a, b in left_out)
         notes.append(
@@ -80,7 +89,7 @@ def _found_groups(
                 "correlated_readout",
                 f"The readout of qubits {pairs} is correlated, and the response leaves that out: a "
                 f"cluster needs all its states prepared, and has at most {LARGEST_CLUSTER} qubits "
-                "unless stated in `model`.",
+                "unless stated in `model`. Twirl the readout, which needs no model.",
             )
         )
     return groups, notes
@@ -143,7 +152,8 @@ def check_twirl(calibration: Calibration, model: ModelChoice) -> None:
         raise QunfoldError("A twirled calibration takes no model. Leave it out.")
     if calibration.holds_probabilities:
         raise QunfoldError("The calibration holds probabilities. Multiply them by the shots.")
-    flipped = calibration.counts @ calibration.measured / calibration.counts.sum()
+    assert calibration.twirl is not None
+    flipped = calibration.twirl.shares @ calibration.twirl.rows
     if flipped.mean() > _MOST_FLIPPED:
         raise QunfoldError(
             f"{flipped.mean():.0%} of the calibration's bits are 1, which is no all-zero state. If "

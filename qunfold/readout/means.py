@@ -17,7 +17,7 @@ from qunfold.core.arrays import Array, Indices, root
 from qunfold.core.errors import QunfoldError, listing
 from qunfold.readout import bits
 from qunfold.readout.model import Factor, Readout
-from qunfold.readout.observables import Letters, Terms, eigenvalues, products
+from qunfold.readout.observables import Letters, Quantity, Table, Terms, eigenvalues, products
 from qunfold.readout.sectors import Allowed
 from qunfold.readout.shots import Shots
 from qunfold.readout.twirling import walsh_transform
@@ -94,7 +94,10 @@ class ClusterNoise(CalibrationNoise):
                 read, true = cells[start : start + step].T
                 shifts = summing @ ((measured[:, read] - centres[:, true]) * prepared[:, true])
                 shifts *= np.sqrt(factor.matrix[read, true] / factor.shots[true])
-                covariance[np.ix_(moved, moved)] += shifts @ shifts.T
+                for rows in np.array_split(
+                    np.arange(len(moved)), 1 + len(moved) ** 2 // _CELLS_AT_ONCE
+                ):
+                    covariance[np.ix_(moved[rows], moved)] += shifts[rows] @ shifts.T
         return covariance
 
 
@@ -177,6 +180,24 @@ def through_clusters(
     return per_shot, slopes
 
 
+def through_table(shots: Shots, readout: Readout, table: Array) -> tuple[Array, dict[int, Slopes]]:
+    """The same for one function, given in every state."""
+    true, slopes = readout.inverse().fold(shots.pooled().dense() / shots.counts.sum()), {}
+    for place, factor in enumerate(readout.factors):
+        # [state of the other bits, state of the cluster]
+        axes, last = [shots.width - 1 - bit for bit in factor.bits[::-1]], -len(factor.bits)
+        values, chances = (
+            np.moveaxis(vector.reshape((2,) * shots.width), axes, range(last, 0)).reshape(
+                -1, len(factor.matrix)
+            )
+            for vector in (table, true)
+        )
+        if len(values) > len(factor.matrix):
+            values, chances = np.eye(len(factor.matrix)), values.T @ chances
+        slopes[place] = Slopes(np.zeros(len(values), np.intp), -values @ factor.inverse, chances)
+    return readout.inverse().backfold(table)[None, bits.to_indices(shots.rows)], slopes
+
+
 def _of_function(
     shots: Shots, errors: Shots, under_z: Letters, positions: list[int], function: Array
 ) -> Array:
@@ -216,20 +237,22 @@ def _of_term(shots: Shots, errors: Shots, letters: Letters) -> Array:
 
 
 def through_twirl(
-    shots: Shots, errors: Shots, observables: Sequence[Terms], sector: Allowed | None
+    shots: Shots, errors: Shots, observables: Sequence[Quantity], sector: Allowed | None
 ) -> tuple[Array, Array]:
     """Each row's estimate, and each error string's influence on the mean, as [observable, row]."""
-    if sector is None:
-        both = [
-            sum(weight * _of_term(shots, errors, letters) for weight, letters in terms)
-            for terms in observables
-        ]
-    else:
-        states, every = bits.all_states(shots.width), list(range(shots.width))
-        is_inside = sector.holds(states)
-        both = [
-            _of_function(shots, errors, (), every, eigenvalues(terms, states) * is_inside)
-            for terms in observables
-        ]
-    estimates, influence = np.hsplit(np.array(both), [len(shots.counts)])
+
+    def of_one(quantity: Quantity) -> Array:
+        if sector is None and not isinstance(quantity, Table):
+            each = (weight * _of_term(shots, errors, letters) for weight, letters in quantity)
+            return sum(each, np.zeros(len(shots.counts) + len(errors.counts)))
+        table = tabulated(quantity, shots.width, sector)
+        return _of_function(shots, errors, (), list(range(shots.width)), table)
+
+    estimates, influence = np.hsplit(np.array(list(map(of_one, observables))), [len(shots.counts)])
     return estimates, influence
+
+
+def tabulated(quantity: Quantity, width: int, sector: Allowed | None) -> Array:
+    """Its value in every state, with zero outside the sector."""
+    states = bits.all_states(width)
+    return np.asarray(eigenvalues(quantity, states) * (sector is None or sector.holds(states)))

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Complex
+from numbers import Complex, Real
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, Union
 
 import numpy as np
 
-from qunfold.core.arrays import Array, real_number
-from qunfold.core.errors import Doubt, QunfoldError, listing
+from qunfold.core import limits
+from qunfold.core.arrays import Array, finite_array, real_number
+from qunfold.core.errors import Doubt, QunfoldError, listing, located
 from qunfold.readout import bits
 from qunfold.readout.twirling import walsh_transform
 
@@ -23,6 +24,7 @@ ObservableLike: TypeAlias = Union[
     str,
     Mapping[str, float],
     Sequence[tuple[str, float]],
+    Callable[[str], float],
     "Operator",
     "Pauli",
     "SparseObservable",
@@ -55,6 +57,32 @@ class Term(NamedTuple):
 
 
 Terms: TypeAlias = Sequence[Term]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A function of the bit string, as its value in every state."""
+
+    values: Array
+    name: str
+
+    @classmethod
+    def of_function(cls, function: Callable[[str], object], width: int) -> Table:
+        """It is called once with each string."""
+        if width > limits.FUNCTION_QUBITS:
+            raise QunfoldError(
+                f"A function of the bit string may have {limits.FUNCTION_QUBITS} qubits; these "
+                f"counts have {width}. Write it as a sum of strings such as 'ZIZ'."
+            )
+        given = [function(string) for string in bits.to_strings(bits.all_states(width))]
+        with located("The observable's function"):
+            if not all(issubclass(kind, Real | np.bool_) for kind in set(map(type, given))):
+                raise QunfoldError("It must give one real number for each string.")
+            values = finite_array(np.array(given, dtype=np.float64), "Its values")
+        return cls(values, getattr(function, "__name__", "function").strip("<>"))
+
+
+Quantity: TypeAlias = Terms | Table
 
 
 def _dense(term: tuple[str, Sequence[int], complex], width: int) -> tuple[str, complex]:
@@ -120,7 +148,9 @@ def _pairs(observable: Any) -> list[tuple[Any, Any]]:
 
 def _letters(text: object, width: int, allowed: str) -> Letters:
     if not isinstance(text, str) or set(text) - set(allowed):
-        mend = " To measure X or Y, rotate that qubit and write Z, or use device.Estimator."
+        mend = (
+            " To measure X or Y, rotate that qubit and write Z, or use Bases or device.Estimator."
+        )
         raise QunfoldError(
             f"The observable {text!r} must hold only {listing(allowed[:-1])} and {allowed[-1]}."
             + mend * ("X" not in allowed)
@@ -144,7 +174,7 @@ def to_terms(observable: object, width: int, allowed: str = "IZ01") -> list[Term
 
 
 def terms_on_bits(
-    observable: object, width: int, qubits: Sequence[int] | None
+    observable: object, width: int, qubits: Sequence[int] | None, allowed: str = "IZ01"
 ) -> tuple[list[Term], list[str]]:
     """The same for counts whose bits were read on `qubits`, if those are known; and any doubt.
 
@@ -152,8 +182,11 @@ def terms_on_bits(
     """
     stated = getattr(observable, "num_qubits", None)
     if qubits is None or stated is None or stated <= max(qubits):
-        return to_terms(observable, width), []
-    terms, bit_of = to_terms(observable, stated), {qubit: bit for bit, qubit in enumerate(qubits)}
+        return to_terms(observable, width, allowed), []
+    terms, bit_of = (
+        to_terms(observable, stated, allowed),
+        {qubit: bit for bit, qubit in enumerate(qubits)},
+    )
     unread = sorted({qubit for term in terms for qubit, _ in term.letters} - bit_of.keys())
     if unread and stated != width:
         raise QunfoldError(
@@ -176,8 +209,10 @@ def terms_on_bits(
     return terms, [note] * is_unclear
 
 
-def name_of(terms: Terms, width: int) -> str:
+def name_of(terms: Quantity, width: int) -> str:
     """A short name. Of many qubits it lists the letters with their bits, as in Z[3] 1[4]."""
+    if isinstance(terms, Table):
+        return terms.name
 
     def spelt(letters: Letters) -> str:
         if width > _SPELT_OUT:
@@ -199,9 +234,35 @@ def products(letters: Letters, rows: bits.Bits) -> Array:
     return values
 
 
-def eigenvalues(terms: Terms, rows: bits.Bits) -> Array:
-    """Those of a sum of such products."""
+def eigenvalues(terms: Quantity, rows: bits.Bits) -> Array:
+    """Those of a sum of such products, or of a function."""
+    if isinstance(terms, Table):
+        return np.asarray(terms.values[bits.to_indices(rows)])
     return sum((weight * products(letters, rows) for weight, letters in terms), np.zeros(len(rows)))
+
+
+def support(quantity: Quantity, width: int) -> set[int]:
+    """The bits that it depends on."""
+    if isinstance(quantity, Table):
+        return set(range(width))
+    return {bit for _, letters in quantity for bit, _ in letters}
+
+
+def value_range(quantity: Quantity) -> tuple[float, float]:
+    """A least and a largest value, which no state goes beyond."""
+    if isinstance(quantity, Table):
+        return float(quantity.values.min()), float(quantity.values.max())
+    ends = np.zeros(2)
+    for weight, letters in quantity:
+        is_signed = any(letter in "XYZ" for _, letter in letters)
+        ends += sorted([weight, -weight if is_signed else 0.0 if letters else weight])
+    return float(ends[0]), float(ends[1])
+
+
+def after_rotation(letters: Letters) -> tuple[dict[int, str], Letters]:
+    """The basis in which each bit is to be measured, and the letters that they then become."""
+    bases = {bit: _ROTATED[letter][0] for bit, letter in letters}
+    return bases, tuple((bit, _ROTATED[letter][1]) for bit, letter in letters)
 
 
 @dataclass
@@ -227,7 +288,7 @@ def settings_for(observables: Sequence[Terms]) -> list[Setting]:
     settings: list[Setting] = []
     listed = [(number, term) for number, terms in enumerate(observables) for term in terms]
     for number, (coefficient, letters) in sorted(listed, key=lambda pair: -len(pair[1].letters)):
-        bases = {bit: _ROTATED[letter][0] for bit, letter in letters}
+        bases, diagonal = after_rotation(letters)
         fitting = (
             s for s in settings if all(s.bases.get(b, basis) == basis for b, basis in bases.items())
         )
@@ -235,6 +296,5 @@ def settings_for(observables: Sequence[Terms]) -> list[Setting]:
         if setting is None:
             settings.append(setting := Setting())
         setting.bases |= bases
-        diagonal = tuple((bit, _ROTATED[letter][1]) for bit, letter in letters)
         setting.terms.setdefault(number, []).append(Term(coefficient, diagonal))
     return settings

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -104,11 +105,16 @@ class Sector:
             if max(positions) >= width or value > width:
                 raise QunfoldError(f"It does not fit the {width} bits, numbered from 0.")
         if self._strings is None:
-            return Allowed(width, tuple(charges), None, self._name)
+            return Allowed(width, tuple(charges), None, _shortened(self))
         if (written := key_width(self._strings)[0]) != width:
             raise QunfoldError(f"Its strings have {written} bits, but there are {width} qubits.")
         rows = bits.distinct(parse_keys(self._strings, width))[0]
-        return Allowed(width, tuple(charges), rows, self._name)
+        return Allowed(width, tuple(charges), rows, _shortened(self))
+
+
+def _shortened(sector: Sector) -> str:
+    """Its name for a message. Gauss's law on a lattice would fill a screen."""
+    return textwrap.shorten(repr(sector), 80, placeholder=" ...)")
 
 
 def to_allowed(sector: object, width: int) -> Allowed | None:
@@ -117,7 +123,7 @@ def to_allowed(sector: object, width: int) -> Allowed | None:
         return None
     if not isinstance(sector, Sector):
         raise QunfoldError(f"The sector must be an object such as Sector(ones=2); got {sector!r}.")
-    with located(sector):
+    with located(_shortened(sector)):
         return sector._at_width(width)  # noqa: SLF001 (the class is of this module)
 
 

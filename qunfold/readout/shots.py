@@ -39,6 +39,23 @@ class Shots:
             np.repeat(np.arange(len(batches)), [len(batch.counts) for batch in batches]),
         )
 
+    @classmethod
+    def in_blocks(cls, rows: bits.Bits, batches: int) -> Shots:
+        """From single shots, of which each batch took a block in turn."""
+        blocks = np.array_split(rows, min(batches, len(rows)))
+        return cls.of_batches([bits.tally(block) for block in blocks])
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Shots]) -> Shots:
+        """Those of several circuits. Their batches are kept if all have some."""
+        firsts = np.cumsum([0, *(part.batches for part in parts)])
+        batches = [p.batch + n for p, n in zip(parts, firsts, strict=False) if p.batch is not None]
+        return cls(
+            np.concatenate([part.rows for part in parts]),
+            np.concatenate([part.counts for part in parts]),
+            np.concatenate(batches) if len(batches) == len(parts) else None,
+        )
+
     @property
     def width(self) -> int:
         """The number of bits in a row."""
@@ -64,11 +81,8 @@ class Shots:
 
     def joined(self, other: Shots, own_weight: float, other_weight: float) -> Shots:
         """These and further shots."""
-        batch = None
-        if self.batch is not None and other.batch is not None:
-            batch = np.concatenate([self.batch, other.batch + self.batches])
-        counts = np.concatenate([own_weight * self.counts, other_weight * other.counts])
-        return Shots(np.concatenate([self.rows, other.rows]), counts, batch)
+        weighted = (self, own_weight), (other, other_weight)
+        return Shots.stacked([replace(part, counts=w * part.counts) for part, w in weighted])
 
     def _spreads(self, per_shot: Array) -> tuple[Array, Array]:
         """Independent one-sigma shifts of the means: from each row, and from each batch."""

@@ -200,6 +200,16 @@ def of_executor(
     return Record(counts, notes=notes, is_twirled=bool(flips.any()), by_mask=batches)
 
 
+def sampler_masks(of_circuit: Mapping[str, Any], of_job: Mapping[str, Any]) -> int:
+    """From their metadata, under how many masks IBM's sampler twirled the measurement; else 0.
+
+    A circuit's result alone does not say whether just its gates were, and counts as twirled.
+    """
+    twirling = (of_job.get("options") or {}).get("twirling") or {}
+    masks = of_circuit.get("num_randomizations") or 0
+    return masks if isinstance(masks, int) and twirling.get("enable_measure", True) else 0
+
+
 def _sweep_notes(shots: bits.Bits, flips: bits.Bits) -> tuple[str, ...]:
     """A warning if a bit, or the parity of all, differs between masks by more than they explain."""
     from scipy.special import chdtrc

@@ -36,6 +36,7 @@ from qunfold.readout.model import (
     readout_of_clusters,
     readout_of_qubits,
 )
+from qunfold.readout.model_error import ModelCheck
 from qunfold.readout.shots import Shots
 from qunfold.readout.twirling import error_clusters, few_masks_notes, twirled_readout
 from qunfold.response import sums
@@ -110,6 +111,8 @@ class Response:
     _drift: tuple[Response, ...] = ()
     # Its calibration was twirled or symmetrised.
     _is_flipped: bool = False
+    # The calibration that its model was fitted to, which shows the model's error.
+    _check: ModelCheck | None = None
 
     # Otherwise numpy would take `scale * response` for itself.
     __array_ufunc__ = None
@@ -299,7 +302,8 @@ class Response:
             raise QunfoldError("A twirled calibration does not cover a qubit that is read twice.")
         sides = (side._with(named_qubits=known, taken_on=None) for side in self._drift)
         drift = tuple(side.select(wanted) for side in sides)
-        return selected._with(drift=drift, is_flipped=self._is_flipped)
+        check = self._check and self._check.select(positions)
+        return selected._with(drift=drift, is_flipped=self._is_flipped, check=check)
 
     def rebin(self, truth: EdgesLike | None = None, measured: EdgesLike | None = None) -> Response:
         """The response on wider bins, whose edges must be among the present ones.
@@ -400,7 +404,7 @@ class Response:
             readout = twirled_readout(errors, [factor.bits for factor in self._readout.factors])
             return self._with(model=ProductModel(readout), twirl=errors)
         if self._fine is None:
-            return self._with(model=self._model.replica(rng))
+            return self._with(model=self._model.replica(rng), check=None)
         fine = replace(self._fine, model=self._fine.model.replica(rng))
         return self._with(model=fine.reported(), fine=fine)
 
@@ -486,9 +490,10 @@ class Response:
             named = (replace(taken, qubits=mean._named_qubits) for taken in (calibration, after))
             same = "auto" if mean._twirl else mean.clusters
             return mean._with(drift=tuple(cls._of_calibration(taken, same) for taken in named))
-        if calibration.twirl is None:
+        if calibration.twirl is None or (model != "auto" and calibration.prepared.any()):
             readout, notes = fit_readout(calibration, model)
             response = cls._of_qubits(simplest_model(readout), calibration.qubits, notes)
+            response = response._with(check=ModelCheck.of(calibration, model == "auto"))
         else:
             check_twirl(calibration, model)
             notes = few_masks_notes(calibration.twirl)

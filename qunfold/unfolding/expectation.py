@@ -15,18 +15,27 @@ from numpy.typing import ArrayLike
 from qunfold.core import limits
 from qunfold.core.arrays import Array, finite_array, root
 from qunfold.core.errors import QunfoldError, located, warn
-from qunfold.readout.counts import of_backend_result
-from qunfold.readout.observables import ObservableLike, name_of, terms_on_bits
+from qunfold.readout.bases import Bases
+from qunfold.readout.counts import of_backend_result, sampler_counts
+from qunfold.readout.observables import (
+    ALL_LETTERS,
+    ObservableLike,
+    Quantity,
+    Table,
+    name_of,
+    terms_on_bits,
+)
 from qunfold.readout.sectors import Sector, to_allowed
 from qunfold.response.measured import MeasuredLike, to_measured
 from qunfold.response.response import Response, to_response
 from qunfold.uncertainty.variations import VariationsLike
 from qunfold.unfolding.expectation_values import Expectation, Expectations
-from qunfold.unfolding.joint_means import Means, Reading, joint_means
+from qunfold.unfolding.joint_means import Means, joint_means
+from qunfold.unfolding.reading import Reading
 
 
 def expectation(
-    counts: MeasuredLike,
+    counts: MeasuredLike | Bases,
     response: Response,
     observable: ObservableLike,
     *,
@@ -36,11 +45,11 @@ def expectation(
     """Give the readout-corrected mean of one observable.
 
     Args:
-        counts: what was read, in any form that `unfold` takes.
+        counts: what was read, in any form that `unfold` takes, or as `Bases`.
         response: the readout of those bits.
         observable: a string such as "ZI1", whose rightmost letter is bit 0; a weighted sum such as
             {"ZI1": 0.5, "IIZ": 1}; or one of qiskit's operators. The letters 0 and 1 are the
-            projectors on those states.
+            projectors on those states. Up to 20 qubits, it may also be a function of the string.
         sector, variations: as in `expectations`.
 
     Returns:
@@ -60,7 +69,7 @@ def expectation(
 
 
 def expectations(
-    measurements: Iterable[MeasuredLike],
+    measurements: Iterable[MeasuredLike | Bases],
     response: Response,
     observables: Iterable[ObservableLike] | Mapping[str, ObservableLike],
     *,
@@ -86,7 +95,7 @@ def expectations(
         >>> found.values.round(6).tolist()
         [[1.0, 0.5], [1.0, 0.5]]
     """
-    listed = _listed(measurements)
+    listed = listed_measurements(measurements)
     found = _find(listed, response, _named(observables), sector, variations, coordinate)
     warn(found.warnings)
     return found
@@ -102,10 +111,10 @@ def single(found: Expectations, step: int, observable: int, *, has_sector: bool)
     return replace(found.combine(weights), outside=(float(shares[step]), float(errors[step])))
 
 
-def _listed(given: Any) -> list[MeasuredLike]:
+def listed_measurements(given: Any) -> list[MeasuredLike]:
     """The items of a list, the circuits of a sampler's result, or the points of its sweep."""
-    if hasattr(given, "join_data"):
-        given = given.join_data()
+    if type(given).__name__ == "PrimitiveResult" or hasattr(given, "join_data"):
+        return list(sampler_counts(given))
     if hasattr(given, "num_bits"):
         return [given[point] for point in np.ndindex(given.shape)] if given.shape else [given]
     if hasattr(given, "results") and hasattr(given, "get_counts"):
@@ -114,8 +123,7 @@ def _listed(given: Any) -> list[MeasuredLike]:
     listed = [] if is_one else list(given)
     if not listed or isinstance(listed[0], str | Number):
         raise QunfoldError("The measurements must be a list with the counts of each circuit.")
-    is_job = type(given).__name__ == "PrimitiveResult"
-    return [point for circuit in listed for point in _listed(circuit)] if is_job else listed
+    return listed
 
 
 def _named(given: Any) -> list[tuple[str | None, ObservableLike]]:
@@ -131,6 +139,7 @@ def _named(given: Any) -> list[tuple[str | None, ObservableLike]]:
         isinstance(given, str | Mapping)
         or hasattr(given, "to_matrix")
         or hasattr(given, "as_paulis")
+        or callable(given)
     ):
         named = [(None, given)]
     else:
@@ -144,8 +153,25 @@ def _named(given: Any) -> list[tuple[str | None, ObservableLike]]:
     return named
 
 
+def _reading(measured: MeasuredLike | Bases, whole: Response, sector: Sector | None) -> Reading:
+    if not isinstance(measured, Bases):
+        return Reading.of_measured(to_measured(measured, "The measured histogram"), whole)
+    if sector is not None:
+        raise QunfoldError("A sector cannot be told from shots in X or Y. Leave it out.")
+    return Reading.of_bases(measured, whole)
+
+
+def _parsed(observable: ObservableLike, reading: Reading) -> tuple[Quantity, list[str]]:
+    """The observable on a reading's bits, and any doubt about that."""
+    # qiskit's operators can be called too.
+    if callable(observable) and not hasattr(observable, "num_qubits"):
+        return Table.of_function(observable, reading.shots.width), []
+    letters = "IZ01" if reading.bases is None else ALL_LETTERS
+    return terms_on_bits(observable, reading.shots.width, reading.qubits, letters)
+
+
 def _find(
-    measurements: Sequence[MeasuredLike],
+    measurements: Sequence[MeasuredLike | Bases],
     response: Response,
     observables: Sequence[tuple[str | None, ObservableLike]],
     sector: Sector | None,
@@ -156,13 +182,16 @@ def _find(
     limits.check_means(len(measurements), count)
     steps = to_coordinate(coordinate, len(measurements))
     readings: list[Reading] = []
+    known: dict[object, list[tuple[Quantity, list[str]]]] = {}
     for step, measured in enumerate(measurements):
         with located(f"Measurement {step}") if len(measurements) > 1 else nullcontext():
-            reading = Reading.of_measured(to_measured(measured, "The measured histogram"), whole)
+            reading = _reading(measured, whole, sector)
             width = reading.shots.width
             if sector is not None and readings and width != readings[0].shots.width:
                 raise QunfoldError("It has another width than the first, so one sector cannot fit.")
-        parsed = [terms_on_bits(observable, width, reading.qubits) for _, observable in observables]
+        if (kind := (width, reading.qubits, reading.bases is None)) not in known:
+            known[kind] = [_parsed(observable, reading) for _, observable in observables]
+        parsed = known[kind]
         reading = replace(
             reading, notes=[*reading.notes, *(n for _, doubts in parsed for n in doubts)]
         )

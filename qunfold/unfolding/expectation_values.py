@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,6 +15,8 @@ from qunfold.core.arrays import Array, divide, finite_array, read_only, root
 from qunfold.core.chi_square import Chi2, chi2
 from qunfold.core.errors import Doubt, QunfoldError, check_choice, warn
 from qunfold.core.text import with_error
+from qunfold.unfolding import functions
+from qunfold.unfolding.functions import Derived
 
 if TYPE_CHECKING:
     import hist
@@ -25,7 +27,7 @@ _ROWS, _COLUMNS = 12, 4
 
 @dataclass(frozen=True)
 class Expectation:
-    """An expectation value, with its errors from the shots, the calibration and any variations.
+    """An expectation value, with its errors from the shots, the calibration and all other sources.
 
     With a sector, `outside` is the share of the true shots that lie outside it, and its error.
     """
@@ -75,12 +77,16 @@ class Expectations:
     @cached_property
     def covariance(self) -> Array:
         """The total covariance of `values.ravel()`."""
-        return read_only(np.sum(list(self.covariances.values()), axis=0))
+        total = np.zeros((self.values.size,) * 2)
+        for part in self.covariances.values():
+            total += part
+        return read_only(total)
 
     @property
     def errors(self) -> Array:
         """The total uncertainties, as [measurement, observable]."""
-        return root(np.diagonal(self.covariance)).reshape(self.values.shape)
+        variances = np.sum([np.diagonal(part) for part in self.covariances.values()], axis=0)
+        return root(variances).reshape(self.values.shape)
 
     @property
     def correlation(self) -> Array:
@@ -113,6 +119,18 @@ class Expectations:
         parts = variances.pop("stat"), variances.pop("response"), sum(variances.values())
         stat, response, systematic = map(math.sqrt, parts)
         return Expectation(float(flat @ self.values.ravel()), stat, response, systematic)
+
+    def apply(self, function: Callable[[Array], ArrayLike]) -> Derived:
+        """Any smooth function of `values[measurement, observable]`, with its covariance by source.
+
+        Example:
+            >>> import qunfold as qu
+            >>> response = qu.Response.from_qubits([[[0.9, 0.2], [0.1, 0.8]]], shots=4000)
+            >>> found = qu.expectations([{"0": 700, "1": 300}, {"0": 850, "1": 150}], response, "Z")
+            >>> found.apply(lambda values: values[0, 0] / values[1, 0])
+            0.500 ± 0.053
+        """
+        return functions.apply(function, self.values, self.covariances)
 
     def chi2(self, prediction: ArrayLike) -> Chi2:
         """Test a prediction of all values, as [measurement, observable]. Constants are left out."""

@@ -65,6 +65,15 @@ def doubts_about(measured: Measured, response: Response, *, has_errors: bool = F
                     "correction is wrong. Take both on the same Device.",
                 )
             )
+        if response._check and response._check.is_untested_at(response._readout, values.max()):
+            notes.append(
+                Doubt(
+                    "untested_model",
+                    "The data are more precise than the calibration, so crosstalk that it cannot "
+                    "see may matter, and the automatic model leaves that out. Twirl the readout, "
+                    "calibrate with more shots, or state a model such as 'full'.",
+                )
+            )
         notes += few_masks_notes(measured.by_mask)
         if may_be_decimal(list(measured.written)):
             notes.append(
@@ -155,7 +164,7 @@ def bin_warnings(problem: Problem, method: Method) -> list[str]:
             Doubt(
                 "unmeasured_bins",
                 f"The true bins {problem.binning.name_bins(dead)} are never measured. They are "
-                "given as 0, which says nothing of them. Leave them out, with Response.rebin.",
+                "given as 0, which says nothing of them. Leave them out, with `rebin`.",
                 dead,
             )
         )

@@ -2,148 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from qunfold.core.arrays import Array, Indices, divide, root
+from qunfold.core.arrays import Array, Indices, Mask, divide, root
 from qunfold.core.errors import Doubt, QunfoldError, located
-from qunfold.readout.counts import Counts
-from qunfold.readout.keys import places_of
+from qunfold.core.tasks import track
+from qunfold.core.text import with_error
 from qunfold.readout.means import (
-    MOST_PROJECTED,
-    CalibrationNoise,
     ClusterNoise,
     TwirlNoise,
-    through_clusters,
-    through_twirl,
 )
-from qunfold.readout.observables import Setting, Term, Terms, eigenvalues, products
+from qunfold.readout.model import Readout
+from qunfold.readout.model_error import ModelCheck
+from qunfold.readout.observables import (
+    Quantity,
+    Table,
+    Term,
+    after_rotation,
+    value_range,
+)
 from qunfold.readout.sectors import Allowed
 from qunfold.readout.shots import Shots
-from qunfold.response.measured import Measured
 from qunfold.response.response import Response
 from qunfold.uncertainty.settings import check_source_names
 from qunfold.uncertainty.variations import VariationsLike, to_variations
-from qunfold.unfolding.input_warnings import doubts_about
-
-# From this many shots on, their own spread is a fair error.
-_FEW_SHOTS = 5
+from qunfold.unfolding.reading import Reading, through_readout
+from qunfold.unfolding.unseen_noise import unseen_variances
 
 # A sector is refused if it holds under this share of the shots, or under three of its errors.
 _LEAST_SHARE, _RESOLVED = 0.01, 3.0
 # It is doubted under this share, or under ten errors, where a ratio's error is no longer Gaussian.
 _SMALL_SHARE, _PRECISE = 0.2, 10.0
-# A share that is this many errors above all shots is no fluctuation.
+# A value that is this many errors beyond what is possible is no fluctuation.
 _IMPOSSIBLE = 4.0
 # A variance below this share of a typical one is what is left of terms that cancel.
 _ROUNDING = 1e-12
-
-
-@dataclass(frozen=True, eq=False)
-class Reading:
-    """The shots of one circuit, on the response of the qubits that it read.
-
-    Attributes:
-        origins: for each bit, that of the whole calibration.
-        means: for each observable, the number of the mean that it adds to.
-    """
-
-    shots: Shots
-    response: Response
-    origins: Sequence[int]
-    notes: Sequence[str]
-    observables: Sequence[Terms] = ()
-    means: Indices | None = None
-
-    @classmethod
-    def of_measured(cls, measured: Measured, whole: Response) -> Reading:
-        """Without observables yet."""
-        response = whole._matched_to(measured)
-        origins: Sequence[int] = range(response._readout.width)
-        if response is not whole:
-            origins = places_of(response.qubits, whole._taken_on or whole.qubits)
-        counts, notes = response._bit_counts(measured)
-        by_mask = measured.by_mask if isinstance(measured, Counts) else None
-        notes = [*response._notes, *doubts_about(measured, response), *notes]
-        return cls(by_mask or Shots.of_counts(counts), response, origins, notes)
-
-    @property
-    def qubits(self) -> tuple[int, ...] | None:
-        """The qubit of each bit, if that was said."""
-        return self.response._taken_on or self.response._named_qubits
-
-    def asking(self, observables: Sequence[Terms], means: Sequence[int]) -> Reading:
-        """The same with its observables."""
-        return replace(self, observables=observables, means=np.array(means, dtype=np.intp))
-
-    def of_setting(self, setting: Setting, first: int) -> Reading:
-        """The same with the terms of a setting, whose observable 0 is the mean `first`."""
-        return self.asking(
-            list(setting.terms.values()), [first + number for number in setting.terms]
-        )
-
-    def qubit_notes(self, sector: Allowed | None) -> list[str]:
-        """Refuse a dead qubit among those that matter, and name any doubt about them."""
-        response, readout = self.response, self.response._readout
-        if sector is not None:
-            return response._check_qubits() + response._cluster_notes * (
-                sector.width > MOST_PROJECTED
-            )
-        used = {bit for terms in self.observables for _, letters in terms for bit, _ in letters}
-        if response._twirl is None:
-            used = {bit for f in readout.factors if used.intersection(f.bits) for bit in f.bits}
-        return response._check_qubits(sorted(used))
-
-    def unseen_variances(self) -> Array:
-        """What each mean's variance may lack, if its projectors match almost no shot.
-
-        A string that happens not to occur shows no spread, yet its chance is known only to a shot.
-        """
-        variances, rates = np.zeros(len(self.observables)), self.response._flip_rates
-        assert rates is not None
-        for number, terms in enumerate(self.observables):
-            projected = [
-                (c, tuple(x for x in letters if x[1] != "Z")) for c, letters in terms if letters
-            ]
-            if not projected or not all(letters for _, letters in projected):
-                continue
-            matches = np.any(
-                [products(letters, self.shots.rows) for _, letters in projected], axis=0
-            )
-            pseudo_count = max(1 - self.shots.counts @ matches / _FEW_SHOTS, 0.0)
-            # One shot that is read rightly stands for more true ones.
-            weight = max(
-                abs(c) / np.prod([1 - rates[bit, int(letter)] for bit, letter in factors])
-                for c, factors in projected
-            )
-            variances[number] = pseudo_count * (weight / self.shots.counts.sum()) ** 2
-        return variances
-
-    def estimates(self, sector: Allowed | None, noise: CalibrationNoise | None) -> Array:
-        """Each row's unbiased estimate as [observable, row]. Their slopes are added to `noise`."""
-        assert self.means is not None
-        shots, readout, errors = self.shots, self.response._readout, self.response._twirl
-        if errors is not None and (sector is None or sector.width <= MOST_PROJECTED):
-            estimates, influence = through_twirl(shots, errors, self.observables, sector)
-            if isinstance(noise, TwirlNoise):
-                noise.influence[self.means] += influence
-            return estimates
-        if sector is None or len(readout.factors) == 1:
-            estimates, slopes = through_clusters(shots, readout, self.observables, sector)
-        else:
-            # Imported late, since it loads numba.
-            from qunfold.readout.sector_means import through_sector
-
-            estimates, slopes = through_sector(
-                shots, readout, self.observables, sector, bool(noise)
-            )
-        for place, of_cluster in slopes.items():
-            if noise is not None:
-                renumbered = of_cluster._replace(means=self.means[of_cluster.means])
-                noise.add(readout.factors[place], self.origins, renumbered)
-        return estimates
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,22 +60,81 @@ class Means:
 def _sums(readings: Sequence[Reading], size: int, sector: Allowed | None) -> Array:
     values = np.zeros(size)
     for reading in readings:
-        values[reading.means] += reading.estimates(sector, None) @ reading.shots.shares
+        values[reading.means] += reading.estimates(sector) @ reading.shots.shares
     return values
 
 
 def _with_statistics(
     readings: Sequence[Reading], size: int, whole: Response, sector: Allowed | None
-) -> tuple[Array, dict[str, Array]]:
+) -> tuple[Array, dict[str, Array], Array]:
+    """The means, their covariances, and the variances that those of the shots lack."""
     noise = TwirlNoise(whole._twirl, size) if whole._twirl else ClusterNoise(whole._readout, size)
-    values, of_shots = np.zeros(size), np.zeros((size, size))
-    for reading in readings:
+    values, unseen, of_shots = np.zeros(size), np.zeros(size), np.zeros((size, size))
+    for reading in track(readings, len(readings), "Expectation values"):
         assert reading.means is not None
         estimates = reading.estimates(sector, None if whole._model.is_exact else noise)
         values[reading.means] += estimates @ reading.shots.shares
         of_shots[np.ix_(reading.means, reading.means)] += reading.shots.covariance(estimates)
-        of_shots[reading.means, reading.means] += reading.unseen_variances()
-    return values, {"stat": of_shots, "response": noise.covariance()}
+        unseen[reading.means] += unseen_variances(reading, estimates, sector)
+    return values, {"stat": of_shots, "response": noise.covariance()}, unseen
+
+
+def _of_model(readings: Sequence[Reading], size: int, check: ModelCheck) -> Array:
+    """The covariance from the readout model's error.
+
+    To first order, crosstalk is linear in the bits. So two measurements are taken to share their
+    error as far as their vectors (1, <Z_0>, <Z_1>, ...) are parallel.
+    """
+    covariance = np.zeros((size, size))
+    if not check.evidence.shows_crosstalk:
+        return covariance
+    known: dict[Hashable, Array] = {}
+    shifts, states = None, np.zeros((size, 1 + check.evidence.calibration.width))
+    for reading in track(readings, len(readings), "Readout model"):
+        if (part := reading.response._check) is None or reading.means is None:
+            continue
+        asked = [
+            one if isinstance(one, Table) else tuple(Term(c, after_rotation(x)[1]) for c, x in one)
+            for one in reading.observables
+        ]
+        if (key := (part.positions, *asked)) not in known:
+            estimates = partial(_estimates, quantities=asked)
+            known[key] = part.shifts(reading.response._readout, asked, estimates)
+        shifts = np.zeros((size, known[key].shape[1])) if shifts is None else shifts
+        shifts[reading.means] += known[key]
+        signs = 1 - 2 * reading.shots.shares @ reading.shots.rows
+        states[np.ix_(reading.means, np.array([-1, *part.positions]))] += np.append(1.0, signs)
+    states[:] = divide(states, np.linalg.norm(states, axis=1, keepdims=True))
+    for rows in _blocks(size) if shifts is not None else ():
+        assert shifts is not None
+        covariance[rows] = shifts[rows] @ shifts.T * (states[rows] @ states.T)
+    return covariance
+
+
+def _estimates(shots: Shots, readout: Readout, quantities: Sequence[Quantity]) -> Array:
+    return through_readout(shots, readout, quantities)[0]
+
+
+def _blocks(size: int) -> list[slice]:
+    """Rows of a covariance that are worked on at a time. A whole one may take 512 MB."""
+    return [slice(start, start + 256) for start in range(0, size, 256)]
+
+
+def _range_notes(readings: Sequence[Reading], values: Array, errors: Array) -> list[str]:
+    ends = np.zeros((len(values), 2))
+    for reading in readings:
+        ends[reading.means] += list(map(value_range, reading.observables))
+    beyond = np.maximum(ends[:, 0] - values, values - ends[:, 1]) - 1e-9 * np.abs(ends).max(axis=1)
+    is_impossible = beyond > _IMPOSSIBLE * errors
+    if not is_impossible.any():
+        return []
+    worst = np.where(is_impossible, divide(beyond, errors), -1).argmax()
+    text = (
+        f"The value {with_error(values[worst], errors[worst])} lies far outside its observable's "
+        f"range, {ends[worst, 0]:g} to {ends[worst, 1]:g}, so the calibration does not fit the "
+        "data. Calibrate close in time and on the same qubits, and twirl the readout."
+    )
+    return [Doubt("impossible_value", text, is_impossible)]
 
 
 def as_read(readings: Sequence[Reading], size: int, sector: Allowed | None) -> tuple[Array, Array]:
@@ -188,7 +144,7 @@ def as_read(readings: Sequence[Reading], size: int, sector: Allowed | None) -> t
         rows, counts = reading.shots.rows, reading.shots.counts
         kept = counts if sector is None else counts * sector.holds(rows)
         shares = divide(kept, kept.sum()) if kept.any() else np.full(len(kept), np.nan)
-        each = np.array([eigenvalues(terms, rows) for terms in reading.observables])
+        each = reading.as_read()
         means = each @ shares
         values[reading.means] += means
         variances[reading.means] += (each - means[:, None]) ** 2 @ shares / (kept.sum() or 1.0)
@@ -215,20 +171,14 @@ def _varied(
     return varied
 
 
-def _without_rounding(
-    covariances: dict[str, Array], readings: Sequence[Reading]
-) -> dict[str, Array]:
-    """A constant, such as a sector's own charge, gets no variance at all."""
+def _constants(covariances: dict[str, Array], readings: Sequence[Reading]) -> Mask:
+    """The means whose variance is only rounding, as that of a sector's own charge is."""
     total = np.sum([np.diagonal(covariance) for covariance in covariances.values()], axis=0)
     usual = np.zeros(len(total))
     for reading in readings:
-        sizes = [sum(abs(term.coefficient) for term in terms) for terms in reading.observables]
+        sizes = np.abs(list(map(value_range, reading.observables))).max(axis=1)
         usual[reading.means] += np.square(sizes) / reading.shots.counts.sum()
-    varies = total > _ROUNDING * usual
-    return {
-        name: (matrix + matrix.T) / 2 * np.outer(varies, varies)
-        for name, matrix in covariances.items()
-    }
+    return np.asarray(total <= _ROUNDING * usual)
 
 
 def _share_notes(sector: Allowed, shares: Array, errors: Array) -> list[str]:
@@ -286,7 +236,11 @@ class _Conditioning:
             np.r_[places_of_means, self.projector_of],
         )
         jacobian = csr_array((np.concatenate(slopes), places))
-        return np.asarray(jacobian @ (jacobian @ covariance).T)
+        # In place, first along the rows and then along the columns.
+        for side in (covariance, covariance.T):
+            for rows in _blocks(len(side)):
+                side[rows] = side[rows] @ jacobian.T
+        return covariance
 
 
 def joint_means(
@@ -300,23 +254,34 @@ def joint_means(
     notes = [
         note for reading in readings for note in (*reading.notes, *reading.qubit_notes(sector))
     ]
-    raw, raw_errors = as_read(readings, size, None)
+    asked, (raw, raw_errors) = readings, as_read(readings, size, None)
     given = None if sector is None else _Conditioning(readings, size)
     if given is not None:
         readings, size = given.readings, size + len(readings)
-    values, covariances = _with_statistics(readings, size, whole, sector)
+    values, covariances, unseen = _with_statistics(readings, size, whole, sector)
     if sector is not None and given is not None:
-        errors = root(np.diagonal(covariances["stat"] + covariances["response"]))
+        errors = root(np.diagonal(covariances["stat"]) + np.diagonal(covariances["response"]))
         notes += _share_notes(sector, values[given.size :], errors[given.size :])
         covariances = {
             name: given.covariance(values, matrix) for name, matrix in covariances.items()
         }
         values = given.values(values)
+    covariances["stat"][np.diag_indices(size)] += unseen
     for name, sides in _varied(readings, variations).items():
         moved = (_sums(side, size, sector) for side in sides)
         shifts = (
             np.array([means if given is None else given.values(means) for means in moved]) - values
         )
-        covariances[name] = shifts.T @ shifts / len(sides)
-    covariances = _without_rounding(covariances, readings)
+        covariances[name] = shifts.T / len(sides) @ shifts
+    is_constant = _constants(covariances, readings)
+    if whole._check is not None:
+        # Few calibration states lie inside a sector, so the error is that without it.
+        covariances.setdefault("readout_model", _of_model(asked, size, whole._check))
+    for matrix in covariances.values():
+        matrix[is_constant], matrix[:, is_constant] = 0.0, 0.0
+        for rows in _blocks(size):
+            matrix[rows] = (matrix[rows] + matrix[:, rows].T) / 2
+            matrix[:, rows] = matrix[rows].T.copy()
+    errors = root(np.sum([np.diagonal(matrix) for matrix in covariances.values()], axis=0))
+    notes += _range_notes(asked, values[: len(raw)], errors[: len(raw)])
     return Means(values, covariances, raw, raw_errors, list(dict.fromkeys(notes)))

@@ -21,7 +21,8 @@ from qunfold.uncertainty.settings import SELECTABLE
 from qunfold.unfolding.arguments import pose
 from qunfold.unfolding.diagnostics import Checks
 from qunfold.unfolding.input_warnings import doubts_about
-from qunfold.unfolding.joint_means import Reading, joint_means
+from qunfold.unfolding.joint_means import joint_means
+from qunfold.unfolding.reading import Reading
 from qunfold.unfolding.result.result import Result
 from qunfold.unfolding.unfold import as_call, unfold
 

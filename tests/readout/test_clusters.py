@@ -25,7 +25,7 @@ def test_two_circuits_warn_of_correlations_that_they_cannot_model():
     response = qu.Response.from_calibration(
         calibrate(planted_device(6, [(1, 4)]), "two"), qubits=range(10, 16)
     )
-    assert "(11, 14)" in response.warnings[0]
+    assert "(11, 14)" in response.warnings[1]
 
 
 @pytest.mark.parametrize("width", [2, 5, 19, 127])

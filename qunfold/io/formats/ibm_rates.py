@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from qunfold.core.errors import Doubt, QunfoldError
@@ -11,6 +13,8 @@ from qunfold.io.columns import plain_name
 from qunfold.io.entry import Content, Entry
 from qunfold.io.parsers.cells import named_columns
 from qunfold.io.parsers.json_tree import Node, lowered
+from qunfold.readout.model import Readout
+from qunfold.response.product import ProductModel
 from qunfold.response.response import Response
 
 _UP, _DOWN = "probmeas1prep0", "probmeas0prep1"
@@ -81,6 +85,20 @@ def of_backend(backend: Any, shots: ArrayLike | None) -> Response:
         raise QunfoldError("The backend publishes no readout rates. Calibrate it.")
     response = _response({qubit: (error, error) for qubit, error in errors.items()}, shots)
     return response._with(notes=(_SYMMETRIC, *response._notes))
+
+
+def with_instructions(response: Response, backend: Any, kinds: Mapping[int, str]) -> Response:
+    """The same, where some qubits are read by a mid-circuit measurement, which has one rate."""
+    target, factors = getattr(backend, "target", backend), list(response._readout.factors)
+    for qubit, name in kinds.items():
+        known = target[name].get((qubit,)) if name in target.operation_names else None
+        if known is None or known.error is None or qubit not in response.qubits:
+            raise QunfoldError(
+                f"The backend publishes no rate of {name} on qubit {qubit}. Calibrate it."
+            )
+        place = response.qubits.index(qubit)
+        factors[place] = replace(factors[place], matrix=np.abs(np.eye(2) - known.error))
+    return response._with(model=ProductModel(Readout(factors))) if kinds else response
 
 
 def _response(rates: Mapping[int, tuple[float, float]], shots: ArrayLike | None) -> Response:

@@ -27,7 +27,8 @@ from qunfold.readout import bits
 from qunfold.readout.calibration import joined_calibration
 from qunfold.readout.counts import Counts
 from qunfold.readout.keys import parse_keys
-from qunfold.readout.vendor_results import NOT_BITS, at_point, chosen
+from qunfold.readout.shots import Shots
+from qunfold.readout.vendor_results import NOT_BITS, at_point, chosen, sampler_masks
 
 # qiskit's meas_level of bits; the lower ones are IQ points.
 _CLASSIFIED = 2
@@ -52,10 +53,11 @@ def read(entry: Entry) -> Content:
     """The calibration, or the counts. The key may end in a register and a point of a sweep."""
     states = _prepared_states(entry)
     if not states:
-        counts = _counts(lowered(entry.node), *name_and_numbers(entry.rest))
+        of_job = entry.outermost_metadata
+        counts = _counts(lowered(entry.node), *name_and_numbers(entry.rest), of_job)
         return replace(counts, states_order=True)
     outcomes = [
-        _counts(lowered(plain(circuit)), None, []) for circuit in circuits_in(entry.node) or []
+        _counts(lowered(plain(circuit)), None, [], {}) for circuit in circuits_in(entry.node) or []
     ]
     return joined_calibration(states, outcomes, entry.wanted.qubits)
 
@@ -92,11 +94,16 @@ def _registers(circuit: dict[str, Node]) -> dict[str, Node]:
     return {name: plain(fields[name]) for name in data.get("field_names", names) if name in names}
 
 
-def _counts(named: dict[str, Node], name: str | None, point: list[int]) -> Counts:
+def _counts(
+    named: dict[str, Node], name: str | None, point: list[int], of_job: dict[str, Node]
+) -> Counts:
     registers = {"": named} if _is_register(named) else _registers(named)
     if registers:
         shots = [_shots(registers[key]) for key in chosen(list(registers), name)]
-        return Counts.of_bits(bits.tally(np.hstack(at_point(shots, point))))
+        rows, about = np.hstack(at_point(shots, point)), named.get("metadata")
+        if isinstance(about, dict) and (masks := sampler_masks(about, of_job)):
+            return Counts.of_twirled(Shots.in_blocks(rows, masks))
+        return Counts.of_bits(bits.tally(rows))
     data = plain(named["data"])
     if point:
         raise QunfoldError("The circuit was run with one set of parameters. Name no point.")

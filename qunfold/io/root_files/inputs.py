@@ -25,8 +25,10 @@ from qunfold.io.root_files.layout import (
     write_tree,
 )
 from qunfold.readout import bits
+from qunfold.readout.calibration import Calibration
 from qunfold.readout.counts import Counts
 from qunfold.readout.model import Factor, Readout
+from qunfold.readout.model_error import Evidence, ModelCheck
 from qunfold.readout.shots import Shots
 from qunfold.response.chain import Chain
 from qunfold.response.fine_truth import FineTruth
@@ -61,7 +63,7 @@ def write_input(file: WritableDirectory, key: str, item: StoredInput) -> Meta:
         drift = {side: _write_response(file, f"{key}/{side}", response) for side, response in sides}
         for described in drift.values():
             del described["digest"]
-        return _write_response(file, key, item) | drift
+        return _write_response(file, key, item) | drift | _write_check(file, key, item._check)
     if isinstance(item, Counts):
         meta = _write_counts(file, key, item.at_width(item.least_width))
         if item.by_mask is not None:
@@ -99,6 +101,23 @@ def _read_shots(file: ReadOnlyDirectory, key: str, width: int, scale: float) -> 
     tree = read_tree(file, key)
     rows = bits.from_words(tree["words"].reshape(len(tree["count"]), -1), width)
     return Shots(rows, scale * tree["count"], tree.get("batch"))
+
+
+def _write_check(file: WritableDirectory, key: str, check: ModelCheck | None) -> Meta:
+    """A row holds the bits that were read, and then those that were prepared."""
+    if check is None:
+        return {}
+    given, is_automatic = check.evidence.calibration, check.evidence.is_automatic
+    rows = np.hstack([given.measured, given.prepared[given.circuit]])
+    _write_shots(file, f"{key}/states", Shots(rows, given.counts))
+    return {"states": {"width": given.width, "bits": check.positions, "automatic": is_automatic}}
+
+
+def _read_check(file: ReadOnlyDirectory, key: str, meta: Meta, scale: float) -> ModelCheck:
+    cells = _read_shots(file, f"{key}/states", 2 * meta["width"], scale).pooled()
+    measured, prepared = np.hsplit(cells.bits, 2)
+    calibration = Calibration(*bits.distinct(prepared), measured, cells.counts)
+    return ModelCheck(Evidence(calibration, meta["automatic"]), tuple(meta["bits"]))
 
 
 def _write_response(file: WritableDirectory, key: str, response: Response) -> Meta:
@@ -162,7 +181,10 @@ def read_input(file: ReadOnlyDirectory, key: str, metas: list[Meta]) -> StoredIn
     if meta["kind"] in ("product", "dense", "twirled"):
         times = (time for time in _DRIFT if time in meta)
         drift = tuple(_read_response(file, f"{key}/{time}", meta[time], scale) for time in times)
-        return _read_response(file, key, meta, scale)._with(drift=drift)
+        return _read_response(file, key, meta, scale)._with(
+            drift=drift,
+            check=_read_check(file, key, meta["states"], scale) if "states" in meta else None,
+        )
     if meta.get("by_mask"):
         shots = _read_shots(file, f"{key}_by_mask", meta["width"], scale)
         return Counts.of_twirled(shots, meta.get("qubits"))
