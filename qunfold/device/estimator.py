@@ -20,16 +20,20 @@ from qiskit.primitives import (
 )
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.providers import BackendV2, JobStatus
+from qiskit.transpiler import PassManager
 
 from qunfold.core.arrays import Array, real_number, root, whole_number
 from qunfold.core.errors import QunfoldError, check_choice, warn
 from qunfold.device.measurements import read_bits
 from qunfold.device.running import Device, Placed, measure_placed
 from qunfold.readout.calibration import DESIGNS, Calibration, to_calibration
+from qunfold.readout.keys import QubitsLike
 from qunfold.readout.observables import ALL_LETTERS, Setting, Term, settings_for, to_terms
 from qunfold.response.measured import to_measured
 from qunfold.response.response import Response, to_response
-from qunfold.unfolding.joint_means import Means, Reading, joint_means
+from qunfold.unfolding.expectation import as_series
+from qunfold.unfolding.joint_means import Means, joint_means
+from qunfold.unfolding.reading import Reading
 
 # Values get one covariance up to this many, which takes 32 MB a source.
 _MOST_JOINT = 2048
@@ -95,8 +99,11 @@ class Estimator(BaseEstimatorV2):  # type: ignore[misc]
         response: one to use, instead of calibrating when the first circuits are run.
         calibration_shots, design: as `shots` and `design` of `Device.calibrate`.
         drift: calibrate again after each run, and use the mean of before and after.
+        qubits: those on which circuits start, unless they are transpiled.
+        optimization_level, pass_manager: as in `Device`, if `machine` is none yet.
 
     The result's `metadata["covariance"]` is that of the `evs` of all pubs, flat and in order.
+    Its `metadata["expectations"]` has them as one measurement, with their sources and `apply`.
     """
 
     def __init__(
@@ -108,11 +115,20 @@ class Estimator(BaseEstimatorV2):  # type: ignore[misc]
         calibration_shots: int = 8192,
         design: str = "auto",
         drift: bool = False,
+        qubits: QubitsLike | None = None,
+        optimization_level: int | None = None,
+        pass_manager: PassManager | None = None,
     ) -> None:
         check_choice("design", design, DESIGNS)
         if drift and response is not None:
             raise QunfoldError("A given response is never calibrated again. Leave out the one.")
-        self._machine = machine if isinstance(machine, Device) else Device(machine)
+        if not isinstance(machine, Device):
+            machine = Device(
+                machine, optimization_level=optimization_level, pass_manager=pass_manager
+            )
+        elif optimization_level is not None or pass_manager is not None:
+            raise QunfoldError("Give optimization_level or pass_manager to the Device.")
+        self._machine, self._qubits = machine, qubits
         self._precision = real_number(default_precision, "default_precision")
         self._settings = whole_number(calibration_shots, "calibration_shots"), design
         self._response = None if response is None else to_response(response)
@@ -147,7 +163,9 @@ class Estimator(BaseEstimatorV2):  # type: ignore[misc]
             values[places], raw[places] = means.values, means.raw
             variances[places], notes = np.diagonal(covariance), notes + means.notes
             if len(places) == len(values):
-                metadata["covariance"] = covariance[np.ix_(*[np.argsort(places)] * 2)]
+                found = as_series(means, list(map(str, places)), np.zeros(1))
+                metadata["expectations"] = found = found.select(np.argsort(places).tolist())
+                metadata["covariance"] = found.covariance.copy()
         metadata["warnings"] = notes = list(dict.fromkeys(notes))
         warn([note for note in notes if note not in self._warned])
         self._warned.update(notes)
@@ -159,7 +177,7 @@ class Estimator(BaseEstimatorV2):  # type: ignore[misc]
         for known, placed in self._placed:
             if known.layout == circuit.layout and known == circuit:
                 return placed
-        placed = Placed(self._machine, circuit)
+        placed = Placed(self._machine, circuit, self._qubits)
         self._placed = [(circuit, placed), *self._placed[: _KEPT - 1]]
         return placed
 

@@ -1,4 +1,4 @@
-"""Jobs on a backend or a sampler: their shots, their seeds, and the names of their stored counts.
+"""The jobs of a device: their seeds, and the names and ages of their stored counts.
 
 Objects are described by all of their attributes, not by a list of those that matter. What is not
 understood can only make a description change more often, which costs a run and no wrong counts.
@@ -11,8 +11,7 @@ import enum
 import hashlib
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, MutableMapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, MutableMapping
 from typing import Any
 
 import numpy as np
@@ -27,23 +26,12 @@ from qiskit.circuit import (
 )
 from qiskit.circuit.classical import expr
 from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.primitives import BaseSamplerV2
-from qiskit.providers import BackendV2
 from qiskit_aer.noise import NoiseModel
 
 from qunfold.core.arrays import Rng
 from qunfold.core.errors import Doubt, QunfoldError, warn
 from qunfold.core.seeds import Stream, generator
 from qunfold.device.measurements import are_in_order
-from qunfold.readout import bits
-from qunfold.readout.counts import of_backend_result, to_counts
-
-_SIMULATORS = {"AerBackend", "BasicSimulator", "FakeBackendV2", "GenericBackendV2"}
-# Aer seeds each shot with the next number, and each circuit of a job this much further on. With
-# more shots than that, circuits share theirs.
-_AER_STRIDE = 2113
-# IBM refuses a sampler's job of more circuits x shots.
-_IBM_EXECUTIONS = 10**7
 
 # The fields of the nodes of a classical expression, which are not ordinary attributes.
 _EXPRESSION_FIELDS = ("op", "left", "right", "operand", "target", "index", "value", "type", "name")
@@ -56,132 +44,8 @@ RawCounts = dict[str, int]
 _LEAST_CHANCE = 1e-9
 
 
-def _classes(item: object) -> set[str]:
-    return {kind.__name__ for kind in type(item).__mro__}
-
-
-class Runner:
-    """A backend or a sampler, with the backend that circuits are transpiled for if there is one."""
-
-    def __init__(self, runner: BackendV2 | BaseSamplerV2, backend: BackendV2 | None) -> None:
-        if not hasattr(runner, "run"):
-            raise QunfoldError(f"Expected a BackendV2 or a SamplerV2; got {type(runner).__name__}.")
-        # Aer's sampler has no public way to its backend.
-        behind: Any = getattr(runner, "backend", None) or getattr(runner, "_backend", None)
-        behind = (
-            runner if isinstance(runner, BackendV2) else behind() if callable(behind) else behind
-        )
-        self.runner, self._behind = runner, behind
-        self.backend: BackendV2 | None = behind if backend is None else backend
-
-    def limit(self, name: str) -> float:
-        """The backend's "max_shots" or "max_circuits" for one job."""
-        backend = self.backend
-        configuration = getattr(backend, "configuration", lambda: None)()
-        found = [getattr(backend, name, None), getattr(configuration, name, None)]
-        if name == "max_shots" and backend is not None:
-            allowed = getattr(backend.options, "validator", {}).get("shots")
-            found.append(allowed[1] if isinstance(allowed, tuple) else None)
-        return min([self.most_executions, *(int(limit) for limit in found if limit)])
-
-    @property
-    def most_executions(self) -> float:
-        """The circuits times shots of one job."""
-        modules = (kind.__module__ for kind in type(self.runner).__mro__)
-        is_ibms = any(module.startswith("qiskit_ibm_runtime") for module in modules)
-        return _IBM_EXECUTIONS if is_ibms and not isinstance(self.runner, BackendV2) else np.inf
-
-    def described(self) -> object:
-        """What tells its counts from another runner's. Hardware drifts, and keeps only its name."""
-        found_backend, runner = self._behind, self.runner
-        settings = [type(runner).__name__, getattr(found_backend, "name", None)]
-        if runner is not found_backend:
-            settings += [plain(getattr(runner, name, None)) for name in ("options", "seed")]
-        if _classes(found_backend) & _SIMULATORS:
-            # A fake backend adds its noise to its options at its first job, and has no public way
-            # to do that sooner.
-            if getattr(found_backend, "sim", getattr(found_backend, "_sim", True)) is None:
-                getattr(found_backend, "_setup_sim", lambda: None)()
-            errors = [
-                (name, wires, getattr(known, "error", None), getattr(known, "duration", None))
-                for name in sorted(found_backend.target)
-                for wires, known in found_backend.target[name].items()
-            ]
-            settings += [plain(dict(found_backend.options.items())), errors]
-        return settings
-
-    def run(self, circuits: list[QuantumCircuit], shots: int, seed: int) -> list[bits.BitCounts]:
-        """The counts of all classical bits of each circuit."""
-        would_share = bool(_classes(self._behind) & _SIMULATORS) and shots > _AER_STRIDE
-        # qiskit's own sampler starts every circuit of a job from the same seed.
-        would_share |= "StatevectorSampler" in _classes(self.runner)
-        if not would_share or len(circuits) == 1:
-            return self._submit(circuits, shots, seed)
-        seeds = np.random.SeedSequence(seed).generate_state(len(circuits)) >> 1
-        return [self._submit([c], shots, int(s))[0] for c, s in zip(circuits, seeds, strict=True)]
-
-    def _submit(
-        self, circuits: list[QuantumCircuit], shots: int, seed: int
-    ) -> list[bits.BitCounts]:
-        runner = self.runner
-        if isinstance(runner, BackendV2):
-            seeded = {"seed_simulator": seed} if hasattr(runner.options, "seed_simulator") else {}
-            return of_result(runner.run(circuits, shots=shots, **seeded).result(), circuits)
-        circuits = [_with_bits_in_order(circuit) for circuit in circuits]
-        with _reseeded(runner, self._behind, seed):
-            results = runner.run(circuits, shots=shots).result()
-        return [_of_pub(*pair) for pair in zip(results, circuits, strict=True)]
-
-
-def of_result(result: Any, circuits: list[QuantumCircuit]) -> list[bits.BitCounts]:
-    """The counts in a backend's result."""
-    return [
-        of_backend_result(result, place).at_width(circuit.num_clbits, trust_width=True)
-        for place, circuit in enumerate(circuits)
-    ]
-
-
-def _with_bits_in_order(circuit: QuantumCircuit) -> QuantumCircuit:
-    """Samplers give bits by register. Unless that is their order, a last register holds all."""
-    if are_in_order(circuit):
-        return circuit
-    whole = ClassicalRegister(name="all_bits", bits=circuit.clbits)
-    if circuit.has_control_flow_op():
-        ordered = circuit.copy()
-        ordered.add_register(whole)
-        return ordered
-    ordered = QuantumCircuit(circuit.qubits, whole, name=circuit.name, metadata=circuit.metadata)
-    return ordered.compose(circuit, circuit.qubits, circuit.clbits)
-
-
-def _of_pub(result: Any, circuit: QuantumCircuit) -> bits.BitCounts:
-    counts = to_counts(result if are_in_order(circuit) else result.data[circuit.cregs[-1].name])
-    if counts is None:
-        raise QunfoldError(f"The runner returned a {type(result).__name__}, not counts.")
-    return counts.at_width(circuit.num_clbits, trust_width=True)
-
-
-@contextmanager
-def _reseeded(sampler: Any, backend: Any, seed: int) -> Iterator[None]:
-    """A seeded sampler gives every job the same shots. For one job, its seed is mixed with ours."""
-    options = getattr(sampler, "options", None)
-    places = [
-        (getattr(options, "simulator", None), "seed_simulator"),
-        (options, "seed_simulator"),
-        (getattr(backend, "options", None), "seed_simulator"),
-        # qiskit's and Aer's own samplers have no public way to change theirs.
-        (sampler, "_seed"),
-    ]
-    seeds = [(owner, name, getattr(owner, name, None)) for owner, name in places]
-    seeds = [setting for setting in seeds if isinstance(setting[2], int | np.integer)]
-    try:
-        for owner, name, original in seeds:
-            mixed = np.random.SeedSequence([abs(int(original or 0)), seed]).generate_state(1)[0]
-            setattr(owner, name, int(mixed >> 1))
-        yield
-    finally:
-        for owner, name, original in seeds:
-            setattr(owner, name, original)
+# Devices are calibrated anew each day, and their readout drifts in between.
+_HOURS_APART = 12
 
 
 def digest(described: object) -> str:
@@ -271,11 +135,17 @@ class Jobs:
 
     Args:
         runner: gives the description of what runs them.
+        clock: for hardware, which drifts, gives the time at which its latest job was submitted.
     """
 
     def __init__(
-        self, seed: int, store: MutableMapping[str, RawCounts] | None, runner: Callable[[], object]
+        self,
+        seed: int,
+        store: MutableMapping[str, RawCounts] | None,
+        runner: Callable[[], object],
+        clock: Callable[[], int] | None = None,
     ) -> None:
+        self._clock, self._times, self._has_warned = clock, list[int](), False
         self._seed, self._store, self._describe = seed, store, runner
         self._runs: Counter[str] = Counter()
         self._latest: dict[str, list[RawCounts]] = {}
@@ -289,13 +159,32 @@ class Jobs:
         name = digest(f"{content} {self._runs[content]}")
         keys = [] if self._store is None else self._keys(name, circuits)
         counts = self._stored(keys) or self._stored_by_first_release(name, circuits)
+        dated = [f"time-{key}" for key in keys[:1] if self._clock]
+        taken = (self._stored(dated) or [{}])[0].get("time", 0)
         if not counts:
             counts = run(int(name[:7], 16) * 8)
             _check_fresh(counts, self._latest.get(content))
             self._latest[content] = counts
+            taken = self._clock() if self._clock else 0
             if self._store is not None:
+                self._store.update({key: {"time": taken} for key in dated})
                 self._store.update(zip(keys, counts, strict=True))
+        self._check_age(taken)
         return counts
+
+    def _check_age(self, taken: int) -> None:
+        """Warn once of counts from different days. Those that were stored without a time have 0."""
+        self._times = sorted([*self._times[:1], *self._times[-1:], taken])
+        hours = (self._times[-1] - self._times[0]) / 3600
+        if hours > _HOURS_APART and not self._has_warned:
+            self._has_warned = True
+            apart = f"{hours:.0f} hours" if self._times[0] else "an unknown number of days"
+            text = (
+                f"These counts were taken {apart} apart, and the readout drifts, so the "
+                "calibration may not fit the measurements. To take all anew, use a new store or "
+                "output folder."
+            )
+            warn([Doubt("stored_counts", text)])
 
     def generator(self, circuit: QuantumCircuit) -> Rng:
         """Random numbers for one run of a circuit, which a repeated analysis draws again."""

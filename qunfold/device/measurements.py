@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import (
@@ -16,7 +18,7 @@ from qiskit.circuit import (
 )
 from qiskit.circuit.classical import expr
 
-from qunfold.core.errors import Doubt, QunfoldError, listing, warn
+from qunfold.core.errors import Doubt, QunfoldError, check_choice, listing, warn
 
 # The place in the whole circuit of each qubit and bit of one of its blocks.
 _Places = Mapping[Qubit | Clbit, int]
@@ -173,8 +175,51 @@ def measured_qubits(circuit: QuantumCircuit) -> list[int]:
             f"Only the bits {list(found)} of {circuit.num_clbits} are measured. Remove the others, "
             "as with measure_all(add_bits=False)."
         )
-    warn(feed_forward_notes(circuit))
-    return list(found.values())
+    warn([*feed_forward_notes(circuit), *instruction_notes(circuit)])
+    qubits = _ReadQubits(found.values())
+    qubits.instructions = instructions_of(circuit)
+    return qubits
+
+
+class _ReadQubits(list[int]):
+    """It tells `read_response` and `Device.calibrate` which qubits another instruction reads."""
+
+    instructions: dict[int, str]
+
+
+def instructions_of(circuit: QuantumCircuit) -> dict[int, str]:
+    """The qubits that only one of IBM's mid-circuit kinds reads into the counts, with its name."""
+    kinds = defaultdict(set)
+    for item in map(circuit.data.__getitem__, _last_measurements(circuit)):
+        kinds[circuit.find_bit(item.qubits[0]).index].add(item.name)
+    return {qubit: min(names) for qubit, names in kinds.items() if "measure" not in names}
+
+
+def instruction_notes(circuit: QuantumCircuit) -> list[str]:
+    """A warning, since a response does not say which instruction it was calibrated with."""
+    names = sorted(name for name in circuit.count_ops() if name.startswith("measure_"))
+    if not names:
+        return []
+    text = (
+        f"The mid-circuit measurement {listing(names)} has rates of its own. Calibrate with "
+        f"instructions={instructions_of(circuit)}. A qubit that `measure` reads too has one "
+        "response "
+        "for both."
+    )
+    return [Doubt("mid_circuit", text)]
+
+
+def read_with(circuit: QuantumCircuit, kinds: Mapping[int, str], backend: Any) -> QuantumCircuit:
+    """The circuit with some qubits measured by the backend's instruction of another name."""
+    made = circuit.copy_empty_like()
+    for item in circuit.data:
+        name = kinds.get(circuit.find_bit(item.qubits[0]).index) if is_measurement(item) else None
+        if name is not None:
+            check_choice("instruction", name, getattr(backend, "operation_names", ()))
+        made.append(
+            item.replace(operation=backend.target.operation_from_name(name)) if name else item
+        )
+    return made
 
 
 def are_in_order(circuit: QuantumCircuit) -> bool:

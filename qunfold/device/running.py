@@ -8,28 +8,34 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias, TypeVar, cast
 
 import numpy as np
-from qiskit import QuantumCircuit, transpile
+from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
+from qiskit.transpiler import PassManager
 
 from qunfold.core.arrays import Indices, Rng, whole_number
 from qunfold.core.errors import QunfoldError, warn
 from qunfold.core.tasks import track
 from qunfold.device.calibration import calibration_circuits, calibration_counts
 from qunfold.device.circuits import with_measurements, without_boxes
-from qunfold.device.jobs import Jobs, RawCounts, Runner
+from qunfold.device.jobs import Jobs, RawCounts
+from qunfold.device.layout import pass_manager_for, with_rzz_in_range
 from qunfold.device.measurements import (
     check_flippable,
     feed_forward_notes,
     flipped,
+    instruction_notes,
+    instructions_of,
     read_bits,
+    read_with,
     rotated,
 )
+from qunfold.device.runner import MASK_BITS, Runner
 from qunfold.readout import bits
 from qunfold.readout.calibration import DeviceCalibration
 from qunfold.readout.counts import Counts
-from qunfold.readout.keys import Key, QubitsLike, qubit_list
+from qunfold.readout.keys import Key, QubitsLike, parse_keys, qubit_list
 from qunfold.readout.shots import Shots
 
 T = TypeVar("T")
@@ -67,7 +73,12 @@ class Device:
             given. The calibration is then one circuit, for `Response.from_twirled`.
         seed: for the masks, the transpiler, and for a backend that is a simulator.
         max_shots, max_circuits: limits for one job, if lower than the backend's own.
-        store: a mapping that keeps every finished job's counts. A repeated run finds them there.
+        store: a mapping that keeps every finished job's counts. A repeated run finds them there,
+            and the ids of jobs that were still queued.
+        fetch: gives the job of an id. Default: the backend's `service.job` or `retrieve_job`.
+        optimization_level: qiskit's, from 0 to 3. By default circuits are only laid out, routed
+            and translated, so that folded gates and those that undo each other are run.
+        pass_manager: in its place, your own. It also chooses the qubits.
     """
 
     def __init__(
@@ -81,8 +92,16 @@ class Device:
         max_shots: int | None = None,
         max_circuits: int | None = None,
         store: MutableMapping[str, RawCounts] | None = None,
+        fetch: Callable[[str], object] | None = None,
+        optimization_level: int | None = None,
+        pass_manager: PassManager | None = None,
     ) -> None:
-        self._runner = Runner(runner, backend)
+        if optimization_level is not None:
+            whole_number(optimization_level, "optimization_level", 0, 3)
+            if pass_manager is not None:
+                raise QunfoldError("Give optimization_level or pass_manager, and not both.")
+        self._level, self._pass_manager = optimization_level, pass_manager
+        self._runner = Runner(runner, backend, store, fetch)
         self._backend = self._runner.backend
         self._symmetrize, self._seed = symmetrize, whole_number(seed, "seed", least=0)
         self._masks = mask_count(twirl)
@@ -90,7 +109,8 @@ class Device:
             raise QunfoldError("A twirl symmetrises too. Leave out symmetrize.")
         self._max_shots = self._limit("max_shots", max_shots)
         self._max_circuits = self._limit("max_circuits", max_circuits)
-        self._jobs = Jobs(self._seed, store, self._described)
+        clock = (lambda: self._runner.submitted) if self._runner.is_remote else None
+        self._jobs = Jobs(self._seed, store, self._described, clock)
 
     def _limit(self, name: str, given: int | None) -> int:
         allowed = 10**9 if given is None else whole_number(given, name)
@@ -100,16 +120,26 @@ class Device:
         return self._runner.described()
 
     def calibrate(
-        self, qubits: QubitsLike, shots: int = 8192, design: str = "auto", *, repeats: int = 1
+        self,
+        qubits: QubitsLike,
+        shots: int = 8192,
+        design: str = "auto",
+        *,
+        repeats: int = 1,
+        instructions: Mapping[int, str] | None = None,
     ) -> dict[str, dict[str, float]]:
         """{prepared: {measured: count}} with bit i on `qubits[i]`; see `calibration_circuits`.
 
-        Under a twirl, the design "auto" is the all-zero state alone.
+        Under a twirl, the design "auto" is the all-zero state alone. `instructions` names the
+        qubits that are read by another than `measure`, as in {4: "measure_2"}.
         """
+        kinds = getattr(qubits, "instructions", {}) if instructions is None else instructions
         qubits, is_twirl = qubit_list(qubits), bool(self._masks) and design == "auto"
         circuits = calibration_circuits(len(qubits), "two" if is_twirl else design, repeats=repeats)
         circuits = circuits[:1] if is_twirl else circuits
         placed = self._place(circuits, qubits, optimization_level=0)
+        if kinds:
+            placed = [read_with(circuit, kinds, self._backend) for circuit in placed]
         counts = self._counts(placed, shots, "Calibrating")
         calibration = DeviceCalibration(
             {"0" * len(qubits): counts[0].to_dict()}
@@ -117,6 +147,13 @@ class Device:
             else calibration_counts(circuits, counts)
         )
         calibration.taken_on, calibration.is_flipped = qubits, counts[0].is_twirled
+        if not self._masks and counts[0].by_mask is not None:
+            # Under the sampler's twirl every state suffers the same errors.
+            states = parse_keys([circuit.metadata["prepared"] for circuit in circuits], len(qubits))
+            each = zip((cast(Shots, taken.by_mask) for taken in counts), states, strict=True)
+            calibration.errors = Shots.stacked(
+                [replace(s, rows=s.rows ^ state) for s, state in each]
+            )
         return calibration
 
     def measure(
@@ -142,10 +179,13 @@ class Device:
         return circuit
 
     def _notes(self, circuit: QuantumCircuit) -> list[str]:
-        return feed_forward_notes(circuit)
+        return [*feed_forward_notes(circuit), *instruction_notes(circuit)]
 
     def _place(
-        self, circuits: list[QuantumCircuit], qubits: Sequence[int] | None, optimization_level: int
+        self,
+        circuits: list[QuantumCircuit],
+        qubits: Sequence[int] | None,
+        optimization_level: int | None,
     ) -> list[QuantumCircuit]:
         """Circuits whose qubit numbers are the device's."""
         if qubits is not None and len(qubits) != circuits[0].num_qubits:
@@ -158,23 +198,15 @@ class Device:
         return self._translate(circuits, qubits, optimization_level)
 
     def _translate(
-        self, circuits: list[QuantumCircuit], layout: Sequence[int] | None, level: int
+        self, circuits: list[QuantumCircuit], layout: Sequence[int] | None, level: int | None
     ) -> list[QuantumCircuit]:
         if self._backend is None:
             return circuits
         if "box" not in self._backend.operation_names:
             circuits = [without_boxes(circuit) for circuit in circuits]
-        options = {
-            "optimization_level": level,
-            "seed_transpiler": self._seed % 2**32,
-            "num_processes": 1,
-        }
         try:
-            return list(
-                transpile(
-                    circuits, self._backend, initial_layout=layout and list(layout), **options
-                )
-            )
+            manager = pass_manager_for(self._backend, layout, level, self._seed)
+            return list(manager.run(circuits, num_processes=1))
         except (QiskitError, IndexError) as error:
             raise QunfoldError(
                 f"The circuit does not fit the backend's {self._backend.num_qubits} qubits and "
@@ -189,6 +221,8 @@ class Device:
         if self._masks:
             return self._twirled(circuits, shots, label)
         totals = self._in_jobs(circuits, shots - shots // 2 * self._symmetrize, label)
+        if self._runner.twirls and not self._symmetrize:
+            return list(map(_by_samplers_mask, totals, circuits))
         if self._symmetrize:
             opposite = [flipped(circuit, range(circuit.num_qubits)) for circuit in circuits]
             read = self._in_jobs(self._translate(opposite, None, 0), shots // 2, label)
@@ -237,7 +271,11 @@ class Device:
             for place, counts in enumerate(
                 self._job(circuits[first : first + size], portion), first
             ):
-                totals[place].update(counts)
+                # Under a twirl of ours too, the sampler's masks add nothing.
+                is_pooled = self._runner.twirls and (self._masks or self._symmetrize)
+                first_bit = -len(read_bits(circuits[place])) if is_pooled else 0
+                for key, count in counts.items():
+                    totals[place][key[first_bit:]] += count
         return totals
 
     def _job(self, circuits: list[QuantumCircuit], shots: int) -> list[RawCounts]:
@@ -262,9 +300,13 @@ class Placed:
     def __init__(
         self, machine: Device, circuit: QuantumCircuit, qubits: QubitsLike | None = None
     ) -> None:
-        if circuit.layout is None:
+        if circuit.layout is None and machine._pass_manager is not None:
+            if qubits is not None:
+                raise QunfoldError("The pass manager chooses the qubits. Leave out `qubits`.")
+            circuit = machine._pass_manager.run(circuit)
+        elif circuit.layout is None:
             layout = None if qubits is None else qubit_list(qubits)
-            circuit = machine._place([circuit], layout, optimization_level=1)[0]
+            circuit = machine._place([circuit], layout, machine._level)[0]
         elif qubits is not None:
             raise QunfoldError(
                 "The circuit is transpiled, and has its qubits already. Leave out `qubits`."
@@ -272,7 +314,7 @@ class Placed:
         else:
             circuit = machine._of_transpiled(circuit)
         self.qubits, self.notes = tuple(read_bits(circuit).values()), machine._notes(circuit)
-        self._machine = machine
+        self.instructions, self._machine = instructions_of(circuit), machine
         self._rotated: dict[Rotations, QuantumCircuit] = {(): circuit}
 
     def variant(
@@ -283,11 +325,11 @@ class Placed:
             turned = rotated(self._rotated[()], rotations)
             self._rotated[rotations] = self._machine._translate([turned], None, 0)[0]
         circuit = self._rotated[rotations]
-        if not parameters:
-            return circuit
-        return circuit.assign_parameters(
-            {parameter: parameters[parameter.name] for parameter in circuit.parameters}
-        )
+        if parameters:
+            circuit = circuit.assign_parameters(
+                {parameter: parameters[parameter.name] for parameter in circuit.parameters}
+            )
+        return with_rzz_in_range(circuit) if self._machine._runner.is_remote else circuit
 
 
 def measure_placed(machine: Device, circuits: Sequence[WithShots]) -> list[Measurement]:
@@ -318,8 +360,19 @@ def _by_shots(
 
 def _written_bits(circuit: QuantumCircuit, counts: bits.BitCounts) -> RawCounts:
     """Clean counts without the classical bits that nothing was measured into."""
-    kept = counts.marginal(list(read_bits(circuit)))
+    kept = counts.marginal([*read_bits(circuit), *range(circuit.num_clbits, counts.width)])
     return {key: int(count) for key, count in kept.to_dict().items()}
+
+
+def _by_samplers_mask(counts: Mapping[str, int], circuit: QuantumCircuit) -> Counts:
+    """From strings that begin with the number of their mask. Those of 0.2 do not."""
+    width = len(read_bits(circuit))
+    wide = {key.zfill(width + MASK_BITS): count for key, count in counts.items()}
+    read = Counts.of_mapping(wide).at_width(width + MASK_BITS)
+    batch = bits.to_indices(read.bits[:, width:])
+    return Counts.of_twirled(
+        Shots(read.bits[:, :width], read.counts, batch if batch.any() else None)
+    )
 
 
 def _moved(circuit: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:

@@ -13,8 +13,9 @@ from qiskit_aer import AerSimulator
 from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.device.circuits import without_boxes
 from qunfold.device.gate_noise import GATES, Relaxation, noise_model
-from qunfold.device.jobs import RawCounts, digest, of_result
+from qunfold.device.jobs import RawCounts, digest
 from qunfold.device.measurements import read_bits
+from qunfold.device.runner import of_result
 from qunfold.device.running import Device
 from qunfold.readout import bits
 from qunfold.readout.keys import parse_keys
@@ -71,7 +72,10 @@ class Simulator(Device):
         return notes
 
     def _place(
-        self, circuits: list[QuantumCircuit], qubits: Sequence[int] | None, optimization_level: int
+        self,
+        circuits: list[QuantumCircuit],
+        qubits: Sequence[int] | None,
+        optimization_level: int | None,
     ) -> list[QuantumCircuit]:
         known = self._readout.qubits
         if circuits[0].num_qubits > len(known):
@@ -82,7 +86,7 @@ class Simulator(Device):
         return super()._place(circuits, qubits or known[: circuits[0].num_qubits], 0)
 
     def _translate(
-        self, circuits: list[QuantumCircuit], layout: Sequence[int] | None, level: int
+        self, circuits: list[QuantumCircuit], layout: Sequence[int] | None, level: int | None
     ) -> list[QuantumCircuit]:
         basis = [*GATES, "reset", "if_else", "for_loop", "while_loop", "switch_case"]
         circuits = [without_boxes(circuit) for circuit in circuits]

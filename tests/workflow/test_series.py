@@ -1,6 +1,7 @@
 """Series, sectors, twirls, drift and IBM's runtime, from a config."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -64,7 +65,10 @@ def of_sweep(**changes):
 
 
 def stored_jobs():
-    return sum(path.read_text().count("\n") for path in Path("out/counts").iterdir())
+    return sum(
+        path.read_text().count("\n") - len(re.findall('"(job|time)-', path.read_text()))
+        for path in Path("out/counts").iterdir()
+    )
 
 
 @pytest.mark.slow
@@ -92,7 +96,7 @@ def test_a_sweep_in_three_bases(run, extra):
     found = run(of_sweep(device=FLIPS | extra, response=response))
     exact = np.transpose([np.sin(ANGLES), 3 - 2 * np.sin(ANGLES) + np.cos(ANGLES)])
     assert found.coordinate == approx(ANGLES)
-    assert list(found.covariances) == ["stat", "response", "drift"]
+    assert list(found.covariances)[:3] == ["stat", "response", "drift"]
     assert found.chi2(exact).p_value > 1e-3
     assert np.abs((found.raw - exact) / found.errors).max() > 5
 

@@ -1,6 +1,6 @@
 """The config's sections that describe a device and its gate noise."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -81,6 +81,8 @@ class DeviceConfig(Section):
     """Take half the shots with X gates before measurement."""
     twirl: Annotated[Count, Field(ge=2, le=2**16)] | bool = False
     """Share the shots among this many random masks of X gates; true is 64."""
+    optimization_level: Literal[0, 1, 2, 3] | None = None
+    """qiskit's, for backend and ibm. By default circuits are only laid out and translated."""
 
     @property
     def described(self) -> str:
@@ -93,6 +95,7 @@ class DeviceConfig(Section):
         if self.twirl and self.symmetrize:
             raise problem_at("symmetrize", "A twirl symmetrises too. Leave this out.")
         self.only_with("flips readout", "relaxation")
+        self.only_with("backend ibm", "optimization_level")
         rates = [] if self.flips is None else [self.flips.zero_to_one, self.flips.one_to_zero]
         if any(len(each) not in (1, len(self.qubits)) for each in rates):
             raise QunfoldError(

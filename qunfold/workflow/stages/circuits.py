@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -46,16 +47,21 @@ _LATER_KEYS = ("twirl", "ibm")
 _IDEAL_QUBITS = 14
 
 
-def make_device(config: Config, base: Path, folder: Path, work: object) -> device.Device:
+def make_device(
+    config: Config, base: Path, folder: Path, work: object, closing: ExitStack
+) -> device.Device:
     """The config's device, which keeps its finished jobs under `folder`.
 
     `work` describes all that is to be run. Hardware drifts, so if any of it changes, none of the
     earlier counts are used: an old calibration must not correct a new measurement.
+    `closing` ends the Batch in which IBM's jobs are run.
     """
     section = config.device
     assert section is not None
     readout_file = section.readout and beside(base, section.readout)
-    stated = section.model_dump(exclude={key for key in _LATER_KEYS if not getattr(section, key)})
+    # The level changes the circuits, by which each job is known anyway.
+    unused = {"optimization_level", *(key for key in _LATER_KEYS if not getattr(section, key))}
+    stated = section.model_dump(exclude=unused)
     identity: list[object] = [
         stated,
         digests({"": locate_input(readout_file)[0]}) if readout_file else None,
@@ -65,10 +71,13 @@ def make_device(config: Config, base: Path, folder: Path, work: object) -> devic
     store = CountsLog(folder / "counts" / f"{fingerprint(identity)[:16]}.jsonl")
     options: dict[str, Any] = section.model_dump(include={"symmetrize", "twirl"})
     options |= {"seed": config.seed, "store": store}
-    if section.ibm:
-        return device.Device(_ibm_sampler(section.ibm), **options)
-    if section.backend:
-        return device.Device(_fake_backend(section.backend), **options)
+    if section.ibm or section.backend:
+        runner = (
+            _at_ibm(section.ibm, closing)
+            if section.ibm
+            else {"runner": _fake_backend(section.backend or "")}
+        )
+        return device.Device(**runner, optimization_level=section.optimization_level, **options)
     if section.flips:
         ups = np.broadcast_to(section.flips.zero_to_one, len(section.qubits))
         downs = np.broadcast_to(section.flips.one_to_zero, len(section.qubits))
@@ -90,15 +99,18 @@ def _fake_backend(name: str) -> object:
     return getattr(provider, name)()
 
 
-def _ibm_sampler(section: IbmConfig) -> object:
-    """The runtime finds the saved account itself, so no token passes through here."""
+def _at_ibm(section: IbmConfig, closing: ExitStack) -> dict[str, Any]:
+    """A Device's arguments. The runtime finds the saved account, so no token passes here."""
     runtime = import_extra("qiskit_ibm_runtime", "ibm")
     how = {"channel": "local"} if section.local else {"name": section.account}
     try:
         with warnings.catch_warnings():
             # Its local mode builds every fake backend, and some of those warn of themselves.
             warnings.filterwarnings("ignore", "Properties of fake")
-            backend = runtime.QiskitRuntimeService(**how).backend(section.backend)
+            service = runtime.QiskitRuntimeService(**how)
+            backend = service.backend(section.backend)
+            batch = runtime.Batch(backend)
+            closing.callback(batch.close)
     except Exception as error:  # accounts, the network and the service have errors of their own
         mend = (
             "Its backends have names such as fake_manila."
@@ -108,11 +120,11 @@ def _ibm_sampler(section: IbmConfig) -> object:
         raise QunfoldError(
             f"device.ibm: {section.backend!r} cannot be used: {error} {mend}"
         ) from None
-    sampler = runtime.SamplerV2(mode=backend)
+    sampler = runtime.SamplerV2(mode=batch)
     if section.local:
         # Any seed will do: each job's is mixed with the config's.
         sampler.options.simulator.seed_simulator = 0
-    return sampler
+    return {"runner": sampler, "backend": backend, "fetch": getattr(service, "job", None)}
 
 
 def announce(section: IbmConfig, circuits: int, shots: int) -> None:
@@ -189,7 +201,7 @@ class _Task:
 class DeviceRun:
     """All that a config asks of its device. Nothing is run before everything has been checked."""
 
-    def __init__(self, config: Config, base: Path, folder: Path) -> None:
+    def __init__(self, config: Config, base: Path, folder: Path, closing: ExitStack) -> None:
         assert config.device is not None
         self._config, self._section, section = (
             config,
@@ -208,7 +220,7 @@ class DeviceRun:
             config.calibrations,
             config.gate_noise,
         ]
-        self._machine = make_device(config, base, folder, [*work, config.seed])
+        self._machine = make_device(config, base, folder, [*work, config.seed], closing)
         self._before: dict[int, Calibration] = {}
 
     def _plan(self, base: Path) -> list[_Task]:
@@ -281,7 +293,10 @@ class DeviceRun:
         """One that is taken now."""
         assert section.circuits is not None
         qubits, circuits = section.qubits or self._qubits, section.circuits
-        counts = self._machine.calibrate(qubits, circuits.shots, circuits.design, repeats=repeats)
+        kinds = {q: name for one in self._placed.values() for q, name in one.instructions.items()}
+        counts = self._machine.calibrate(
+            qubits, circuits.shots, circuits.design, repeats=repeats, instructions=kinds
+        )
         return to_calibration(counts, qubits)
 
     def calibration_before(self, section: ResponseConfig) -> Calibration | None:

@@ -41,7 +41,7 @@ def fill(config: Config, base: Path, outputs: Outputs, executor: Executor | None
         return False
     outputs.check("inputs.root")
     filler = (SeriesFiller if config.series else Filler)(config, base, outputs.folder, executor)
-    with collecting_warnings() as notes:
+    with collecting_warnings() as notes, filler.closing:
         items = filler.fill_all()
     warn(notes)
     meta = {

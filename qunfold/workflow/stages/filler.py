@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property, reduce
 from pathlib import Path
@@ -91,10 +92,15 @@ class Filler:
         return location and beside(self.base, location)
 
     @cached_property
+    def closing(self) -> ExitStack:
+        """What is to be closed when the filling ends."""
+        return ExitStack()
+
+    @cached_property
     def _device_run(self) -> DeviceRun:
         from qunfold.workflow.stages.circuits import DeviceRun
 
-        return DeviceRun(self.config, self.base, self.folder)
+        return DeviceRun(self.config, self.base, self.folder, self.closing)
 
     @property
     def _nominal(self) -> Response:

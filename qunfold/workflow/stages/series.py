@@ -19,7 +19,8 @@ from qunfold.readout.shots import Shots
 from qunfold.response.measured import Measured
 from qunfold.unfolding.expectation import as_series, to_coordinate
 from qunfold.unfolding.expectation_values import Expectations
-from qunfold.unfolding.joint_means import Reading, as_read, joint_means
+from qunfold.unfolding.joint_means import as_read, joint_means
+from qunfold.unfolding.reading import Reading
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.series_sections import SeriesConfig, observables_at
 from qunfold.workflow.folder.inputs_file import Inputs, series_key, series_settings
