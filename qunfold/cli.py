@@ -17,7 +17,7 @@ from qunfold.core.errors import QunfoldError
 from qunfold.core.version import __version__
 from qunfold.methods import METHODS
 from qunfold.unfolding.result.table import summarise
-from qunfold.workflow.terminal import print_table, progress_bars, say, warnings_at_the_end
+from qunfold.workflow.terminal import print_table, say, warnings_at_the_end
 from qunfold.workflow.two_files import to_json, unfold_files
 
 
@@ -43,14 +43,15 @@ class _Commands(click.Group):
 
     def invoke(self, context: click.Context) -> object:
         try:
-            with warnings_at_the_end(), progress_bars():
+            with warnings_at_the_end():
                 return super().invoke(context)
         except BrokenPipeError:
             raise
         except (QunfoldError, OSError) as error:
             say(f"error: {error}")
-        except MemoryError:
-            say("error: Out of memory. Use fewer bins or toys, or for qubits `support: observed`.")
+        except MemoryError as error:
+            advice = getattr(error, "__notes__", ["Use smaller inputs, or a larger machine."])
+            say(f"error: Out of memory. {advice[0]}")
         except KeyboardInterrupt:
             say("Interrupted. Earlier outputs are whole.")
             context.exit(130)

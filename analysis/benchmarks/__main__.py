@@ -14,6 +14,8 @@ NAMES = (
     "widths",
     "wide",
     "series",
+    "sizes",
+    "limits",
 )
 
 for name in sys.argv[1:] or NAMES:

@@ -37,6 +37,9 @@ class Url:
 
 File: TypeAlias = Path | Url
 
+# A file is written in a folder whose name starts so, and then moved.
+SCRATCH = ".writing-"
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -182,7 +185,7 @@ def replacing(target: Location) -> Iterator[Path]:
     path = output_path(target)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".writing-") as folder:
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=SCRATCH) as folder:
             scratch = Path(folder) / Path(target).name
             yield scratch
             with scratch.open("rb+") as file:

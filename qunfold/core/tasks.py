@@ -1,14 +1,16 @@
-"""Long loops: progress reports, and mapping work over an executor."""
+"""Sharing work among threads, or over an executor."""
 
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import NamedTuple, Protocol, TypeVar
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 from qunfold.core.arrays import whole_number
 from qunfold.core.errors import QunfoldError, import_extra
+from qunfold.core.progress import track
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -19,32 +21,6 @@ class Chunk(NamedTuple):
 
     number: int
     size: int
-
-
-class Reporter(Protocol):
-    """Shows the progress of a loop, and passes its items on."""
-
-    def __call__(self, items: Iterable[T], total: int, label: str) -> Iterable[T]: ...
-
-
-# The command line sets this to draw bars; the library alone stays silent.
-reporter: ContextVar[Reporter | None] = ContextVar("reporter", default=None)
-
-
-def track(items: Iterable[T], total: int, label: str) -> Iterable[T]:
-    """The same items, reported as progress where someone listens."""
-    report = reporter.get()
-    return items if report is None else report(items, total, label)
-
-
-@contextmanager
-def silenced() -> Iterator[None]:
-    """No progress reports from the loops inside."""
-    token = reporter.set(None)
-    try:
-        yield
-    finally:
-        reporter.reset(token)
 
 
 def chunks(total: int, size: int) -> list[Chunk]:
@@ -78,7 +54,7 @@ def cluster(workers: int | None = None, *, scheduler: str | None = None) -> Iter
         thresholds = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
         config, key = import_extra("dask.config", "dask"), "distributed.nanny.pre-spawn-environ"
         environment = dict(os.environ)
-        with config.set({key: config.get(key) | thresholds}):
+        with config.set({key: config.get(key) | thresholds}), _without_main():
             client = distributed.Client(
                 n_workers=whole_number(workers, "The number of workers"),
                 threads_per_worker=1,
@@ -100,6 +76,19 @@ def cluster(workers: int | None = None, *, scheduler: str | None = None) -> Iter
             ) from None
     with client:
         yield client.get_executor(pure=False)
+
+
+@contextmanager
+def _without_main() -> Iterator[None]:
+    """New processes would import the user's script, and so run it again unless it has a guard.
+
+    They do not need it, since Dask sends what a script defines by value.
+    """
+    main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
 
 
 def in_threads(work: Callable[[slice], T], items: int, piece: int) -> list[T]:

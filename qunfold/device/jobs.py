@@ -11,7 +11,8 @@ import enum
 import hashlib
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, MutableMapping
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -135,7 +136,7 @@ class Jobs:
 
     Args:
         runner: gives the description of what runs them.
-        clock: for hardware, which drifts, gives the time at which its latest job was submitted.
+        clock: for hardware, which drifts, gives the time at which its latest job was run.
     """
 
     def __init__(
@@ -185,6 +186,16 @@ class Jobs:
                 "output folder."
             )
             warn([Doubt("stored_counts", text)])
+
+    @contextmanager
+    def resumable(self) -> Iterator[None]:
+        """Work that is interrupted has not been run, so that its next try finds the same jobs."""
+        before = self._runs.copy(), self._latest.copy()
+        try:
+            yield
+        except BaseException:
+            self._runs, self._latest = before
+            raise
 
     def generator(self, circuit: QuantumCircuit) -> Rng:
         """Random numbers for one run of a circuit, which a repeated analysis draws again."""

@@ -9,6 +9,8 @@ from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager, generate_preset_pass_manager
 
+from qunfold.device.measurements import is_measurement
+
 
 def pass_manager_for(
     backend: BackendV2, layout: Sequence[int] | None, level: int | None, seed: int
@@ -25,6 +27,18 @@ def pass_manager_for(
     manager = preset(1)
     manager.init, manager.optimization = preset(0).init, None
     return manager
+
+
+def with_barriers(circuit: QuantumCircuit) -> QuantumCircuit:
+    """One before each measurement. An optimiser would drop the diagonal gates in front of it,
+    which matter once it is turned to X or Y.
+    """
+    made = circuit.copy_empty_like()
+    for item in circuit.data:
+        if is_measurement(item):
+            made.barrier(item.qubits)
+        made.append(item, copy=False)
+    return made
 
 
 def with_rzz_in_range(circuit: QuantumCircuit) -> QuantumCircuit:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import sys
 import time
 from collections.abc import Callable, Iterator, MutableMapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
 from qunfold.core.errors import QunfoldError
+from qunfold.core.progress import say
 from qunfold.device.jobs import RawCounts, digest, of_circuit, plain
 from qunfold.device.measurements import are_in_order
 from qunfold.readout import bits
@@ -33,6 +34,12 @@ _IBM_EXECUTIONS = 10**7
 
 # The number of a shot's mask, where the sampler twirls, is kept as so many further bits.
 MASK_BITS = 16
+_WAITING = ("INITIALIZING", "VALIDATING", "QUEUED", "RUNNING")
+
+
+def _status(job: Any) -> str:
+    status = job.status() if hasattr(job, "status") else ""
+    return str(getattr(status, "name", status))
 
 
 def _classes(item: object) -> set[str]:
@@ -59,8 +66,8 @@ class Runner:
         self.runner, self._behind = runner, behind
         self.backend: BackendV2 | None = behind if backend is None else backend
         self._store, self._fetch = store, fetch
-        # When the latest job was submitted.
-        self.submitted = 0
+        # When the latest job was run, in seconds since 1970.
+        self.ran_at = 0
 
     @property
     def _is_simulator(self) -> bool:
@@ -144,20 +151,26 @@ class Runner:
         store = self._store if self.is_remote else None
         work = store is not None and [self.described(), shots, seed, *map(of_circuit, circuits)]
         key = f"job-{digest(work)[:32]}"
-        for name, self.submitted in (store or {}).get(key, {}).items():
+        for name, submitted in (store or {}).get(key, {}).items():
             if (job := self._fetched(name)) is not None:
-                print(
-                    f"Fetching job {name}, which was submitted before.", file=sys.stderr, flush=True
-                )
-                return job.result()
-        self.submitted = int(time.time())
+                say(f"Fetching job {name}, which was submitted before.")
+                return self._awaited(job, None if _status(job) in _WAITING else submitted)
         job = self.runner.run(circuits, shots=shots, **options)
         if self.is_remote and hasattr(job, "job_id"):
             if store is not None:
-                store[key] = {job.job_id(): self.submitted}
+                store[key] = {job.job_id(): int(time.time())}
                 getattr(store, "sync", lambda: None)()
-            print(f"Submitted job {job.job_id()}.", file=sys.stderr, flush=True)
-        return job.result()
+            say(f"Submitted job {job.job_id()}.")
+        return self._awaited(job, None)
+
+    def _awaited(self, job: Any, submitted: int | None) -> Any:
+        """Its result. One that had ended already ran at a time that only its provider knows."""
+        result, self.ran_at = job.result(), submitted or int(time.time())
+        with suppress(Exception):
+            if submitted:
+                stated = job.metrics()["timestamps"]["running"]
+                self.ran_at = int(datetime.fromisoformat(str(stated)).timestamp())
+        return result
 
     def _fetched(self, name: str) -> Any:
         """The job of that id; None if it has failed, or died with a simulator's process."""
@@ -171,7 +184,7 @@ class Runner:
             if fetch is None:
                 raise QunfoldError("the backend has no known way; give the Device `fetch`")
             job = fetch(name)
-            status = job.status() if hasattr(job, "status") else ""
+            status = _status(job)
         except Exception as error:  # each provider has errors of its own
             if self._is_simulator:
                 return None
@@ -180,7 +193,7 @@ class Runner:
                 "submitted in its place. Try again, or to pay for it anew, take a new store or "
                 "output folder."
             ) from None
-        return None if getattr(status, "name", status) in ("CANCELLED", "ERROR") else job
+        return None if status in ("CANCELLED", "ERROR") else job
 
 
 def of_result(result: Any, circuits: list[QuantumCircuit]) -> list[bits.BitCounts]:

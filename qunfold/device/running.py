@@ -16,11 +16,11 @@ from qiskit.transpiler import PassManager
 
 from qunfold.core.arrays import Indices, Rng, whole_number
 from qunfold.core.errors import QunfoldError, warn
-from qunfold.core.tasks import track
+from qunfold.core.progress import step, track
 from qunfold.device.calibration import calibration_circuits, calibration_counts
 from qunfold.device.circuits import with_measurements, without_boxes
 from qunfold.device.jobs import Jobs, RawCounts
-from qunfold.device.layout import pass_manager_for, with_rzz_in_range
+from qunfold.device.layout import pass_manager_for, with_barriers, with_rzz_in_range
 from qunfold.device.measurements import (
     check_flippable,
     feed_forward_notes,
@@ -100,6 +100,8 @@ class Device:
             whole_number(optimization_level, "optimization_level", 0, 3)
             if pass_manager is not None:
                 raise QunfoldError("Give optimization_level or pass_manager, and not both.")
+        if store is not None and not isinstance(store, MutableMapping):
+            raise QunfoldError(f"The store must be a mapping, such as shelve.open({store!r}).")
         self._level, self._pass_manager = optimization_level, pass_manager
         self._runner = Runner(runner, backend, store, fetch)
         self._backend = self._runner.backend
@@ -109,7 +111,7 @@ class Device:
             raise QunfoldError("A twirl symmetrises too. Leave out symmetrize.")
         self._max_shots = self._limit("max_shots", max_shots)
         self._max_circuits = self._limit("max_circuits", max_circuits)
-        clock = (lambda: self._runner.submitted) if self._runner.is_remote else None
+        clock = (lambda: self._runner.ran_at) if self._runner.is_remote else None
         self._jobs = Jobs(self._seed, store, self._described, clock)
 
     def _limit(self, name: str, given: int | None) -> int:
@@ -140,7 +142,8 @@ class Device:
         placed = self._place(circuits, qubits, optimization_level=0)
         if kinds:
             placed = [read_with(circuit, kinds, self._backend) for circuit in placed]
-        counts = self._counts(placed, shots, "Calibrating")
+        with self._jobs.resumable():
+            counts = self._counts(placed, shots, "Calibrating")
         calibration = DeviceCalibration(
             {"0" * len(qubits): counts[0].to_dict()}
             if is_twirl
@@ -193,6 +196,15 @@ class Device:
                 f"The circuit has {circuits[0].num_qubits} qubits, but {len(qubits)} are listed."
             )
         is_wired = self._backend is not None and self._backend.coupling_map is not None
+        if (
+            self._backend is not None
+            and is_wired
+            and max(qubits or [0]) >= self._backend.num_qubits
+        ):
+            raise QunfoldError(
+                f"Qubit {max(qubits or [0])} does not fit the backend's "
+                f"{self._backend.num_qubits} qubits, which are numbered from 0."
+            )
         if qubits is not None and not is_wired:
             circuits, qubits = [_moved(circuit, qubits) for circuit in circuits], None
         return self._translate(circuits, qubits, optimization_level)
@@ -213,6 +225,7 @@ class Device:
                 f"gates: {error}"
             ) from None
 
+    @step("Running circuits")
     def _counts(self, circuits: list[QuantumCircuit], shots: int, label: str) -> list[Counts]:
         """The counts of each circuit, with any flips undone."""
         whole_number(shots, "shots", most=10**9)
@@ -300,6 +313,10 @@ class Placed:
     def __init__(
         self, machine: Device, circuit: QuantumCircuit, qubits: QubitsLike | None = None
     ) -> None:
+        if circuit.layout is None and (
+            machine._pass_manager is not None or machine._level in (2, 3)
+        ):
+            circuit = with_barriers(circuit)
         if circuit.layout is None and machine._pass_manager is not None:
             if qubits is not None:
                 raise QunfoldError("The pass manager chooses the qubits. Leave out `qubits`.")
@@ -334,7 +351,8 @@ class Placed:
 
 def measure_placed(machine: Device, circuits: Sequence[WithShots]) -> list[Measurement]:
     """Run variants of placed circuits."""
-    taken = _by_shots(circuits, lambda batch, shots: machine._counts(batch, shots, "Measuring"))
+    with machine._jobs.resumable():
+        taken = _by_shots(circuits, lambda batch, shots: machine._counts(batch, shots, "Measuring"))
     measurements = []
     for (circuit, _), counts in zip(circuits, taken, strict=True):
         read, notes = tuple(read_bits(circuit).values()), tuple(machine._notes(circuit))

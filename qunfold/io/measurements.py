@@ -9,6 +9,7 @@ from qunfold.core.arrays import Array
 from qunfold.core.errors import QunfoldError, check_choice, located, warn
 from qunfold.core.files import Location, locate_input
 from qunfold.core.histogram import Histogram, HistogramLike
+from qunfold.core.progress import step
 from qunfold.io.entry import Wanted
 from qunfold.io.formats.root import of_graph
 from qunfold.io.recognition import read_content
@@ -95,6 +96,7 @@ def as_stated(measured: Measured, bit_order: str, shots: int | None) -> Measured
     return measured.mirrored() if bit_order == "left" else measured
 
 
+@step("Reading")
 def read_measured(
     location: Location | MeasuredLike,
     *,

@@ -14,6 +14,7 @@ from qunfold.core.binning import Binning, to_binning
 from qunfold.core.errors import QunfoldError, check_choice, located, warn
 from qunfold.core.files import Location, locate_input
 from qunfold.core.histogram import Histogram, to_fraction
+from qunfold.core.progress import step
 from qunfold.io.entry import Content, Wanted
 from qunfold.io.formats.cirq import of_confusion_object
 from qunfold.io.formats.ibm_rates import of_backend, with_instructions
@@ -69,6 +70,7 @@ class _Stated:
             )
 
 
+@step("Reading")
 def read_response(
     location: object,
     *,

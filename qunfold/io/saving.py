@@ -5,6 +5,7 @@ from pathlib import Path
 
 from qunfold.core.errors import QunfoldError
 from qunfold.core.files import Location, replacing
+from qunfold.core.progress import step
 from qunfold.io.exports.hepdata import write_hepdata
 from qunfold.io.exports.latex import write_latex
 from qunfold.io.exports.tables import write_csv, write_series_csv, write_uhi
@@ -39,6 +40,7 @@ def _save_series(found: Expectations, path: Location, meta: dict[str, object]) -
             (write_series_csv if ending == ".csv" else write_uhi)(scratch, found)
 
 
+@step("Saving", "Save fewer results or sources in one file; see `grouped`.")
 def save(
     what: Result | Mapping[str, Result] | Response | Expectations,
     path: Location,

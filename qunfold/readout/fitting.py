@@ -10,6 +10,7 @@ import numpy as np
 from qunfold.core import limits
 from qunfold.core.arrays import Array, divide
 from qunfold.core.errors import Doubt, QunfoldError, check_choice, listing
+from qunfold.core.progress import step
 from qunfold.core.spectrum import WELL_FILLED
 from qunfold.readout.calibration import Calibration
 from qunfold.readout.model import Factor, Readout
@@ -121,6 +122,7 @@ def _unseen_flip_notes(factors: Sequence[Factor], qubits: Sequence[int]) -> list
     return notes
 
 
+@step("Fitting the readout")
 def fit_readout(calibration: Calibration, model: ModelChoice) -> tuple[Readout, list[str]]:
     """The readout of the given model, and what it leaves out."""
     notes: list[str] = []

@@ -95,6 +95,11 @@ class SpectrumFiller:
             weights = checked_weights(weights, status > 0)
         self.histogram.fill(*columns, status, weight=weights)
 
+    @property
+    def nbytes(self) -> int:
+        """The memory that it takes."""
+        return int(self.histogram.view(flow=True).nbytes)
+
     def add(self, other: Self) -> None:
         """Add the events of another file."""
         self.histogram += other.histogram

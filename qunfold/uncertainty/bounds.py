@@ -10,14 +10,15 @@ import numpy as np
 
 from qunfold.core.arrays import Array
 from qunfold.core.linalg import RIDGE, inverse_factor
+from qunfold.core.progress import step, track
 from qunfold.core.spectrum import PSEUDO_COUNT
-from qunfold.core.tasks import track
 from qunfold.uncertainty.ensemble import Ensemble
 
 # An end is found to this share of its distance from the best fit.
 _PRECISION = 2e-3
 
 
+@step("Bounds")
 def strict_bounds(ensemble: Ensemble) -> Array:
     """[2, true bin]. The ensemble only gives the covariance of the data and of the fold."""
     problem, data = ensemble.problem, ensemble.data
@@ -53,7 +54,7 @@ def _ranges(design: Array, pulls: Array) -> Array:
     guesses[best > 0] = np.linalg.norm(np.linalg.pinv(design[:, best > 0]), axis=1)
     ends = [
         [_end(design, pulls, least, place, best[place], side * guesses[place]) for side in (-1, 1)]
-        for place in track(range(len(best)), len(best), "Bounds")
+        for place in track(range(len(best)), len(best), "Bins")
     ]
     return np.array(ends).T
 

@@ -154,6 +154,12 @@ def _named(given: Any) -> list[tuple[str | None, ObservableLike]]:
 
 
 def _reading(measured: MeasuredLike | Bases, whole: Response, sector: Sector | None) -> Reading:
+    if (
+        isinstance(measured, Mapping)
+        and measured
+        and all(not str(k).strip("XYZ") for k in measured)
+    ):
+        raise QunfoldError("These are counts by basis. Give them as Bases(counts).")
     if not isinstance(measured, Bases):
         return Reading.of_measured(to_measured(measured, "The measured histogram"), whole)
     if sector is not None:

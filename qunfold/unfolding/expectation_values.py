@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -69,6 +69,8 @@ class Expectations:
     coordinate: Array
     warnings: tuple[str, ...]
     _outside: Array | None
+    # In place of the covariances, for figures and tables.
+    _errors: Array | None = None
 
     def __post_init__(self) -> None:
         for array in (self.values, self.raw, self.raw_errors, *self.covariances.values()):
@@ -85,6 +87,8 @@ class Expectations:
     @property
     def errors(self) -> Array:
         """The total uncertainties, as [measurement, observable]."""
+        if self._errors is not None:
+            return self._errors
         variances = np.sum([np.diagonal(part) for part in self.covariances.values()], axis=0)
         return root(variances).reshape(self.values.shape)
 
@@ -146,6 +150,13 @@ class Expectations:
                     )
                 ]
             )
+        of_model = np.diagonal(self.covariances.get("readout_model", np.zeros((1, 1))))
+        if varies.sum() > 1 and (of_model > errors**2 / 2).any():
+            text = (
+                "The readout model's error dominates, and its correlations are only roughly known, "
+                "so chi2 may reject a true prediction. Twirl the readout, or test single values."
+            )
+            warn([Doubt("untested_model", text)])
         if not varies.any():
             return Chi2(0.0, 0)
         return chi2(
@@ -186,6 +197,12 @@ class Expectations:
                 f"This is cut short: there are {steps} steps of {observables} observables."
             )
         return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
+
+
+def to_be_shown(found: Expectations, labels: Sequence[str]) -> Expectations:
+    """`select` without the covariances, of which a long series has no room for a copy."""
+    places = list(map(found.labels.index, labels))
+    return replace(replace(found, covariances={}).select(places), _errors=found.errors[:, places])
 
 
 def shares_outside(found: Expectations) -> Array | None:

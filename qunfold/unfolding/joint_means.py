@@ -10,7 +10,7 @@ import numpy as np
 
 from qunfold.core.arrays import Array, Indices, Mask, divide, root
 from qunfold.core.errors import Doubt, QunfoldError, located
-from qunfold.core.tasks import track
+from qunfold.core.progress import step, track
 from qunfold.core.text import with_error
 from qunfold.readout.means import (
     ClusterNoise,
@@ -38,7 +38,7 @@ _LEAST_SHARE, _RESOLVED = 0.01, 3.0
 # It is doubted under this share, or under ten errors, where a ratio's error is no longer Gaussian.
 _SMALL_SHARE, _PRECISE = 0.2, 10.0
 # A value that is this many errors beyond what is possible is no fluctuation.
-_IMPOSSIBLE = 4.0
+IMPOSSIBLE = 4.0
 # A variance below this share of a typical one is what is left of terms that cancel.
 _ROUNDING = 1e-12
 
@@ -70,7 +70,7 @@ def _with_statistics(
     """The means, their covariances, and the variances that those of the shots lack."""
     noise = TwirlNoise(whole._twirl, size) if whole._twirl else ClusterNoise(whole._readout, size)
     values, unseen, of_shots = np.zeros(size), np.zeros(size), np.zeros((size, size))
-    for reading in track(readings, len(readings), "Expectation values"):
+    for reading in track(readings, len(readings), "Measurements"):
         assert reading.means is not None
         estimates = reading.estimates(sector, None if whole._model.is_exact else noise)
         values[reading.means] += estimates @ reading.shots.shares
@@ -82,8 +82,8 @@ def _with_statistics(
 def _of_model(readings: Sequence[Reading], size: int, check: ModelCheck) -> Array:
     """The covariance from the readout model's error.
 
-    To first order, crosstalk is linear in the bits. So two measurements are taken to share their
-    error as far as their vectors (1, <Z_0>, <Z_1>, ...) are parallel.
+    Two measurements share it as far as their states are alike: by exp(-d^2), with d the
+    distance between their bits' mean values. For basis states d^2 counts the bits that differ.
     """
     covariance = np.zeros((size, size))
     if not check.evidence.shows_crosstalk:
@@ -102,12 +102,14 @@ def _of_model(readings: Sequence[Reading], size: int, check: ModelCheck) -> Arra
             known[key] = part.shifts(reading.response._readout, asked, estimates)
         shifts = np.zeros((size, known[key].shape[1])) if shifts is None else shifts
         shifts[reading.means] += known[key]
-        signs = 1 - 2 * reading.shots.shares @ reading.shots.rows
-        states[np.ix_(reading.means, np.array([-1, *part.positions]))] += np.append(1.0, signs)
-    states[:] = divide(states, np.linalg.norm(states, axis=1, keepdims=True))
+        ones = reading.shots.shares @ reading.shots.rows
+        states[np.ix_(reading.means, np.array([-1, *part.positions]))] += np.append(1.0, ones)
+    states[:] = divide(states, states[:, -1:])
+    squares = (states**2).sum(axis=1)
     for rows in _blocks(size) if shifts is not None else ():
         assert shifts is not None
-        covariance[rows] = shifts[rows] @ shifts.T * (states[rows] @ states.T)
+        alike = np.exp(2 * states[rows] @ states.T - squares[rows, None] - squares)
+        covariance[rows] = shifts[rows] @ shifts.T * alike
     return covariance
 
 
@@ -125,7 +127,7 @@ def _range_notes(readings: Sequence[Reading], values: Array, errors: Array) -> l
     for reading in readings:
         ends[reading.means] += list(map(value_range, reading.observables))
     beyond = np.maximum(ends[:, 0] - values, values - ends[:, 1]) - 1e-9 * np.abs(ends).max(axis=1)
-    is_impossible = beyond > _IMPOSSIBLE * errors
+    is_impossible = beyond > IMPOSSIBLE * errors
     if not is_impossible.any():
         return []
     worst = np.where(is_impossible, divide(beyond, errors), -1).argmax()
@@ -199,7 +201,7 @@ def _share_notes(sector: Allowed, shares: Array, errors: Array) -> list[str]:
                     f"{found}. Check that it is the right one; errors inside it are rough.",
                 )
             )
-        if share > 1 + _IMPOSSIBLE * error + 1e-9:
+        if share > 1 + IMPOSSIBLE * error + 1e-9:
             notes.append(
                 Doubt(
                     "sector_share",
@@ -243,6 +245,10 @@ class _Conditioning:
         return covariance
 
 
+@step(
+    "Expectation values",
+    "Each source is a matrix over all values. Take fewer steps or observables at a time.",
+)
 def joint_means(
     readings: Sequence[Reading],
     whole: Response,
@@ -260,7 +266,9 @@ def joint_means(
         readings, size = given.readings, size + len(readings)
     values, covariances, unseen = _with_statistics(readings, size, whole, sector)
     if sector is not None and given is not None:
-        errors = root(np.diagonal(covariances["stat"]) + np.diagonal(covariances["response"]))
+        errors = root(
+            np.diagonal(covariances["stat"]) + np.diagonal(covariances["response"]) + unseen
+        )
         notes += _share_notes(sector, values[given.size :], errors[given.size :])
         covariances = {
             name: given.covariance(values, matrix) for name, matrix in covariances.items()
@@ -277,7 +285,7 @@ def joint_means(
     if whole._check is not None:
         # Few calibration states lie inside a sector, so the error is that without it.
         covariances.setdefault("readout_model", _of_model(asked, size, whole._check))
-    for matrix in covariances.values():
+    for matrix in filter(np.any, covariances.values()):
         matrix[is_constant], matrix[:, is_constant] = 0.0, 0.0
         for rows in _blocks(size):
             matrix[rows] = (matrix[rows] + matrix[:, rows].T) / 2

@@ -8,6 +8,7 @@ from typing import Any
 
 from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError, to_doubts, warn
+from qunfold.core.progress import step
 from qunfold.methods import Invert
 from qunfold.methods.base import Method
 from qunfold.readout import bits
@@ -30,6 +31,7 @@ from qunfold.unfolding.unfold import as_call, unfold
 _MOST_IN_SECTOR = 8
 
 
+@step("Marginal")
 def marginal(
     counts: MeasuredLike,
     response: Response,

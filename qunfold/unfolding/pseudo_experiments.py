@@ -14,6 +14,7 @@ from qunfold.core import limits
 from qunfold.core.arrays import Array, divide, real_number, whole_number
 from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError
+from qunfold.core.progress import step
 from qunfold.core.spectrum import Spectrum
 from qunfold.core.tasks import chunks, map_tasks
 from qunfold.methods.backgrounds import to_backgrounds
@@ -28,6 +29,7 @@ from qunfold.unfolding.arguments import to_method
 from qunfold.unfolding.simulation import Batch, OnAllBins, OnStrings, Simulation
 
 
+@step("Pseudo-experiments", "Take fewer experiments or bins.")
 def pseudo_experiments(
     truth: MeasuredLike,
     response: Response,

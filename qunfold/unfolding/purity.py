@@ -13,15 +13,16 @@ import numpy as np
 
 from qunfold.core import limits
 from qunfold.core.arrays import Array
-from qunfold.core.errors import QunfoldError, located, warn
+from qunfold.core.errors import Doubt, QunfoldError, located, warn
+from qunfold.core.progress import step, track
 from qunfold.core.seeds import generator
-from qunfold.core.tasks import track
 from qunfold.readout.keys import QubitsLike, places_of, qubit_list
 from qunfold.readout.model import Readout
 from qunfold.response.measured import MeasuredLike, to_measured
 from qunfold.response.response import Response, to_response
 from qunfold.unfolding.expectation import listed_measurements
 from qunfold.unfolding.expectation_values import Expectation
+from qunfold.unfolding.joint_means import IMPOSSIBLE
 from qunfold.unfolding.reading import Reading
 
 _KERNEL = np.array([[2.0, -1.0], [-1.0, 2.0]])
@@ -31,6 +32,7 @@ _REPLICAS = 100
 _FEW_UNITARIES = 8
 
 
+@step("Purity", "Name fewer qubits.")
 def purity(
     measurements: Iterable[MeasuredLike], response: Response, qubits: QubitsLike | None = None
 ) -> Expectation:
@@ -80,16 +82,23 @@ def purity(
     replicas = range(0 if response._model.is_exact else _REPLICAS)
     others = [
         under(response._readout.replica(rng)).mean()
-        for _ in track(replicas, len(replicas), "Purity")
+        for _ in track(replicas, len(replicas), "Calibrations")
     ]
     drifts = [under(side._readout).mean() - each.mean() for side in response._drift]
     warn([*dict.fromkeys(n for one in readings for n in one.notes), *response._check_qubits(used)])
-    return Expectation(
+    found = Expectation(
         float(each.mean()),
         float(each.std(ddof=1) / len(each) ** 0.5),
         float(np.std(others or [0.0])),
         float(np.mean(np.square(drifts or [0.0])) ** 0.5),
     )
+    if max(found.value - 1, 2.0 ** -len(wanted) - found.value) > IMPOSSIBLE * found.error + 1e-9:
+        text = (
+            f"No state has the purity {found}. Check that the unitaries are random and the "
+            "calibration is of these qubits, or take more unitaries and shots."
+        )
+        warn([Doubt("impossible_value", text)])
+    return found
 
 
 def _of_each(counts: Array, readout: Readout, is_wanted: list[bool]) -> Array:

@@ -18,9 +18,9 @@ from qunfold.core.binning import Binning
 from qunfold.core.chi_square import chance_text, chi2, significance_among
 from qunfold.core.errors import QunfoldError, collecting_warnings, located, warn
 from qunfold.core.histogram import Histogram
+from qunfold.core.progress import step, track
 from qunfold.core.seeds import generator
 from qunfold.core.spectrum import WELL_FILLED, Spectrum
-from qunfold.core.tasks import track
 from qunfold.core.text import with_distinct_names
 from qunfold.methods.base import Method
 from qunfold.methods.problem import Problem
@@ -76,6 +76,7 @@ class Review(dict[str, Check]):
         return "\n".join(map(repr, self.values()))
 
 
+@step("Review")
 def review(
     measured: MeasuredLike,
     response: Response,
@@ -117,7 +118,7 @@ def review(
         study.strength,
     ]
     steps += [partial(study.bottom_line, blind), partial(study.pulls, count)]
-    checks = [step() for step in track(steps, len(steps), "Review")]
+    checks = [step() for step in track(steps, len(steps), "Checks")]
     warn(result.warnings)
     return Review({check.name: check for check in checks})
 

@@ -15,6 +15,7 @@ from qunfold.core.arrays import Array, Rng, whole_number
 from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError
 from qunfold.core.histogram import Histogram
+from qunfold.core.progress import step
 from qunfold.core.seeds import Stream, generator
 from qunfold.core.spectrum import Spectrum, draw_weighted
 from qunfold.core.tasks import Chunk
@@ -30,6 +31,7 @@ from qunfold.unfolding.result.result import Result
 from qunfold.unfolding.unfold import unfold_quietly
 
 
+@step("Simulating")
 def apply_readout(counts: MeasuredLike, response: Response, seed: int = 0) -> dict[str, int]:
     """Simulate the readout of true counts, shot by shot and at any width.
 

@@ -14,7 +14,8 @@ from qunfold.core import limits
 from qunfold.core.arrays import Array
 from qunfold.core.errors import QunfoldError, check_choice, to_doubts, warn, warning_on_error
 from qunfold.core.histogram import HistogramLike
-from qunfold.core.tasks import map_tasks, silenced
+from qunfold.core.progress import step
+from qunfold.core.tasks import map_tasks
 from qunfold.methods import IBU, Likelihood
 from qunfold.methods.backgrounds import BackgroundsLike
 from qunfold.methods.base import Method
@@ -108,14 +109,29 @@ def unfold(
     return result
 
 
+@step("Unfolding")
 def _unfold(call: Call) -> Result:
     problem, method, settings = _problem(call)
     with warning_on_error(problem.warnings):
-        choice = choose(problem, method, settings)
-        estimator = Estimator.of(choice.ensemble, choice.method, choice.solve(), settings)
-        budget = make_budget(estimator)
-        checks, warnings = diagnose(estimator, budget.sources, choice.scan)
+        with step("Strength and values", _smaller(problem)):
+            choice = choose(problem, method, settings)
+            estimator = Estimator.of(choice.ensemble, choice.method, choice.solve(), settings)
+        with step("Uncertainties", _smaller(problem)):
+            budget = make_budget(estimator)
+            checks, warnings = diagnose(estimator, budget.sources, choice.scan)
     return _result(estimator, choice.scan, budget, checks, warnings)
+
+
+def _smaller(problem: Problem) -> str:
+    """What to do if memory runs out."""
+    if problem.binning.width is not None:
+        return (
+            "Take IBU with support 'observed', a marginal of fewer qubits, or expectation values."
+        )
+    return (
+        "Each source of uncertainty is a matrix over the true bins. Use fewer bins, fix the "
+        "strength, or select fewer `uncertainties`."
+    )
 
 
 def _problem(call: Call) -> tuple[Problem, Method, Settings]:
@@ -192,6 +208,7 @@ def as_call(
     return {"measured": measured, "response": response, "method": method, **defaults, **options}
 
 
+@step("Scanning")
 def scan(
     measured: MeasuredLike, response: Response, method: Method | None = None, **options: Any
 ) -> Scan:
@@ -218,11 +235,11 @@ def scan(
 def unfold_quietly(
     measured: MeasuredLike, response: Response, method: Method | None, options: Mapping[str, Any]
 ) -> Result:
-    """`unfold` without progress bars, and with its warnings only kept in the result."""
-    with silenced():
-        return _unfold(as_call(measured, response, method, options))
+    """`unfold` with its warnings only kept in the result."""
+    return _unfold(as_call(measured, response, method, options))
 
 
+@step("Measurements", "Unfold fewer measurements in one call.")
 def unfold_many(
     measurements: Iterable[MeasuredLike],
     response: Response,

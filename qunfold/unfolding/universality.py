@@ -9,6 +9,7 @@ import numpy as np
 from qunfold.core.arrays import Array, divide, root
 from qunfold.core.chi_square import Chi2
 from qunfold.core.errors import QunfoldError
+from qunfold.core.progress import step
 from qunfold.readout import bits
 from qunfold.readout.calibration import CalibrationLike, to_calibration
 from qunfold.response.response import Response
@@ -96,6 +97,7 @@ def _test(counts: Array, rates: Array, parameters: int) -> Chi2:
     return Chi2(float(divide((seen - due) ** 2, due).sum()), cells - counts.shape[1] - parameters)
 
 
+@step("Universality")
 def universality(calibration: CalibrationLike | Response) -> Universality:
     """Test whether all qubits share two flip rates, and whether they flip independently.
 

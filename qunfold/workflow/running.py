@@ -7,6 +7,7 @@ from pathlib import Path
 
 from qunfold.core.errors import check_choice, collecting_warnings, located, warn
 from qunfold.core.files import Location, output_path
+from qunfold.core.progress import step
 from qunfold.core.tasks import cluster
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.dependencies import input_files
@@ -56,7 +57,8 @@ def run_stages(
             _compute(config, path, outputs, only, parallel, say)
         if only == "fill":
             return Outcome(None, raised)
-        findings = Findings.read(config, folder)
+        with step("Reading the results"):
+            findings = Findings.read(config, folder)
         if only != "unfold":
             # Imported late, since it loads matplotlib.
             from qunfold.workflow.report.page import report

@@ -1,4 +1,4 @@
-"""What the command prints: messages, tables and progress bars."""
+"""What the command prints: messages and tables."""
 
 from __future__ import annotations
 
@@ -6,16 +6,12 @@ import shutil
 import sys
 import textwrap
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
 
 import click
 
-from qunfold.core import tasks
 from qunfold.core.errors import QunfoldWarning, collecting_warnings
-
-T = TypeVar("T")
 
 _LINE = 96
 
@@ -23,37 +19,6 @@ _LINE = 96
 def say(message: str) -> None:
     """Print to standard error."""
     click.echo(message, err=True)
-
-
-@contextmanager
-def progress_bars() -> Iterator[None]:
-    """Bars on standard error, if that is a terminal."""
-    if not sys.stderr.isatty():
-        yield
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    bars = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
-
-    def track(items: Iterable[T], total: int, label: str) -> Iterator[T]:
-        bars.start()
-        task = bars.add_task(label, total=total)
-        try:
-            for item in items:
-                yield item
-                bars.advance(task)
-        finally:
-            bars.remove_task(task)
-            if not bars.tasks:
-                bars.stop()
-
-    token = tasks.reporter.set(track)
-    try:
-        yield
-    finally:
-        tasks.reporter.reset(token)
-        bars.stop()
 
 
 def print_sentences(*sentences: str) -> None:

@@ -45,6 +45,17 @@ def test_folded_gates_are_run_unless_the_user_optimises():
         )
 
 
+@pytest.mark.parametrize("level", [2, 3])
+def test_an_optimiser_keeps_the_phases_that_x_and_y_measure(level):
+    backend, circuit = GenericBackendV2(2, seed=1), QuantumCircuit(2)
+    circuit.h([0, 1])
+    circuit.rzz(1.2, 0, 1)
+    manager = generate_preset_pass_manager(level, backend)
+    for options in {"optimization_level": level}, {"pass_manager": manager}:
+        result = device.Estimator(backend, **options).run([(circuit, "IX")]).result()
+        assert result[0].data.evs == approx(np.cos(1.2), abs=0.06)
+
+
 @pytest.mark.parametrize("angle", np.linspace(-7, 7, 13))
 def test_an_rzz_is_brought_into_range_unchanged(angle):
     circuit = QuantumCircuit(2)
@@ -112,6 +123,20 @@ def test_a_job_left_in_the_queue_is_fetched(state, jobs, capsys):
     chip.jobs["id0"].state = state
     counts = device.Device(chip, store=store).measure(device.ghz_circuit(2)).counts
     assert len(chip.jobs) == jobs and counts == chip.jobs[f"id{jobs - 1}"].outcome.get_counts()
+
+
+def test_the_same_device_fetches_after_an_interrupt_and_counts_the_wait(monkeypatch):
+    chip, now = Chip(), time.time()
+    machine = device.Device(chip, store={}, twirl=2)
+    machine.calibrate([0, 1])
+    chip.interrupts = True
+    with pytest.raises(KeyboardInterrupt):
+        machine.measure(device.ghz_circuit(2))
+    chip.jobs["id1"].state = "QUEUED"
+    monkeypatch.setattr(time, "time", lambda: now + 72 * 3600)
+    with pytest.warns(qu.QunfoldWarning, match="72 hours apart"):
+        machine.measure(device.ghz_circuit(2))
+    assert len(chip.jobs) == 2
 
 
 def test_a_job_that_cannot_be_fetched_is_not_submitted_again():

@@ -53,6 +53,7 @@ def test_only_what_changed_is_drawn_again():
     assert redrawn(CONFIG.replace("iterations: 3", "iterations: 1")) == {
         "comparison",
         "ibu_spectrum",
+        "ibu_refolded",
     }
     assert pictures("out") != first
     assert redrawn() == {"comparison", "ibu_spectrum", "ibu_refolded"} and pictures("out") == first

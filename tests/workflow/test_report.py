@@ -1,7 +1,6 @@
 """What the report says of each way to choose a strength and to estimate the non-closure."""
 
 import html
-import io
 import re
 from pathlib import Path
 
@@ -13,8 +12,6 @@ from pytest import approx
 
 import qunfold as qu
 from qunfold.cli import commands
-from qunfold.core.tasks import track
-from qunfold.workflow import terminal
 from qunfold.workflow.config.loading import load_config
 from qunfold.workflow.report.findings import Findings
 from qunfold.workflow.report.paragraph import paragraphs
@@ -103,15 +100,3 @@ unfoldings:
     assert "a result of likelihood, with the sources stat, width" in listed
     listed = CliRunner().invoke(commands, ["inspect", "out/inputs.root"]).stdout
     assert "a response: 6 measured x 6 true bins" in listed
-
-
-def test_a_terminal_gets_progress_bars(monkeypatch):
-    class Terminal(io.StringIO):
-        def isatty(self):
-            return True
-
-    monkeypatch.setattr("sys.stderr", screen := Terminal())
-    monkeypatch.setenv("TERM", "xterm")
-    with terminal.progress_bars():
-        assert list(track(range(3), 3, "Counting")) == [0, 1, 2]
-    assert "Counting" in screen.getvalue()

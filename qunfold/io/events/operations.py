@@ -207,7 +207,7 @@ def element(place: int) -> Operation:
             # A row of a matrix, which is empty where the event has too few.
             return Term(ak.flatten(term.value[:, place : place + 1], axis=2), term.is_missing)
         _check_list(term, "An index")
-        first = ak.to_numpy(ak.firsts(term.value[:, place:]), allow_missing=True)
+        first = ak.to_numpy(ak.firsts(term.value[:, place : place + 1]), allow_missing=True)
         is_missing, was_missing = np.ma.getmaskarray(first), term.is_missing
         if getattr(was_missing, "ndim", 0) == 2:
             was_missing = ak.to_numpy(ak.any(was_missing[:, place : place + 1], axis=1))

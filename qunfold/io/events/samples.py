@@ -4,31 +4,34 @@ from __future__ import annotations
 
 import glob
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 from numpy.typing import ArrayLike
 
+from qunfold.core import progress
 from qunfold.core.arrays import whole_number
-from qunfold.core.binning import Binning, to_binning
+from qunfold.core.binning import to_binning
 from qunfold.core.errors import QunfoldError, located, warn
 from qunfold.core.files import File, Location, Url, is_url
 from qunfold.core.histogram import Histogram
 from qunfold.core.tasks import map_tasks
 from qunfold.io.events.expressions import Expression
-from qunfold.io.events.trees import JointFiller, JointHistograms, Selection, TreeReader
-from qunfold.response.filling import ResponseFiller, SpectrumFiller, filling_axes
+from qunfold.io.events.joint import JointHistograms
+from qunfold.io.events.orders import JointOrder, Order, ResponseOrder, SpectrumOrder, fill_file
+from qunfold.io.events.trees import Selection
 from qunfold.response.migration import Flow, flow_by_side
 from qunfold.response.response import Response
 
 if TYPE_CHECKING:
     import hist
 
-F = TypeVar("F", SpectrumFiller, ResponseFiller, JointFiller)
+# The histograms of one pass hold at most so many bytes. Further ones take another pass.
+_BYTES_AT_ONCE = 2**29
 
 
 @dataclass(frozen=True)
@@ -89,14 +92,11 @@ class Events:
         executor: Executor | None = None,
     ) -> None:
         self._files, self._executor = expand_files(files), executor
-        self._reader = TreeReader(tree, Expression(weight or "1"), whole_number(step, "step"))
+        self._weight, self._tree = Expression(weight or "1"), tree
+        self._step = whole_number(step, "step")
 
-    def _filled(self, work: Callable[[File], F]) -> F:
-        parts = iter(map_tasks(work, self._files, self._executor, "Filling"))
-        total = next(parts)
-        for part in parts:
-            total.add(part)
-        return total
+    def _filled(self, order: Order) -> Any:
+        return fill_orders([order], self._files, self._tree, self._step, self._executor)[0]
 
     def histogram(
         self, observables: Observable | Sequence[Observable], selection: str | None = None
@@ -110,10 +110,8 @@ class Events:
             observables: one `Observable` for each axis.
             selection: an expression such as "jet_pt > 30". Without one, all pass.
         """
-        side = _selection(observables, selection)
-        passed = self._filled(partial(self._reader.spectrum, side)).contents()[..., 1, :]
-        sides = tuple(Binning.of_axes([axis]) for axis in filling_axes(side.binning))
-        return Histogram(passed[..., 0], passed[..., 1], sides).to_hist()
+        filled: Histogram = self._filled(spectrum_order(self._weight, observables, selection))
+        return filled.to_hist()
 
     def joint(
         self,
@@ -133,7 +131,7 @@ class Events:
                 sides.append(_selection(observables, selection, flow))
         if not sides:
             raise QunfoldError("Name at least one spectrum.")
-        return JointHistograms(list(spectra), self._filled(partial(self._reader.joint, sides)))
+        return JointHistograms(list(spectra), self._filled(JointOrder(self._weight, sides)))
 
     def response(
         self,
@@ -157,18 +155,57 @@ class Events:
             reco_weight: multiplies the weight on the reconstructed side alone, as a scale factor
                 does.
         """
-        flows = flow_by_side(flow)
-        sides = (
-            _selection(reco, reco_selection, flows[0]),
-            _selection(truth, truth_selection, flows[1]),
+        sides = (reco, reco_selection), (truth, truth_selection)
+        response: Response = self._filled(
+            response_order(self._weight, sides, match, flow, reco_weight)
         )
-        index, factor = (
-            None if text is None else Expression(text) for text in (match, reco_weight)
-        )
-        work = partial(self._reader.response, *sides, index, factor)
-        response = Response._of_filler(self._filled(work))
         warn(response.warnings)
         return response
+
+
+def spectrum_order(weight: Expression, observables: Observables, selection: str | None) -> Order:
+    """That of `Events.histogram`."""
+    return SpectrumOrder(weight, _selection(observables, selection))
+
+
+def response_order(
+    weight: Expression,
+    sides: Sequence[tuple[Observables, str | None]],
+    match: str | None,
+    flow: Flow,
+    reco_weight: str | None,
+) -> Order:
+    """That of `Events.response`, from the observables and the selection of each side."""
+    reco, truth = (
+        _selection(*side, has) for side, has in zip(sides, flow_by_side(flow), strict=True)
+    )
+    index, factor = (None if text is None else Expression(text) for text in (match, reco_weight))
+    return ResponseOrder(weight, reco, truth, index, factor)
+
+
+@progress.step("Filling", "Read fewer events at a time, with a smaller `step`.")
+def fill_orders(
+    orders: Sequence[Order], files: Sequence[File], tree: str, step: int, executor: Executor | None
+) -> list[Any]:
+    """What each order gives. All share one pass over the files, as far as memory allows."""
+    passes: list[list[Order]] = [[]]
+    held = 0
+    for order in orders:
+        size = order.filler().nbytes if len(orders) > 1 else 0
+        if passes[-1] and held + size > _BYTES_AT_ONCE:
+            passes.append([])
+            held = 0
+        passes[-1].append(order)
+        held += size
+    finished = []
+    for some in passes:
+        parts = iter(map_tasks(partial(fill_file, tree, step, some), files, executor, "Files"))
+        totals = next(parts)
+        for part in parts:
+            for total, filler in zip(totals, part, strict=True):
+                total.add(filler)
+        finished += [order.finished(total) for order, total in zip(some, totals, strict=True)]
+    return finished
 
 
 def _selection(observables: Observables, selection: str | None, flow: bool = False) -> Selection:

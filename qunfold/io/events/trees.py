@@ -2,30 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from qunfold.core import limits
-from qunfold.core.arrays import Array, Indices, Mask
-from qunfold.core.binning import Binning, flat_index
-from qunfold.core.errors import QunfoldError, check_choice, did_you_mean, located, suggest
-from qunfold.core.files import File
-from qunfold.core.histogram import Histogram
+from qunfold.core.arrays import Indices, Mask
+from qunfold.core.binning import Binning
+from qunfold.core.errors import QunfoldError, did_you_mean, suggest
 from qunfold.io.events.expressions import CONSTANTS, Columns, Expression
-from qunfold.io.events.operations import Term, Value, anywhere, choose, is_boolean, typed
-from qunfold.io.parsers.root_objects import get_object, open_root, unreadable_as_error
-
-if TYPE_CHECKING:
-    import hist
+from qunfold.io.events.operations import Term, Value, anywhere, choose, is_boolean
+from qunfold.io.parsers.root_objects import unreadable_as_error
 from qunfold.response.filling import (
     Column,
     ResponseFiller,
-    SpectrumFiller,
-    checked_side,
-    checked_weights,
 )
 
 # The number of objects in each event; None where there is one value an event.
@@ -280,158 +271,3 @@ def _two_readings(expression: Expression) -> QunfoldError:
         "left. Leave those events out in the selection, or say what is meant with where(), mod() "
         "or brackets."
     )
-
-
-class JointFiller:
-    """The sum over events of c c^T, where c is what one event puts into all bins of all spectra."""
-
-    def __init__(self, binnings: Sequence[Binning]) -> None:
-        self.binnings, self.size = binnings, sum(binning.size for binning in binnings)
-        limits.check_matrix(self.size, self.size)
-        self.values, self.covariance = np.zeros(self.size), np.zeros((self.size, self.size))
-
-    def fill(self, spectra: Sequence[tuple[Indices, Array, Sizes]]) -> None:
-        """For each spectrum: its entries' bins or -1, their weights, and each event's number."""
-        from scipy.sparse import csr_array, hstack
-
-        by_event = []
-        for (bins, weights, sizes), binning in zip(spectra, self.binnings, strict=True):
-            counted = np.append(0, np.cumsum(bins >= 0))
-            starts = counted if sizes is None else counted[np.append(0, np.cumsum(sizes))]
-            entries = weights[bins >= 0].astype(np.float64), bins[bins >= 0], starts
-            by_event.append(csr_array(entries, shape=(len(starts) - 1, binning.size)))
-        contents = hstack(by_event, format="csr") if len(by_event) > 1 else by_event[0]
-        self.values += np.bincount(contents.indices, contents.data, self.size)
-        self.covariance += (contents.T.tocsr() @ contents).toarray()
-
-    def add(self, other: JointFiller) -> None:
-        """Add the events of another file."""
-        self.values += other.values
-        self.covariance += other.covariance
-
-
-class JointHistograms(Mapping[str, "hist.Hist[Any]"]):
-    """Histograms by name, and their joint covariance. Made by `Events.joint`."""
-
-    def __init__(self, names: Sequence[str], filled: JointFiller) -> None:
-        self._binnings, self._filled = dict(zip(names, filled.binnings, strict=True)), filled
-        ends = np.cumsum([binning.size for binning in filled.binnings])
-        self._bins = dict(zip(names, np.split(np.arange(filled.size), ends[:-1]), strict=True))
-
-    def _places(self, names: Sequence[str]) -> Indices:
-        for name in names:
-            check_choice("spectrum", name, self._bins)
-        return np.concatenate([self._bins[name] for name in names or self._bins])
-
-    def contents(self, *names: str) -> Array:
-        """The flat bins of some spectra, one after another; by default of all."""
-        return self._filled.values[self._places(names)]
-
-    def covariance(self, *names: str) -> Array:
-        """The covariance of those."""
-        bins = self._places(names)
-        return np.asarray(self._filled.covariance[np.ix_(bins, bins)])
-
-    def __getitem__(self, name: str) -> hist.Hist[Any]:
-        values, variances = self._filled.values[self._bins[name]], np.diag(self.covariance(name))
-        return Histogram.of_flat(self._binnings[name], values, variances).to_hist()
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._bins)
-
-    def __len__(self) -> int:
-        return len(self._bins)
-
-    def __repr__(self) -> str:
-        return f"<JointHistograms {list(self)}>"
-
-
-@dataclass(frozen=True)
-class TreeReader:
-    """What a worker needs to fill from one file."""
-
-    tree: str
-    weight: Expression
-    step: int
-
-    def _chunks(
-        self, path: File, expressions: list[Expression]
-    ) -> Iterator[tuple[Columns, Value, int]]:
-        """The branches and the weights of each chunk, and its number of events."""
-        names = set().union(*(item.names for item in [*expressions, self.weight]))
-        with open_root(path) as file:
-            tree = get_object(file, self.tree)
-            if not hasattr(tree, "num_entries"):
-                raise QunfoldError(f"{self.tree!r} is not a TTree or an RNTuple.")
-            scale = own_weight(tree)
-            for columns, events in read_chunks(tree, names, self.step):
-                weights = weights_of(self.weight, columns)
-                yield columns, weights if scale == 1 else scale * typed(weights, float), events
-
-    def spectrum(self, side: Selection, path: File) -> SpectrumFiller:
-        """The histogram of one file."""
-        filler = SpectrumFiller(side.binning)
-        with located(path):
-            for columns, weights, events in self._chunks(path, side.expressions):
-                arrays = [*side.evaluate(columns), weights]
-                *values, passes, weights = flatten(arrays, events)[0]
-                values, passes = checked_side(values, passes, len(values), "measured")
-                filler.fill_columns([values], weights, passes.view(np.uint8))
-        return filler
-
-    def joint(self, sides: list[Selection], path: File) -> JointFiller:
-        """Several histograms of one file, with their covariance."""
-        filler = JointFiller([side.binning for side in sides])
-        needed = [expression for side in sides for expression in side.expressions]
-        with located(path):
-            for columns, weights, events in self._chunks(path, needed):
-                spectra = []
-                for side in sides:
-                    (*values, passes, flat_weights), sizes = flatten(
-                        [*side.evaluate(columns), weights], events
-                    )
-                    values, passes = checked_side(values, passes, len(values), "measured")
-                    bins = np.where(passes, flat_index(side.binning, values), -1)
-                    spectra.append((bins, checked_weights(flat_weights, passes), sizes))
-                filler.fill(spectra)
-        return filler
-
-    def response(
-        self,
-        reco: Selection,
-        truth: Selection,
-        match: Expression | None,
-        reco_weight: Expression | None,
-        path: File,
-    ) -> ResponseFiller:
-        """The response of one file."""
-        filler = ResponseFiller(reco.binning, truth.binning, has_reco_weights=bool(reco_weight))
-        needed = [*reco.expressions, *truth.expressions, *filter(None, (match, reco_weight))]
-        with located(path):
-            for columns, weights, events in self._chunks(path, needed):
-                index = agreed(match, columns).value if match else 0
-                factors = weights_of(reco_weight, columns) if reco_weight else 1
-                arrays = [*reco.evaluate(columns), weights, index, factors]
-                (*values, passes, flat_weights, index, factors), reco_sizes = flatten(
-                    arrays, events
-                )
-                measured = Entries(values, passes, flat_weights, factors if reco_weight else None)
-                arrays = truth.evaluate(columns)
-                (*values, passes, flat_weights), true_sizes = flatten([*arrays, weights], events)
-                true = Entries(values, passes, flat_weights)
-                if match is None and reco_sizes is None and true_sizes is None:
-                    filler.fill(
-                        measured.values,
-                        true.values,
-                        measured.weights,
-                        measured.passes,
-                        true.passes,
-                        measured.reco_weights,
-                    )
-                elif match is not None and reco_sizes is not None and true_sizes is not None:
-                    fill_objects(filler, measured, true, partners(index, reco_sizes, true_sizes))
-                else:
-                    raise QunfoldError(
-                        "Objects need lists on both sides and a `match` index; events need neither."
-                    )
-        return filler

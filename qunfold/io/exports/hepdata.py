@@ -20,7 +20,7 @@ import numpy as np
 from qunfold.core.arrays import Array, Indices
 from qunfold.core.binning import Grid
 from qunfold.core.errors import QunfoldError, check_choice, located
-from qunfold.core.tasks import track
+from qunfold.core.progress import track
 from qunfold.core.text import split_units, to_latex
 from qunfold.io.exports.tables import blocks_of, signed_errors
 from qunfold.io.root_files.layout import safe_names

@@ -9,6 +9,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache, reduce
 from http import HTTPStatus
 from pathlib import Path
@@ -41,6 +42,9 @@ _HOLDERS = {
 _PALETTES = ("ListOfColors", "CurrentColorPalette")
 # TAxis sets this bit while SetRange is in force.
 _HAS_RANGE = 1 << 11
+# Far below any system's limit on open files.
+_MOST_OPEN = 32
+_kept: ContextVar[dict[File, tuple[ExitStack, Any]] | None] = ContextVar("kept", default=None)
 
 
 @contextmanager
@@ -84,9 +88,45 @@ def _options() -> dict[str, Any]:
     return {"array_cache": None}
 
 
+class _Folders(dict[str, Any]):
+    """uproot's cache of objects, without histograms: they are read once, and may be large."""
+
+    def __setitem__(self, key: str, item: Any) -> None:
+        if not getattr(item, "classname", "").startswith(("TH1", "TH2", "TH3", "THn")):
+            super().__setitem__(key, item)
+
+
+@contextmanager
+def keeping_open() -> Iterator[None]:
+    """Inside, the files that were read last stay open, since opening one parses all its keys."""
+    kept: dict[File, tuple[ExitStack, Any]] = {}
+    token = _kept.set(kept)
+    try:
+        yield
+    finally:
+        _kept.reset(token)
+        for stack, _ in kept.values():
+            stack.close()
+
+
 @contextmanager
 def open_root(source: File) -> Iterator[ReadOnlyDirectory]:
     """The top folder of a whole ROOT file."""
+    if (kept := _kept.get()) is None:
+        with _opened(source) as file:
+            yield file
+        return
+    stack = ExitStack()
+    kept[source] = (
+        kept.pop(source) if source in kept else (stack, stack.enter_context(_opened(source)))
+    )
+    if len(kept) > _MOST_OPEN:
+        kept.pop(next(iter(kept)))[0].close()
+    yield kept[source][1]
+
+
+@contextmanager
+def _opened(source: File) -> Iterator[ReadOnlyDirectory]:
     with _open_remote(source) if isinstance(source, Url) else _open_local(source) as file:
         # A writer lists the file's keys when it closes it, and ROOT can rebuild that list.
         if not file.fSeekKeys:
@@ -105,7 +145,7 @@ def _open_local(path: Path) -> Iterator[ReadOnlyDirectory]:
         if stream.read(4) != b"root":
             raise QunfoldError("This is not a ROOT file, and only those can be read here.")
         with unreadable_as_error():
-            file = uproot.open(stream, **_options())
+            file = uproot.open(stream, object_cache=_Folders(), **_options())
         with file:
             if file.file.fEND > path.stat().st_size:
                 raise QunfoldError(
@@ -209,17 +249,13 @@ def _child(parent: Any, name: str) -> Any:
         if len(found) > 1:
             raise QunfoldError(f"The list holds {len(found)} objects named {name!r}. Rename them.")
         return next(iter(found), None)
-    cycles = [
-        cycled
-        for cycled in parent.keys(recursive=False)
-        if name in (cycled, cycled.rpartition(";")[0])
-    ]
-    if not cycles:
+    try:
+        latest = parent.key(name)
+    except KeyError:
         return None
-    latest = max(cycles, key=lambda cycle: int(cycle.rpartition(";")[2]))
-    if parent.key(latest).data_uncompressed_bytes > limits.ARRAY_BYTES:
+    if latest.data_uncompressed_bytes > limits.ARRAY_BYTES:
         raise QunfoldError(f"{name!r} is over ROOT's own limit of 1 GiB for one object.")
-    return parent[latest]
+    return latest.get()
 
 
 def get_object(file: ReadOnlyDirectory, key: str) -> Any:

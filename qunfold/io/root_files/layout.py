@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
-from functools import cache
+from functools import cache, reduce
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 from qunfold.core.arrays import Array
 from qunfold.core.binning import Axis, Binning, Grid, HistAxis
 from qunfold.core.errors import QunfoldError
+from qunfold.core.progress import track
 from qunfold.core.version import __version__
 from qunfold.io.parsers.root_objects import get_object, unreadable_as_error
 from qunfold.response.matrix import Tally
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 _JOBS = "jobs"
+# A TH2D of this side takes 32 MB, and ten times that while it is written.
+_LARGEST_SQUARE, _ROWS = 2048, 256
 
 Meta = dict[str, Any]
 
@@ -51,6 +54,35 @@ def matrix_hist(
     made = bh.Histogram(flat_axis(rows), flat_axis(columns), storage=storage)
     made[...] = values if variances is None else np.stack([values, variances], axis=-1)
     return made
+
+
+def write_sum(file: WritableDirectory, key: str, parts: Sequence[Array]) -> None:
+    """The sum of some square matrices: a TH2D or, if it is large, a TTree of its rows.
+
+    uproot needs several copies of a histogram to write it, and only a few rows of a tree.
+    """
+    size = len(parts[0])
+    if size <= _LARGEST_SQUARE:
+        file[key] = matrix_hist(Binning(size), Binning(size), reduce(np.add, parts))
+        return
+    file.mktree(key, {"row": np.dtype((np.float64, (size,)))})
+    for start in track(range(0, size, _ROWS), -(-size // _ROWS), "Writing"):
+        file[key].extend({"row": sum(part[start : start + _ROWS] for part in parts)})
+
+
+def read_square(file: ReadOnlyDirectory, key: str) -> Array:
+    """What `write_sum` stored."""
+    item = get_object(file, key)
+    if not hasattr(item, "num_entries"):
+        return np.array(item.values(), np.float64, order="C")
+    matrix = np.zeros((item.num_entries,) * 2)
+    with unreadable_as_error():
+        for start in range(0, len(matrix), _ROWS):
+            rows = item["row"].array(entry_start=start, entry_stop=start + _ROWS, library="np")
+            # Zeros that are never written to take no memory.
+            if rows.any():
+                matrix[start : start + _ROWS] = rows
+    return matrix
 
 
 def write_tree(file: WritableDirectory, key: str, columns: Mapping[str, NDArray[Any]]) -> None:

@@ -21,6 +21,7 @@ from qunfold.core.errors import (
     suggest,
 )
 from qunfold.core.files import Location, locate_input
+from qunfold.core.progress import step
 from qunfold.io.parsers.root_objects import get_object, open_root
 from qunfold.io.root_files.layout import (
     Meta,
@@ -30,8 +31,10 @@ from qunfold.io.root_files.layout import (
     matrix_hist,
     read_flat,
     read_metas,
+    read_square,
     read_tree,
     safe_names,
+    write_sum,
     write_tree,
 )
 from qunfold.methods import METHODS, Method
@@ -344,6 +347,7 @@ def results_meta(file: ReadOnlyDirectory) -> Meta:
     return metas[0]
 
 
+@step("Reading")
 def read_result(location: Location) -> Result:
     """A saved result: "out.root", or "unfolded.root:name" if the file holds several."""
     path, name = locate_input(location)
@@ -365,6 +369,7 @@ def read_result(location: Location) -> Result:
         return result_from(file, known[name] if name else next(iter(known.values())))
 
 
+@step("Reading")
 def read_expectations(location: Location) -> Expectations:
     """Those that `save` or a config with a `series` wrote to a ROOT file."""
     path = locate_input(location)[0]
@@ -379,16 +384,12 @@ def write_series(file: WritableDirectory, found: Expectations) -> Meta:
     """Fill the folder, and return what the file's meta must say of it."""
     import hist
 
-    side, keys, outside = (
-        Binning(found.values.size),
-        safe_names(list(found.covariances)),
-        shares_outside(found),
-    )
+    keys, outside = safe_names(list(found.covariances)), shares_outside(found)
     file["series/values"] = found.hist
     file["series/raw"] = series_hist(found, found.raw, found.raw_errors)
-    file["series/covariance"] = matrix_hist(side, side, found.covariance)
+    write_sum(file, "series/covariance", list(found.covariances.values()))
     for source, key in keys.items():
-        file[f"series/covariance_{key}"] = matrix_hist(side, side, found.covariances[source])
+        write_sum(file, f"series/covariance_{key}", [found.covariances[source]])
     if outside is not None:
         shares = hist.Hist(
             hist.axis.Variable(step_edges(found.coordinate)), storage=hist.storage.Weight()
@@ -415,7 +416,10 @@ def series_from(file: ReadOnlyDirectory, meta: Meta) -> Expectations:
 
     return Expectations(
         values("values"),
-        {source: values(f"covariance_{key}") for source, key in meta["sources"].items()},
+        {
+            source: read_square(file, f"series/covariance_{key}")
+            for source, key in meta["sources"].items()
+        },
         values("raw"),
         errors("raw"),
         tuple(meta["labels"]),

@@ -14,8 +14,8 @@ from qunfold.core.arrays import Array, Mask
 from qunfold.core.chi_square import Chi2
 from qunfold.core.errors import located
 from qunfold.core.linalg import inverse_factor
+from qunfold.core.progress import step, track
 from qunfold.core.spectrum import WELL_FILLED
-from qunfold.core.tasks import track
 from qunfold.methods.likelihood.minimum import Objective, minimise
 
 # The root of the rise is nearly linear in the distance. Within this of 1 it is taken to be so,
@@ -111,10 +111,11 @@ def goodness_of_fit(objective: Objective, best: Array) -> Chi2:
     return Chi2(max(float(ratio), 0.0), round(max(float(means @ (1 - followed)), 0.0), 9))
 
 
+@step("Intervals")
 def profile_widths(best: Curvature) -> Array:
     """[2, true bin]: how far each interval reaches below and above the fitted value."""
     bins, widths = best.objective.templates.true_bins, []
-    for place in track(range(len(bins)), len(bins), "Intervals"):
+    for place in track(range(len(bins)), len(bins), "Bins"):
         with located(f"The interval of true bin {bins[place]}"):
             widths.append([_width(best, place, side) for side in (-1, 1)])
     return np.array(widths).T

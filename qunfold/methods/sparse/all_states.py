@@ -13,7 +13,7 @@ import numpy as np
 from qunfold.core import limits
 from qunfold.core.arrays import Array, Indices, along_rows, falling
 from qunfold.core.errors import Doubt, QunfoldError
-from qunfold.core.tasks import track
+from qunfold.core.progress import track
 from qunfold.methods.base import Method
 from qunfold.methods.ibu_loop import after, iterate
 from qunfold.methods.problem import Problem

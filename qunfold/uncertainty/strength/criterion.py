@@ -10,7 +10,7 @@ import numpy as np
 
 from qunfold.core.arrays import Array, Mask, divide
 from qunfold.core.errors import Doubt, QunfoldError
-from qunfold.core.tasks import track
+from qunfold.core.progress import track
 from qunfold.methods.base import Method
 from qunfold.uncertainty.settings import SELECTABLE
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from qunfold.core.arrays import Array, divide, root
 from qunfold.core.binning import Binning
-from qunfold.core.tasks import silenced
 from qunfold.methods.base import whole_steps
 from qunfold.methods.ibu import IBU
 from qunfold.methods.sparse.all_states import MOST_ITERATIONS, AllStatesIBU
@@ -60,8 +59,7 @@ def _point(ensemble: Ensemble, method: IBU, settings: Settings, target: Target) 
     if target.is_sum:
         solution, one = _WeightedSum(solution, estimator.bins, target), ReportedBins(Binning(1))
         estimator = replace(estimator, solution=solution, bins=one, values=solution.values)
-    with silenced():
-        sources = make_budget(estimator).sources
+    sources = make_budget(estimator).sources
 
     def judged(values: Array) -> Array:
         """Which strings are reported changes with the strength, so the same few are judged."""

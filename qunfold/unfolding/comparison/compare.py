@@ -10,6 +10,7 @@ from qunfold.core.arrays import Array, divide
 from qunfold.core.chi_square import Chi2, chi2
 from qunfold.core.errors import QunfoldError, located, warn
 from qunfold.core.histogram import Histogram, HistogramLike
+from qunfold.core.progress import step
 from qunfold.core.seeds import Stream, generator
 from qunfold.core.spectrum import PSEUDO_COUNT, WELL_FILLED, Spectrum
 from qunfold.response.measured import MeasuredLike, to_measured
@@ -31,6 +32,7 @@ from qunfold.unfolding.unfold import as_call
 _NEIGHBOURS = 3
 
 
+@step("Comparing")
 def compare(
     measured: MeasuredLike,
     response: Response,

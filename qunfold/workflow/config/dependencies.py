@@ -95,7 +95,12 @@ def _walk(node: object) -> Iterator[tuple[str, object]]:
 def input_files(config: Config, base: Path, *, must_exist: bool = True) -> dict[str, File]:
     """Every file that the config reads, by the name under which it is recorded."""
     found: dict[str, File] = {}
+    tried: set[tuple[str, str]] = set()
     for key, value in _walk(input_sections(config)):
+        # A thousand variations repeat the same few words and files.
+        if not (isinstance(value, str) or key == "files") or (key, str(value)) in tried:
+            continue
+        tried.add((key, str(value)))
         try:
             # Any text is tried, so that no new key that names a file can be forgotten here.
             if isinstance(value, str) and (key in FILE_KEYS or not is_url(value)):

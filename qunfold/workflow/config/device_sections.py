@@ -1,6 +1,6 @@
 """The config's sections that describe a device and its gate noise."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
@@ -81,7 +81,7 @@ class DeviceConfig(Section):
     """Take half the shots with X gates before measurement."""
     twirl: Annotated[Count, Field(ge=2, le=2**16)] | bool = False
     """Share the shots among this many random masks of X gates; true is 64."""
-    optimization_level: Literal[0, 1, 2, 3] | None = None
+    optimization_level: Annotated[int, Field(ge=0, le=3)] | None = None
     """qiskit's, for backend and ibm. By default circuits are only laid out and translated."""
 
     @property

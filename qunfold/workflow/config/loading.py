@@ -11,6 +11,7 @@ from pydantic_core import ErrorDetails
 from qunfold.core import limits
 from qunfold.core.errors import QunfoldError, located
 from qunfold.core.files import Location, decode, is_doubtful, locate, read_bytes
+from qunfold.core.progress import step
 from qunfold.workflow.config.analysis import VERSION, Config
 from qunfold.workflow.config.patterns import written_out
 from qunfold.workflow.config.yaml_text import Document, parse_yaml
@@ -58,6 +59,7 @@ def _in_full(config: Config, base: Path) -> Config:
         raise QunfoldError(f"With its patterns written out, {message}") from None
 
 
+@step("Reading the config")
 def load_config(
     location: Location, overrides: Mapping[str, object] | None = None
 ) -> tuple[Config, Path]:

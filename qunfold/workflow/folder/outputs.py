@@ -5,12 +5,13 @@ from __future__ import annotations
 import errno
 import json
 import os
+import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from qunfold.core.errors import QunfoldError
-from qunfold.core.files import File, digest, replacing
+from qunfold.core.files import SCRATCH, File, digest, replacing
 
 _LOCK = ".lock"
 # What some network file systems answer. A run there goes ahead without a lock.
@@ -96,6 +97,13 @@ class Outputs:
         self._save_ledger()
 
 
+def _remove_scratch(folder: Path) -> None:
+    """What a run that was killed had not finished writing. No other run holds the folder now."""
+    for inside in ("", "figures/**/", "exports/**/"):
+        for scratch in list(folder.glob(f"{inside}{SCRATCH}*")):
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Hold the folder, or refuse. One that is made for this and stays empty is removed again.
@@ -112,6 +120,7 @@ def locked(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         with suppress(NotImplementedError):
             lock.acquire()
+            _remove_scratch(folder)
     except Timeout:
         raise QunfoldError(
             f"Another run is writing to {folder}. Wait for it, or name another folder with -o."

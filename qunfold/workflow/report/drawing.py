@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 
 from qunfold import plot
 from qunfold.core.errors import collecting_warnings, warn
-from qunfold.core.tasks import track
+from qunfold.core.progress import track
 from qunfold.plot.styling import figure_of
 from qunfold.workflow.config.unfolding_sections import PlotsConfig
 from qunfold.workflow.folder.outputs import Outputs

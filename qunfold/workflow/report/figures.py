@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from qunfold import plot
+from qunfold.core.arrays import Array, divide
 from qunfold.core.errors import QunfoldError
 from qunfold.io.root_files.layout import binning_from, safe_names
 from qunfold.plot.bins import has_slices, slices_in
@@ -20,7 +21,7 @@ from qunfold.plot.over_steps import MOST_CURVES
 from qunfold.plot.styling import as_text, spelt_out
 from qunfold.response.measured import MeasuredLike
 from qunfold.response.response import Response
-from qunfold.unfolding.expectation_values import Expectations, shares_outside
+from qunfold.unfolding.expectation_values import Expectations, shares_outside, to_be_shown
 from qunfold.unfolding.result.result import Result
 from qunfold.workflow.report.drawing import SQUARE, Sketch, on_new_axes
 from qunfold.workflow.report.findings import Findings
@@ -31,6 +32,7 @@ _MOST_SLICES = 12
 
 # Of a longer chain, the curves of this many sites are drawn, evenly spread.
 _SOME_SITES = 4
+_MOST_CORRELATED = 1024
 
 
 def _look(findings: Findings, result: Result, curves: Mapping[str, MeasuredLike]) -> dict[str, Any]:
@@ -243,12 +245,24 @@ def _series_look(findings: Findings, labels: list[str]) -> dict[str, object]:
     }
 
 
-def _correlation(found: Expectations, ax: Axes) -> Axes:
-    mesh = ax.pcolormesh(found.correlation, cmap="RdBu_r", vmin=-1, vmax=1, rasterized=True)
+def _correlation(matrix: Array, title: str, ax: Axes) -> Axes:
+    mesh = ax.pcolormesh(matrix, cmap="RdBu_r", vmin=-1, vmax=1, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, pad=0.02).set_label("Correlation")
-    title = f"{len(found.labels)} × step + observable"
     ax.set(xlabel=title, ylabel=title)
     return ax
+
+
+def _correlation_sketch(found: Expectations) -> Sketch:
+    """Of a long series, only as many values as the figure has pixels for."""
+    kept = np.arange(found.values.size).reshape(found.values.shape)
+    steps = min(-(-kept.size // _MOST_CORRELATED), len(kept))
+    kept = kept[::steps, :_MOST_CORRELATED]
+    places, scale = kept.ravel(), divide(1.0, found.errors.ravel()[kept.ravel()])
+    total = np.sum([part[np.ix_(places, places)] for part in found.covariances.values()], axis=0)
+    title = f"{len(kept[0])} × step{f' / {steps}' * (steps > 1)} + observable"
+    draw = on_new_axes(_correlation, total * np.outer(scale, scale), title, size=SQUARE)
+    which = "all values" if kept.size == found.values.size else f"one step in {steps}"
+    return Sketch("budget", "correlation", f"Correlations of {which}", draw)
 
 
 def series_sketches(findings: Findings) -> Iterator[Sketch]:
@@ -260,7 +274,7 @@ def series_sketches(findings: Findings) -> Iterator[Sketch]:
     for name, labels, sites in findings.meta["families"]:
         if sites is not None:
             look = _series_look(findings, labels) | {"sites": sites, "z_title": name}
-            draw = partial(plot.space_time, found.select(labels), **look)  # type: ignore[arg-type]
+            draw = partial(plot.space_time, to_be_shown(found, labels), **look)  # type: ignore[arg-type]
             yield Sketch(
                 "results", f"series_{safe[name]}_map", f"{name}: every site", draw, may_lead=True
             )
@@ -273,11 +287,12 @@ def series_sketches(findings: Findings) -> Iterator[Sketch]:
             "results",
             f"series_{safe[name]}",
             name,
-            on_new_axes(curves, found.select(labels)),
+            on_new_axes(curves, to_be_shown(found, labels)),
             may_lead=True,
         )
     if shares_outside(found) is not None:
-        shares = on_new_axes(partial(plot.outside, x_title=section.title), found)
+        shares = on_new_axes(
+            partial(plot.outside, x_title=section.title), to_be_shown(found, found.labels)
+        )
         yield Sketch("results", "outside", "The share outside the sector", shares)
-    matrix = on_new_axes(_correlation, found, size=SQUARE)
-    yield Sketch("budget", "correlation", "Correlations of all values", matrix)
+    yield _correlation_sketch(found)

@@ -7,6 +7,7 @@ from importlib import resources
 
 import jinja2
 
+from qunfold.core.progress import step
 from qunfold.workflow.folder.outputs import Outputs
 from qunfold.workflow.report import tables, verdict
 from qunfold.workflow.report.drawing import write_figures
@@ -61,6 +62,7 @@ def _context(findings: Findings) -> dict[str, object]:
     }
 
 
+@step("Report")
 def report(findings: Findings, outputs: Outputs, name: str) -> tuple[int, int]:
     """Write figures/ and report.html. Returns how many figures had to be drawn, of how many."""
     outputs.check("report.html")

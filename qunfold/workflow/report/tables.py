@@ -15,7 +15,7 @@ from qunfold.core.text import rounded, with_error, with_errors
 from qunfold.io.inspection import describe
 from qunfold.readout.keys import parse_keys
 from qunfold.response.measured import on_strings
-from qunfold.unfolding.expectation_values import Expectation, table_of
+from qunfold.unfolding.expectation_values import Expectation, table_of, to_be_shown
 from qunfold.unfolding.result.result import Result
 from qunfold.unfolding.result.table import listed_bins, summarise
 from qunfold.workflow.report.findings import Findings
@@ -161,7 +161,7 @@ def series(findings: Findings, steps: int = 16, observables: int = 3) -> Rows:
     if found is None or section is None:
         return []
     families = sorted(findings.meta["families"], key=lambda family: family[2] is not None)
-    ordered = found.select([label for _, labels, _ in families for label in labels])
+    ordered = to_be_shown(found, [label for _, labels, _ in families for label in labels])
     table = table_of(ordered, steps, observables, section.title.replace("$", ""))
     sizes = (steps, len(found.coordinate), "steps"), (observables, len(found.labels), "observables")
     cuts = [f"{most} of {size} {what}" for most, size, what in sizes if size > most]

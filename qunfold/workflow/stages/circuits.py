@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -17,6 +16,7 @@ from qunfold import device
 from qunfold.core import limits
 from qunfold.core.errors import QunfoldError, import_extra, listing, located, suggest, warn
 from qunfold.core.files import locate_input
+from qunfold.core.progress import say
 from qunfold.device import jobs
 from qunfold.device.circuits import ending_in_measurements, with_measurements
 from qunfold.device.measurements import read_bits, rotated
@@ -136,7 +136,7 @@ def announce(section: IbmConfig, circuits: int, shots: int) -> None:
             f"device.ibm: This run would submit {work} to {where}, and `most_shots` allows "
             f"{section.most_shots:,}. Nothing was submitted."
         )
-    print(f"Submitting {work} to {where}, less any that are stored.", file=sys.stderr, flush=True)
+    say(f"Submitting {work} to {where}, less any that are stored.")
 
 
 def relaxation(section: RelaxationConfig) -> device.Relaxation:

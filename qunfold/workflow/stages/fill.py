@@ -4,7 +4,8 @@ from concurrent.futures import Executor
 from pathlib import Path
 
 from qunfold.core.errors import collecting_warnings, located, warn
-from qunfold.io.parsers.root_objects import open_root
+from qunfold.core.progress import step, track
+from qunfold.io.parsers.root_objects import keeping_open, open_root
 from qunfold.io.root_files.inputs import write_input
 from qunfold.io.root_files.layout import Meta, creating, read_metas, versions
 from qunfold.workflow.config.analysis import Config
@@ -31,6 +32,7 @@ def _metas(outputs: Outputs) -> list[Meta]:
         return read_metas(file)
 
 
+@step("Filling")
 def fill(config: Config, base: Path, outputs: Outputs, executor: Executor | None) -> bool:
     """Write inputs.root, unless it holds these very inputs already. Returns whether it wrote."""
     files = digests(input_files(config, base))
@@ -41,7 +43,7 @@ def fill(config: Config, base: Path, outputs: Outputs, executor: Executor | None
         return False
     outputs.check("inputs.root")
     filler = (SeriesFiller if config.series else Filler)(config, base, outputs.folder, executor)
-    with collecting_warnings() as notes, filler.closing:
+    with collecting_warnings() as notes, filler.closing, keeping_open():
         items = filler.fill_all()
     warn(notes)
     meta = {
@@ -53,7 +55,10 @@ def fill(config: Config, base: Path, outputs: Outputs, executor: Executor | None
         "notes": notes,
     }
     with outputs.writing("inputs.root") as scratch, creating(scratch, meta) as file:
-        described = {key: write_input(file, key, item) for key, item in items.items()}
+        described = {
+            key: write_input(file, key, item)
+            for key, item in track(items.items(), len(items), "Writing")
+        }
         for key, origin in filler.origins.items():
             described[key]["origin"] = origin
         meta["inputs"] = described

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack
 from dataclasses import replace
@@ -15,14 +15,12 @@ import numpy as np
 from qunfold.core import limits
 from qunfold.core.arrays import Array
 from qunfold.core.binning import Binning, slices_of
-from qunfold.core.errors import QunfoldError, listing, located, warn
+from qunfold.core.errors import QunfoldError, located, warn
 from qunfold.core.histogram import Histogram, to_fraction
 from qunfold.core.matrices import in_order_of_data, matrix_of, to_covariance
 from qunfold.core.plausibility import doubts_of
-from qunfold.core.tasks import track
-from qunfold.io.events.samples import Events, Observable, expand_files
+from qunfold.core.progress import track
 from qunfold.io.measurements import as_stated, load_covariance, load_measured, load_variances
-from qunfold.io.parsers.root_objects import digest_of
 from qunfold.io.responses import load_calibration, load_twirled, read_response
 from qunfold.io.root_files.inputs import StoredInput
 from qunfold.io.root_files.layout import safe_names
@@ -40,7 +38,6 @@ from qunfold.response.measured import (
 )
 from qunfold.response.rebinning import (
     covariance_onto,
-    edges_of,
     histogram_onto,
     rebin,
     rebin_histogram,
@@ -52,16 +49,15 @@ from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.dependencies import beside, fingerprint
 from qunfold.workflow.config.device_sections import GateNoiseConfig
 from qunfold.workflow.config.input_sections import (
-    AxisConfig,
     BackgroundConfig,
     MeasuredConfig,
     PredictionConfig,
     ResponseConfig,
     SpectrumConfig,
-    TreeConfig,
     VariationConfig,
 )
 from qunfold.workflow.folder.inputs_file import key_of
+from qunfold.workflow.stages.from_events import EventInputs, event_covariance
 from qunfold.workflow.stages.sources import read_sources
 
 if TYPE_CHECKING:
@@ -87,6 +83,7 @@ class Filler:
         self.items: dict[str, StoredInput] = {}
         self.origins: dict[str, object] = {}
         self.qubits: Sequence[int] | None = config.measured.qubits
+        self._events = EventInputs(config, base, executor)
 
     def _path(self, location: str | None) -> str | None:
         return location and beside(self.base, location)
@@ -105,18 +102,6 @@ class Filler:
     @property
     def _nominal(self) -> Response:
         return cast(Response, self.items["response"])
-
-    def _patterns(self, section: TreeConfig) -> list[str]:
-        return [beside(self.base, pattern, is_glob=True) for pattern in section.files]
-
-    def _events(self, section: TreeConfig) -> Events:
-        return Events(
-            self._patterns(section),
-            section.tree,
-            weight=section.weight,
-            step=section.step,
-            executor=self.executor,
-        )
 
     def _calibration(self, section: ResponseConfig, file: str | None = None) -> Calibration:
         """The counts by prepared state, from the section's source or from another file."""
@@ -175,16 +160,9 @@ class Filler:
     def _as_given(self, section: ResponseConfig, is_nominal: bool) -> Response:
         """The nominal response's full calibration is stored too."""
         if section.events:
-            events = section.events
-            return self._events(events).response(
-                _observables(events.reco.axes),
-                _observables(events.truth.axes),
-                reco_selection=events.reco.selection,
-                truth_selection=events.truth.selection,
-                match=events.match,
-                flow=section.flow or False,
-                reco_weight=events.reco.weight,
-            )
+            response: Response = self._events.filled(section)
+            warn(response.warnings)
+            return response
         if section.file and not section.twirled and not section.after:
             read = read_response(
                 beside(self.base, section.file),
@@ -291,13 +269,10 @@ class Filler:
 
     def _read(self, section: SpectrumConfig, side: str) -> Measured:
         if section.events:
-            axes = section.events.axes or self.config.response.axes(side)
             nominal = self.config.response.parts[0].events
             if nominal and getattr(nominal, side).selection and not section.events.selection:
                 warn([_WITHOUT_SELECTION.format(", ".join(section.events.files), side)])
-            events = self._events(section.events)
-            filled = events.histogram(_observables(axes), section.events.selection)
-            return to_measured(filled, "The histogram")
+            return to_measured(self._events.filled(section, side).to_hist(), "The histogram")
         if isinstance(section, PredictionConfig) and section.slices:
             return self._slices(section)
         if section.file:
@@ -351,7 +326,7 @@ class Filler:
         if section.given("state", "circuit"):
             self.origins[key] = self.config.seed
         elif section.events and np.count_nonzero(item.values) <= _FEW_BINS:
-            files = sorted(map(digest_of, expand_files(self._patterns(section.events))))
+            files = self._events.digests(section.events)
             self.origins[key] = fingerprint([files, section.events.tree, section.events.selection])
 
     def _group(self, group: str, sections: Mapping[str, SpectrumConfig], side: str) -> None:
@@ -372,6 +347,7 @@ class Filler:
     def fill(self) -> dict[str, StoredInput]:
         """Every input by its key."""
         config, items = self.config, self.items
+        self._events.fill_together()
         # The data come first, since they can say on which qubits they were read.
         with located("measured"):
             runs = config.measured.given("state", "circuit")
@@ -425,7 +401,7 @@ class Filler:
             matrix = to_covariance(given, Binning(size), "joint_covariance")
             items["joint_covariance"] = Histogram.of_array(matrix)
         elif config.more_spectra or config.measured.correlated:
-            matrix = event_covariance(spectra, self._events, self._patterns)
+            matrix = event_covariance(spectra, self._events)
             items["joint_covariance"] = Histogram.of_array(matrix)
         elif config.measured.events and not config.measured.covariance and _has_objects(config):
             warn([_INDEPENDENT_OBJECTS])
@@ -434,58 +410,3 @@ class Filler:
 
 def _has_objects(config: Config) -> bool:
     return any(part.events and part.events.match for part in config.response.parts)
-
-
-def _observables(axes: list[AxisConfig]) -> list[Observable]:
-    return [Observable(axis.value, axis.edges, axis.label) for axis in axes]
-
-
-def _of_data(config: Config, bins: Binning) -> list[Observable]:
-    """The observables of the data, on the bins that are unfolded."""
-    assert config.measured.events is not None
-    axes = config.measured.events.axes or config.response.axes("reco")
-    edges = edges_of(bins) if bins.titles else [axis.edges for axis in axes]
-    return [Observable(axis.value, along) for axis, along in zip(axes, edges, strict=True)]
-
-
-def event_covariance(
-    spectra: Mapping[str, tuple[Config, Binning]],
-    events_of: Callable[[TreeConfig], Events],
-    patterns_of: Callable[[TreeConfig], list[str]],
-) -> Array:
-    """Over the measured bins of all spectra. It is zero for those that are not from events."""
-    sizes = [bins.size for _, bins in spectra.values()]
-    places = dict(zip(spectra, np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1]), strict=True))
-    sections = {
-        name: config.measured.events
-        for name, (config, _) in spectra.items()
-        if config.measured.events
-    }
-    files = {
-        name: frozenset(expand_files(patterns_of(section))) for name, section in sections.items()
-    }
-    covariance, left = np.zeros((sum(sizes),) * 2), list(sections)
-    while left:
-        first = left[0]
-        group = [name for name in left if files[name] & files[first]]
-        left = [name for name in left if name not in group]
-        kinds = {
-            (files[n], sections[n].tree, sections[n].weight, spectra[n][1].flow) for n in group
-        }
-        if len(kinds) > 1:
-            raise QunfoldError(
-                f"The data of {listing(group)} share files, but differ in other files or in their "
-                "tree, weight or flow. Give them the same, or give a joint_covariance."
-            )
-        wanted = {name: (_of_data(*spectra[name]), sections[name].selection) for name in group}
-        filled = events_of(sections[first]).joint(wanted, flow=spectra[first][1].flow)
-        bins = np.concatenate([places[name] for name in group])
-        covariance[np.ix_(bins, bins)] = filled.covariance()
-    if others := [name for name in spectra if name not in sections]:
-        warn(
-            [
-                f"The data of {listing(others)} are histograms, and are taken as independent of "
-                "the other spectra's. If they share events, give a joint_covariance."
-            ]
-        )
-    return covariance

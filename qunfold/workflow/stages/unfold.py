@@ -15,6 +15,7 @@ from qunfold.core.arrays import Array, root
 from qunfold.core.binning import Binning, is_nested
 from qunfold.core.errors import QunfoldError, collecting_warnings, listing, located, warn
 from qunfold.core.files import digest
+from qunfold.core.progress import step
 from qunfold.io.events.expressions import Expression
 from qunfold.io.root_files.layout import Meta, describe_binning
 from qunfold.io.root_files.results import describe_scan, write_results
@@ -302,6 +303,7 @@ def _add(found: dict[str, tuple[Config, Result]], config: Config, more: dict[str
     found |= {name: (config, result) for name, result in more.items()}
 
 
+@step("Unfolding")
 def unfold_stage(
     config: Config, outputs: Outputs, executor: Executor | None, base: Path | None
 ) -> None:
