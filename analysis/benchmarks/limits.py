@@ -27,8 +27,8 @@ def matrix_values() -> Work:
 
 
 def matrix_statistics() -> Work:
-    """The same with the data's covariance."""
-    data, response = spectrum(limits.MATRIX_BINS)
+    """The same with the data's covariance, on the 6,000 bins for which it fits."""
+    data, response = spectrum(6000)
     return lambda: qu.unfold(data, response, qu.IBU(4), uncertainties=["stat"])
 
 
@@ -118,8 +118,8 @@ def iterations() -> Work:
 
 
 def toys() -> Work:
-    """The most pseudo-experiments, on as many bins as they may have."""
-    data, response = spectrum(limits.TOY_CELLS // limits.TOYS)
+    """The most pseudo-experiments, on a quarter of the bins that they may have."""
+    data, response = spectrum(limits.TOY_CELLS // limits.TOYS // 4)
     return lambda: qu.pseudo_experiments(data, response, qu.IBU(1), count=limits.TOYS)
 
 
