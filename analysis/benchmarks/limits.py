@@ -118,8 +118,8 @@ def iterations() -> Work:
 
 
 def toys() -> Work:
-    """The most pseudo-experiments, on a quarter of the bins that they may have."""
-    data, response = spectrum(limits.TOY_CELLS // limits.TOYS // 4)
+    """The most pseudo-experiments, on the most bins that they may have."""
+    data, response = spectrum(limits.TOY_CELLS // limits.TOYS)
     return lambda: qu.pseudo_experiments(data, response, qu.IBU(1), count=limits.TOYS)
 
 

@@ -83,10 +83,12 @@ def pseudo_experiments(
     common = (expected, binned, backgrounds, listed, vary_response, seed, settings)
     simulation = OnAllBins(*common) if strings is None else OnStrings(*common, strings)
     tasks = chunks(count, simulation.chunk_size)
-    by_chunk = list(map_tasks(simulation.run, tasks, executor, "Pseudo-experiments"))
+    tallies = [_Tally(count) for _ in listed]
+    for batches in map_tasks(simulation.run, tasks, executor, "Pseudo-experiments"):
+        for tally, batch in zip(tallies, batches, strict=True):
+            tally.add(batch)
     outcomes = [
-        _joined(simulation, method, [batches[place] for batches in by_chunk])
-        for place, method in enumerate(listed)
+        tally.experiments(simulation, method) for tally, method in zip(tallies, listed, strict=True)
     ]
     if isinstance(methods, Mapping):
         return dict(zip(methods, outcomes, strict=True))
@@ -137,27 +139,40 @@ def _expected(
     return Spectrum(values, values, binning, fixed_total=is_qubits), strings
 
 
-def _joined(simulation: Simulation, method: Method, batches: list[Batch]) -> Experiments:
-    """The chunks of one method as one."""
-    errors = [batch.errors for batch in batches if batch.errors is not None]
-    ends = [batch.intervals for batch in batches if batch.intervals is not None]
-    measured = np.concatenate([batch.measured for batch in batches])
-    if isinstance(simulation, OnAllBins):
-        samples = partial(simulation.samples, measured)
-    else:
-        drawn = [batch.samples for batch in batches if batch.samples is not None]
-        samples = partial(np.concatenate, drawn)
-    return Experiments(
-        method,
-        simulation.expected.values,
-        measured,
-        np.concatenate([batch.values for batch in batches]),
-        simulation.expected.binning,
-        samples,
-        np.concatenate(errors) if errors else None,
-        tuple(notes for batch in batches for notes in batch.warnings),
-        np.concatenate(ends) if ends else None,
-    )
+class _Tally:
+    """The chunks of one method, copied in as they come: joining them later doubles the memory."""
+
+    def __init__(self, count: int) -> None:
+        self.count, self.done = count, 0
+        self.arrays: dict[str, Array] = {}
+        self.warnings: list[tuple[str, ...]] = []
+
+    def add(self, batch: Batch) -> None:
+        for name, rows in vars(batch).items():
+            if isinstance(rows, np.ndarray):
+                if name not in self.arrays:
+                    self.arrays[name] = np.empty((self.count, *rows.shape[1:]), rows.dtype)
+                self.arrays[name][self.done : self.done + len(rows)] = rows
+        self.done += len(batch.values)
+        self.warnings += batch.warnings
+
+    def experiments(self, simulation: Simulation, method: Method) -> Experiments:
+        whole = Batch(**self.arrays, warnings=self.warnings)
+        if isinstance(simulation, OnAllBins):
+            samples = partial(simulation.samples, whole.measured)
+        else:
+            samples = partial(np.asarray, whole.samples)
+        return Experiments(
+            method,
+            simulation.expected.values,
+            whole.measured,
+            whole.values,
+            simulation.expected.binning,
+            samples,
+            whole.errors,
+            tuple(whole.warnings),
+            whole.intervals,
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
