@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import importlib
+import inspect
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -33,9 +34,12 @@ class QunfoldWarning(UserWarning):
 
 
 def warn(messages: Iterable[str]) -> None:
-    """Emit each message once as a warning, blaming the caller of the public function."""
+    """Emit each message once as a warning, blaming the first caller outside the package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("qunfold", "contextlib"):
+        level, frame = level + 1, frame.f_back
     for message in dict.fromkeys(messages):
-        warnings.warn(message, QunfoldWarning, stacklevel=3)
+        warnings.warn(message, QunfoldWarning, stacklevel=level)
 
 
 @contextmanager

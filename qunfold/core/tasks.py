@@ -1,5 +1,6 @@
 """Sharing work among threads, or over an executor."""
 
+import logging
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -63,6 +64,8 @@ def cluster(workers: int | None = None, *, scheduler: str | None = None) -> Iter
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
                 set_as_default=False,
+                # A task's error is raised here, and workers would print it again with tracebacks.
+                silence_logs=logging.CRITICAL,
             )
         # Dask leaves the workers' settings in this process too.
         for name in os.environ.keys() - environment.keys():

@@ -55,8 +55,8 @@ def _checked(values: ArrayLike, passes: Mask | None, what: str, events: int) -> 
         bad = ~np.isfinite(array) if passes is None else ~np.isfinite(array) & passes
         if bad.any():
             raise QunfoldError(
-                f"{what} is NaN or infinite for {bad.sum()} selected events. "
-                "Mend it, or leave those events out in the selection."
+                f"{what} is NaN or infinite for {bad.sum()} selected events, or lies past the end "
+                "of a list. Mend it, or leave those events out in the selection."
             )
     return array
 

@@ -115,7 +115,8 @@ def _sides(variation: Variation) -> list[Side]:
     down = variation.down, variation.backgrounds_down, variation.measured_down
     sides = []
     for number, (response, backgrounds, measured) in enumerate(members or (up, down)):
-        place = f"The variation {variation.name!r}" + f", member {number}" * bool(members)
+        side = f"member {number}" if members else ("up", "down")[number]
+        place = f"The variation {variation.name!r}, {side}"
         if response is not None or backgrounds or measured is not None or members:
             with located(place):
                 typed = {

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from qunfold.core import limits
 from qunfold.core.arrays import SMALL_STEP, Array, root
 from qunfold.core.binning import Binning
 from qunfold.core.chi_square import Chi2, chi2_allowance, significance_among
@@ -180,7 +181,7 @@ def _of_likelihood(fit: Fit, is_chosen: bool) -> tuple[Checks, list[str]]:
             f"and the fakes, add the variations that are missing{weaker}."
         )
         notes.append(Doubt("response_misfit", text))
-    notes += _pull_notes(pulls) + _unresolved_notes(fit, errors)
+    notes += _pull_notes(pulls) + _unresolved_notes(fit, errors) + _unprofiled_notes(fit, errors)
     condition = fit.problem.response.condition_number
     return Checks(test, folded, condition, fit.diagnostics(), pulls), notes
 
@@ -209,6 +210,19 @@ def _unresolved_notes(fit: Fit, errors: Array) -> list[str]:
         "and are too large. Quote the intervals, use wider bins, or set tau='auto'."
     )
     return [Doubt("unresolved_bins", text, is_unresolved)]
+
+
+def _unprofiled_notes(fit: Fit, errors: Array) -> list[str]:
+    """A profile ends at zero, which matters in the bins that lie within two errors of it."""
+    is_near_zero = fit.on_all_bins(2 * errors - fit.best.at) > 0
+    if len(fit.values) <= limits.PROFILED_BINS or not is_near_zero.any():
+        return []
+    text = (
+        f"Above {limits.PROFILED_BINS} true bins the intervals are values ± errors, which is wrong "
+        f"for bins near zero: {fit.problem.binning.name_bins(is_near_zero)}. Merge those, or fit "
+        "fewer bins."
+    )
+    return [Doubt("symmetric_intervals", text, is_near_zero)]
 
 
 def _on_strings(solution: SparseSolution, sources: _Sources) -> tuple[Checks, list[str]]:

@@ -15,7 +15,7 @@ from pytest import approx
 import qunfold as qu
 from analysis.benchmarks import sizes
 from qunfold import cli
-from qunfold.core import progress
+from qunfold.core import limits, progress
 from qunfold.io.events import orders, samples
 from qunfold.io.root_files import layout
 
@@ -54,11 +54,30 @@ def test_universes_share_one_pass_as_far_as_memory_allows(monkeypatch, room, pas
         assert found.matrix * found.truth == approx(cells)
 
 
-def test_a_fault_in_one_universe_is_named():
+@pytest.mark.parametrize(
+    ("right", "wrong", "message"),
+    [
+        ("0..2", "1..3", r"flux\.member_2, with the weight .*u\[3\].*past the end of a list"),
+        ("u[{}]", "w_{}", r"flux\.member_0.*no branch 'w_0'"),
+    ],
+)
+def test_a_fault_in_one_universe_is_named_from_the_one_pass(monkeypatch, right, wrong, message):
     sizes.tree_universes(3)
-    Path("config.yaml").write_text(Path("config.yaml").read_text().replace("0..2", "0..3"))
-    with pytest.raises(qu.QunfoldError, match=r"flux\.member_3.*weight is NaN"):
+    read = counted(monkeypatch, orders, "read_chunks")
+    Path("config.yaml").write_text(Path("config.yaml").read_text().replace(right, wrong))
+    with pytest.raises(qu.QunfoldError, match=message):
         qu.run("config.yaml", "out", only="fill")
+    assert len(read) == 1
+
+
+def test_a_likelihood_too_large_for_profiles_names_its_rare_bins(monkeypatch):
+    monkeypatch.setattr(limits, "PROFILED_BINS", 3)
+    with pytest.warns(qu.QunfoldWarning, match="values ± errors") as caught:
+        result = qu.unfold(
+            [50, 20, 2, 0], qu.Response.from_probabilities(np.eye(4)), qu.Likelihood()
+        )
+    assert [(one.code, one.bins) for one in result.warnings] == [("symmetric_intervals", (2, 3))]
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.slow

@@ -63,9 +63,10 @@ class Chunk:
 
 @dataclass(frozen=True)
 class Order(ABC):
-    """One thing to fill."""
+    """One thing to fill. Its errors name `place`, since many share a pass."""
 
     weight: Expression
+    place: str = field(default="", kw_only=True)
 
     @property
     @abstractmethod
@@ -179,7 +180,12 @@ class ResponseOrder(Order):
 def fill_file(tree_key: str, step: int, orders: Sequence[Order], path: File) -> list[Any]:
     """The filler of each order, from one reading of the branches that any of them needs."""
     fillers = [order.filler() for order in orders]
-    names = {n for order in orders for one in (order.weight, *order.expressions) for n in one.names}
+    names = {
+        name: order.place
+        for order in reversed(orders)
+        for expression in (order.weight, *order.expressions)
+        for name in expression.names
+    }
     with located(path), open_root(path) as file:
         tree = get_object(file, tree_key)
         if not hasattr(tree, "num_entries"):
@@ -190,5 +196,6 @@ def fill_file(tree_key: str, step: int, orders: Sequence[Order], path: File) -> 
             for order, filler in zip(
                 track(orders, len(orders), "Histograms"), fillers, strict=True
             ):
-                order.fill(filler, chunk)
+                with located(order.place):
+                    order.fill(filler, chunk)
     return fillers

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from qunfold.core.arrays import Indices, Mask
 from qunfold.core.binning import Binning
-from qunfold.core.errors import QunfoldError, did_you_mean, suggest
+from qunfold.core.errors import QunfoldError, did_you_mean, located, suggest
 from qunfold.io.events.expressions import CONSTANTS, Columns, Expression
 from qunfold.io.events.operations import Term, Value, anywhere, choose, is_boolean
 from qunfold.io.parsers.root_objects import unreadable_as_error
@@ -54,18 +54,19 @@ def _full_names(tree: Any) -> dict[str, _Place]:
     return places
 
 
-def _find(tree: Any, names: Iterable[str]) -> dict[str, _Place]:
+def _find(tree: Any, names: Mapping[str, str]) -> dict[str, _Place]:
     with unreadable_as_error():
         known = _full_names(tree)
     found = {}
-    for name in names:
+    for name, asked_by in sorted(names.items()):
         meant = [name] if name in known else [full for full in known if full.endswith(f".{name}")]
-        if len(meant) > 1:
-            raise QunfoldError(f"Several branches are named {name!r}. {did_you_mean(meant)}")
-        if meant:
-            found[name] = known[meant[0]]
-        elif name not in CONSTANTS:
-            raise QunfoldError(f"There is no branch {name!r}. {suggest(name, sorted(known))}")
+        with located(asked_by):
+            if len(meant) > 1:
+                raise QunfoldError(f"Several branches are named {name!r}. {did_you_mean(meant)}")
+            if meant:
+                found[name] = known[meant[0]]
+            elif name not in CONSTANTS:
+                raise QunfoldError(f"There is no branch {name!r}. {suggest(name, sorted(known))}")
     if not found:
         raise QunfoldError("The expressions use no branch.")
     return found
@@ -87,9 +88,13 @@ def _term(name: str, array: Value) -> Term:
     return Term(flat.filled(0), np.ma.getmaskarray(flat)) if is_optional else Term(flat)
 
 
-def read_chunks(tree: Any, names: Iterable[str], step: int) -> Iterator[tuple[Columns, int]]:
-    """The named branches of so many events at a time, and the number of those events."""
-    places = _find(tree, sorted(names))
+def read_chunks(tree: Any, names: Mapping[str, str], step: int) -> Iterator[tuple[Columns, int]]:
+    """The named branches of so many events at a time, and the number of those events.
+
+    Args:
+        names: for each branch, the input that an error should name.
+    """
+    places = _find(tree, names)
     keys = sorted({place.key for place in places.values()})
     if not tree.num_entries:
         return
@@ -140,7 +145,8 @@ def partners(match: Column, reco_sizes: Indices, true_sizes: Indices) -> Indices
     match = match.astype(np.intp)
     if (match >= np.repeat(true_sizes, reco_sizes)).any():
         raise QunfoldError(
-            "A match index points past the event's true objects. Use -1 for no match."
+            "A match index points past the event's true objects. Use -1 for no match, as in "
+            "NanoAOD with `where(Jet_genJetIdx < nGenJet, Jet_genJetIdx, -1)`."
         )
     return np.where(
         match < 0, -1, match + np.repeat(np.cumsum(true_sizes) - true_sizes, reco_sizes)

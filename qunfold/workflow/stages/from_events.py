@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
-from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ import numpy as np
 
 from qunfold.core.arrays import Array
 from qunfold.core.binning import Binning
-from qunfold.core.errors import QunfoldError, listing, warn
+from qunfold.core.errors import QunfoldError, listing, located, warn
 from qunfold.core.files import File
 from qunfold.io.events.expressions import Expression
 from qunfold.io.events.orders import Order
@@ -37,8 +37,8 @@ from qunfold.workflow.config.input_sections import (
     TreeConfig,
 )
 
-# A section with `events`, and the side of the response that it lies on.
-_Wanted = tuple[ResponseConfig | SpectrumConfig, str]
+# A section's place in the config, the section, and the side of the response that it lies on.
+_Wanted = tuple[str, ResponseConfig | SpectrumConfig, str]
 
 
 class EventInputs:
@@ -80,26 +80,37 @@ class EventInputs:
 
     def _wanted(self) -> Iterator[_Wanted]:
         config = self._config
-        shifts = [shift for variation in config.variations for shift in variation.shifts.values()]
-        for response in filter(None, [config.response, *(shift.response for shift in shifts)]):
-            yield from ((part, "") for part in response.parts)
-        measured = [config.measured, *config.backgrounds, *config.more_measurements.values()]
-        varied = [one for shift in shifts for one in (shift.measured, *shift.backgrounds.values())]
-        true = [config.truth, *config.predictions.values(), *config.closure_truths.values()]
-        yield from ((one, "reco") for one in (*measured, *varied) if one)
-        yield from ((one, "truth") for one in true if one)
+        yield from (("response", part, "") for part in config.response.parts)
+        measured: dict[str, SpectrumConfig] = {"measured": config.measured}
+        measured |= {f"backgrounds.{one.name}": one for one in config.backgrounds}
+        measured |= _within("more_measurements", config.more_measurements)
+        true: dict[str, SpectrumConfig] = {"truth": config.truth} if config.truth else {}
+        true |= _within("predictions", config.predictions)
+        true |= _within("closure_truths", config.closure_truths)
+        yield from ((place, one, "reco") for place, one in measured.items())
+        yield from ((place, one, "truth") for place, one in true.items())
+        for variation in config.variations:
+            for side, shift in variation.shifts.items():
+                place = f"variations.{variation.name}.{side}"
+                parts = shift.response.parts if shift.response else []
+                spectra = filter(None, (shift.measured, *shift.backgrounds.values()))
+                yield from ((place, part, "") for part in parts)
+                yield from ((place, one, "reco") for one in spectra)
 
     def fill_together(self) -> None:
-        """Whatever fails here is left for `filled`, whose error names the input at fault."""
+        """Read each set of files once, for all that comes from it."""
         groups: dict[tuple[tuple[File, ...], str, int], dict[int, Order]] = defaultdict(dict)
-        with suppress(QunfoldError):
-            for section, side in self._wanted():
-                if events := section.events:
+        for place, section, side in self._wanted():
+            if events := section.events:
+                with located(place):
                     source = self.files(events), events.tree, events.step
-                    groups[source][id(section)] = self._order(section, side)
-            for source, orders in groups.items():
-                filled = fill_orders(list(orders.values()), *source, self._executor)
-                self._filled |= zip(orders, filled, strict=True)
+                    order = self._order(section, side)
+                # The weight shows which of many universes this is.
+                named = f"{place}, with the weight {events.weight}" if events.weight else place
+                groups[source][id(section)] = replace(order, place=named)
+        for source, orders in groups.items():
+            filled = fill_orders(list(orders.values()), *source, self._executor)
+            self._filled |= zip(orders, filled, strict=True)
 
     def filled(self, section: ResponseConfig | SpectrumConfig, side: str = "") -> Any:
         """Its response, or its histogram."""
@@ -109,6 +120,10 @@ class EventInputs:
             return self._filled[id(section)]
         orders = [self._order(section, side)]
         return fill_orders(orders, self.files(events), events.tree, events.step, self._executor)[0]
+
+
+def _within(group: str, sections: Mapping[str, SpectrumConfig]) -> dict[str, SpectrumConfig]:
+    return {f"{group}.{name}": section for name, section in sections.items()}
 
 
 def _observables(axes: list[AxisConfig]) -> list[Observable]:
