@@ -7,7 +7,7 @@ sections 2.2 and 5.4).
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 
@@ -53,16 +53,29 @@ def _correlation(positions: Positions, step: int) -> Array:
     return np.asarray(reduce(np.kron, map(along, positions[::-1])))
 
 
-def _ridged(marginal: Array, of_data: Array) -> Array:
-    """Positive definite at any number of events, and changed only by rounding."""
-    ridge = 1e-13 * np.diagonal(marginal) + RIDGE * np.diagonal(of_data)
-    return marginal + np.diag(ridge + TINY)
+def _ridge(marginal: Array, of_data: Array) -> Array:
+    """A diagonal that keeps it positive definite at any number of events."""
+    return 1e-13 * np.diagonal(marginal) + RIDGE * np.diagonal(of_data) + TINY
 
 
-def _log_evidence(marginal: Array, residual: Array) -> float:
-    """Of a normal law. The last row of the bordered matrix's Cholesky factor holds the pulls."""
-    factor = np.linalg.cholesky(np.block([[marginal, residual[:, None]], [residual, 1e200]]))
-    return float(-(factor[-1, :-1] ** 2).sum() / 2 - np.log(np.diagonal(factor)[:-1]).sum())
+def _whitener(marginal: Array, of_data: Array) -> Array:
+    return inverse_factor(marginal + np.diag(_ridge(marginal, of_data)), checked=False)
+
+
+def _log_evidences(rest: Array, seen: Array, residual: Array, of_data: Array) -> Iterator[float]:
+    """Of a normal law with the covariance rest + amplitude² seen, for each amplitude.
+
+    The last row of the bordered matrix's Cholesky factor holds the pulls.
+    """
+    bordered = np.block([[rest, residual[:, None]], [residual, 1e200]])
+    marginal = bordered[:-1, :-1]
+    for amplitude in _AMPLITUDES:
+        np.multiply(seen, amplitude**2, out=marginal)
+        marginal += rest
+        np.fill_diagonal(marginal, np.diagonal(marginal) + _ridge(marginal, of_data))
+        # It is symmetric, and its transpose has the order in memory that LAPACK wants.
+        factor = np.linalg.cholesky(bordered.T)
+        yield float(-(factor[-1, :-1] ** 2).sum() / 2 - np.log(np.diagonal(factor)[:-1]).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +101,7 @@ class Posterior:
 
     @cached_property
     def _whiten(self) -> Array:
-        marginal = self.matrix @ self._with_data + self.of_data
-        return inverse_factor(_ridged(marginal, self.of_data), checked=False)
+        return _whitener(self.matrix @ self._with_data + self.of_data, self.of_data)
 
     def weighted(self, rows: Array) -> Array:
         """Rows, times the inverse covariance that the data have before the truth is known."""
@@ -148,15 +160,14 @@ class Reweighting:
         """The covariance of the logarithm: the mean of all, weighted by their evidence."""
         if design.shape[0] > design.shape[1]:
             # A rotation leaves as many rows as true bins, and the rest is alike under every prior.
-            whiten = inverse_factor(_ridged(of_data, of_data), checked=False)
+            whiten = _whitener(of_data, of_data)
             rows = np.asarray(np.linalg.qr(whiten @ np.column_stack([design, residual]), "r"))[:-1]
             design, residual, of_data = rows[:, :-1], rows[:, -1], np.eye(len(rows))
         broad = _on_grids(self.layout, _trend) + np.diag(self.variances)
         rest, logs = design @ broad @ design.T + of_data, []
         for step in range(_LENGTHS):
             seen = design @ self._kernel(step) @ design.T
-            marginals = (_ridged(rest + amplitude**2 * seen, of_data) for amplitude in _AMPLITUDES)
-            logs.append([_log_evidence(marginal, residual) for marginal in marginals])
+            logs.append(list(_log_evidences(rest, seen, residual, of_data)))
         shares = np.exp(logs - np.max(logs))
         squares = shares @ _AMPLITUDES**2 / shares.sum()
         return sum((square * self._kernel(step) for step, square in enumerate(squares)), broad)
