@@ -27,8 +27,8 @@ def matrix_values() -> Work:
 
 
 def matrix_statistics() -> Work:
-    """The same with the data's covariance, on half as many bins."""
-    data, response = spectrum(limits.MATRIX_BINS // 2)
+    """The same with the data's covariance."""
+    data, response = spectrum(limits.MATRIX_BINS)
     return lambda: qu.unfold(data, response, qu.IBU(4), uncertainties=["stat"])
 
 

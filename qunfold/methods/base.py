@@ -63,7 +63,7 @@ class Solution(ABC):
     @property
     def bends(self) -> bool:
         """Whether they surely are, so that the data's fluctuations always take toys."""
-        return False
+        return not self.is_smooth
 
     @property
     def prefers_toys(self) -> bool:

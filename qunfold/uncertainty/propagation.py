@@ -45,9 +45,12 @@ class Propagation:
 
     @cached_property
     def is_exact_for_data(self) -> bool:
-        """The same for fluctuations of the data."""
-        if self.settings.propagation == "exact" or not self.is_exact_for_response:
-            return self.is_exact_for_response
+        """The same for fluctuations of the data.
+
+        On all bins, size is no reason for toys: their correlations need the derivatives anyway.
+        """
+        if self.settings.propagation != "auto":
+            return self.settings.propagation == "exact"
         if self.solution.bends:
             return False
         if self.solution.may_bend:

@@ -119,4 +119,4 @@ def test_toys_replace_derivatives_only_beyond_the_stated_size(monkeypatch):
     response = qu.Response([[900, 200], [100, 800]])
     within, beyond = (qu.unfold([620, 380], response, qu.IBU(n)).propagation for n in (5, 6))
     assert set(within.values()) == {"exact"}
-    assert set(beyond.values()) == {"bootstrap (1000 toys)"}
+    assert beyond == {"stat": "exact", "response": "bootstrap (1000 toys)"}

@@ -85,6 +85,10 @@ class SparseSolution(Solution):
         # Finite differences take two unfoldings for each measured string.
         return True
 
+    @property
+    def bends(self) -> bool:
+        return self.prefers_toys
+
     def inverse(self) -> tuple[Array, Array]:
         """The exact inverse of each reported string, and its variance from the data."""
         return ExactInverse(self.problem).each(self.rows, self.values)
