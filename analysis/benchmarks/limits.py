@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import qunfold as qu
-from analysis.benchmarks.sizes import Work, measured, spectrum
+from analysis.benchmarks.sizes import Work, measured, spectrum, tree_universes
 from analysis.inputs import print_table
 from qunfold.core import limits
 
@@ -112,6 +112,32 @@ def config() -> Work:
     return lambda: qu.run("config.yaml", "out", only="fill")
 
 
+def aliases() -> Work:
+    """A config that its aliases expand to nearly the most entries."""
+    counts = {f"{n:010b}": 1 for n in range(1000)}
+    calibration = {state: {state: 100} for state in ("0" * 10, "1" * 10)}
+    Path("calibration.json").write_text(json.dumps(calibration))
+    more = ", ".join(f"m{n}: *first" for n in range(limits.CONFIG_NODES // 1002 - 1))
+    Path("config.yaml").write_text(
+        f"response: calibration.json\nmeasured: &first {json.dumps({'counts': counts})}\n"
+        f"more_measurements: {{{more}}}"
+    )
+    return lambda: qu.run("config.yaml", "out", only="fill")
+
+
+def expression() -> Work:
+    """The longest, with the most operators in a row, on 50,000 events."""
+    tree_universes(1)
+    value = "+".join(["sqrt(t)"] * 250).ljust(limits.EXPRESSION_LENGTH)
+    return lambda: qu.Events("mc.root", "e").histogram(qu.Observable(value, [0, 1e4, 2e4]))
+
+
+def bootstrap() -> Work:
+    """The data's statistics from the most toys, on 20 bins."""
+    options = {"uncertainties": ["stat"], "propagation": "bootstrap", "toys": limits.TOYS}
+    return lambda: qu.unfold(*spectrum(20), qu.IBU(4), **options)
+
+
 def iterations() -> Work:
     """The values of the most, on 20 bins."""
     return lambda: qu.unfold(*spectrum(20), qu.IBU(limits.ITERATIONS), uncertainties=[])
@@ -137,6 +163,9 @@ JOBS = [
     table,
     array,
     config,
+    aliases,
+    expression,
+    bootstrap,
     iterations,
     toys,
 ]

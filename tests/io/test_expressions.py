@@ -265,3 +265,10 @@ def test_rows_of_a_matrix_and_what_root_reads_otherwise(tmp_path):
     for text in ("id == y == 0", "max(0.5, y) > 0.4"):
         with pytest.raises(qu.QunfoldError):
             entries(events, text, 2)
+
+
+def test_a_sum_that_is_too_long_is_told_to_take_brackets():
+    with pytest.raises(qu.QunfoldError, match="Group them in brackets"):
+        Expression("+".join("x" * 750))
+    grouped = "+".join(["(" + "+".join("x" * 250) + ")"] * 3)
+    assert Expression(grouped)({"x": np.ones(1)}) == 750

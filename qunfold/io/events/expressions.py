@@ -64,7 +64,12 @@ class Expression:
             self._syntax = Syntax(self.text)
             self._is_in_root = not self._syntax.is_pythons
             self._step = self._compile(self._syntax.tree)
-        except (SyntaxError, RecursionError, MemoryError, OverflowError, ValueError) as error:
+        except RecursionError:
+            raise QunfoldError(
+                f"The expression {self.text[:200]!r} has too many operators in a row. Group them "
+                "in brackets."
+            ) from None
+        except (SyntaxError, MemoryError, OverflowError, ValueError) as error:
             cause = (
                 error if isinstance(error, QunfoldError) else "Check its brackets and operators."
             )
