@@ -14,10 +14,11 @@ from typing import Any
 import click
 
 from qunfold.core.errors import QunfoldError
+from qunfold.core.progress import say
 from qunfold.core.version import __version__
 from qunfold.methods import METHODS
 from qunfold.unfolding.result.table import summarise
-from qunfold.workflow.terminal import print_table, say, warnings_at_the_end
+from qunfold.workflow.terminal import print_table, warnings_at_the_end
 from qunfold.workflow.two_files import to_json, unfold_files
 
 

@@ -100,6 +100,8 @@ def track(items: Iterable[T], total: int, label: str) -> Iterator[T]:
 
 def say(message: str) -> None:
     """Print to standard error, above the line."""
+    import click
+
     if _current.line:
         _current.line.show("")
-    print(message, file=sys.stderr, flush=True)
+    click.echo(message, err=True)

@@ -184,6 +184,16 @@ class Device:
     def _notes(self, circuit: QuantumCircuit) -> list[str]:
         return [*feed_forward_notes(circuit), *instruction_notes(circuit)]
 
+    def _laid_out(self, circuit: QuantumCircuit, qubits: QubitsLike | None) -> QuantumCircuit:
+        """A user's circuit, by their pass manager or at their level."""
+        if self._pass_manager is not None:
+            if qubits is not None:
+                raise QunfoldError("The pass manager chooses the qubits. Leave out `qubits`.")
+            return self._pass_manager.run(with_barriers(circuit))
+        circuit = with_barriers(circuit) if self._level in (2, 3) else circuit
+        layout = None if qubits is None else qubit_list(qubits)
+        return self._place([circuit], layout, self._level)[0]
+
     def _place(
         self,
         circuits: list[QuantumCircuit],
@@ -313,17 +323,8 @@ class Placed:
     def __init__(
         self, machine: Device, circuit: QuantumCircuit, qubits: QubitsLike | None = None
     ) -> None:
-        if circuit.layout is None and (
-            machine._pass_manager is not None or machine._level in (2, 3)
-        ):
-            circuit = with_barriers(circuit)
-        if circuit.layout is None and machine._pass_manager is not None:
-            if qubits is not None:
-                raise QunfoldError("The pass manager chooses the qubits. Leave out `qubits`.")
-            circuit = machine._pass_manager.run(circuit)
-        elif circuit.layout is None:
-            layout = None if qubits is None else qubit_list(qubits)
-            circuit = machine._place([circuit], layout, machine._level)[0]
+        if circuit.layout is None:
+            circuit = machine._laid_out(circuit, qubits)
         elif qubits is not None:
             raise QunfoldError(
                 "The circuit is transpiled, and has its qubits already. Leave out `qubits`."

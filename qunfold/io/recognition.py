@@ -51,8 +51,16 @@ _TAKING_KEYS: list[Format] = [
 ]
 # Those that take almost anything of their kind come last.
 FORMATS: list[Format] = [
-    *(root, numpy_arrays, hepdata, yoda, uhi, mthree, ibm_rates),
-    *(*_TAKING_KEYS, plain_json, table),
+    root,
+    numpy_arrays,
+    hepdata,
+    yoda,
+    uhi,
+    mthree,
+    ibm_rates,
+    *_TAKING_KEYS,
+    plain_json,
+    table,
 ]
 
 

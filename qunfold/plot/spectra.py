@@ -158,6 +158,7 @@ def slices(
         raise QunfoldError(f"There are {len(rows)} slices, but {len(ratio_axes or axes)} axes.")
     if lines and not ratio_range:
         ratio_range = panels.ratio_range({"Unfolded": points_of(result)}, lines)
+    whole = panels.bands_of(predictions, result._binning)
     for place, (row, ax) in enumerate(zip(rows, axes, strict=False)):
         per_width = _is_per_width(result, row.edges, row.along)
         scale = 1 / np.diff(row.edges) if per_width else np.ones(len(row.edges) - 1)
@@ -166,7 +167,6 @@ def slices(
             name: values[row.places] * scale for name, values in lines.items()
         }
         drawn = panels.draw(ax, row.edges, series, in_slice)
-        whole = panels.bands_of(predictions, result._binning)
         bands = {name: band[:, row.places] for name, band in whole.items()}
         panels.draw_bands(ax, row.edges, in_slice, bands)
         panels.set_y(ax, series, in_slice.values(), log, y_range)

@@ -107,18 +107,19 @@ class MatrixModel(Model):
         return self.unmatched.values
 
     @cached_property
-    def _probabilities(self) -> Array:
+    def probabilities(self) -> Array:
+        """That of each filled cell."""
         return self.cells.values * divide(1.0, self.truth)[self.columns]
 
     @cached_property
     def matrix(self) -> Array:
-        return read_only(self.spread(self._probabilities))
+        return read_only(self.spread(self.probabilities))
 
     @cached_property
     def _sparse(self) -> csr_array:
         from scipy.sparse import csr_array
 
-        return csr_array((self._probabilities, (self.rows, self.columns)), shape=self.shape)
+        return csr_array((self.probabilities, (self.rows, self.columns)), shape=self.shape)
 
     @cached_property
     def _sparse_transposed(self) -> csr_array:
@@ -210,7 +211,7 @@ class MatrixModel(Model):
         slots[order] = np.arange(len(order)) - ends[self.columns[order]]
         # Slots count from the end, because numpy gives any remainder to the last one.
         table = np.zeros((self.shape[1], -slots.min()))
-        table[self.columns, slots] = self._probabilities
+        table[self.columns, slots] = self.probabilities
         return slots, table
 
     def covariance(self, derivative: Derivative) -> Array:
@@ -263,7 +264,7 @@ class MatrixModel(Model):
     def _variance_operator(self) -> Array | csr_array:
         from scipy.sparse import csr_array
 
-        chance, variances = self._probabilities, self.cells.variances
+        chance, variances = self.probabilities, self.cells.variances
         generated = (self.column_sums(variances) + self.misses.variances)[self.columns]
         cells = variances * (1 - 2 * chance) + chance**2 * generated
         cells *= divide(1.0, self.truth**2)[self.columns]

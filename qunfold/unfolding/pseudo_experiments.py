@@ -83,12 +83,12 @@ def pseudo_experiments(
     common = (expected, binned, backgrounds, listed, vary_response, seed, settings)
     simulation = OnAllBins(*common) if strings is None else OnStrings(*common, strings)
     tasks = chunks(count, simulation.chunk_size)
-    tallies = [_Tally(count) for _ in listed]
+    gathered = [_Gathered(count) for _ in listed]
     for batches in map_tasks(simulation.run, tasks, executor, "Pseudo-experiments"):
-        for tally, batch in zip(tallies, batches, strict=True):
-            tally.add(batch)
+        for one, batch in zip(gathered, batches, strict=True):
+            one.add(batch)
     outcomes = [
-        tally.experiments(simulation, method) for tally, method in zip(tallies, listed, strict=True)
+        one.experiments(simulation, method) for one, method in zip(gathered, listed, strict=True)
     ]
     if isinstance(methods, Mapping):
         return dict(zip(methods, outcomes, strict=True))
@@ -139,7 +139,7 @@ def _expected(
     return Spectrum(values, values, binning, fixed_total=is_qubits), strings
 
 
-class _Tally:
+class _Gathered:
     """The chunks of one method, copied in as they come: joining them later doubles the memory."""
 
     def __init__(self, count: int) -> None:

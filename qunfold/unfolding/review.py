@@ -28,7 +28,7 @@ from qunfold.response.matrix import MatrixModel
 from qunfold.response.measured import MeasuredLike, on_bins, to_measured
 from qunfold.response.rebinning import histogram_onto
 from qunfold.response.response import Response
-from qunfold.uncertainty.ensemble import find_ensemble
+from qunfold.uncertainty.ensemble import Ensemble, find_ensemble
 from qunfold.unfolding.arguments import Call, pose
 from qunfold.unfolding.result.result import Result
 from qunfold.unfolding.unfold import as_call, unfold_quietly
@@ -39,8 +39,10 @@ _DISTORTION = 0.2
 _COVERED = 2.0
 # The chance at which a test fails.
 _REJECTED = 1e-3
-# Errors from the data and from a model differ by this share, and pulls' widths by twice as much.
+# Errors from the data and from a model may differ by this share, and so may a pull's width from 1.
 _LEEWAY = 0.1
+
+OUTCOMES = {True: "passed", False: "FAILED", None: "not done"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,8 +62,7 @@ class Check:
     _binning: Binning
 
     def __repr__(self) -> str:
-        word = {True: "passed", False: "FAILED", None: "not done"}[self.passed]
-        return f"{self.name}: {word}. {self.verdict}"
+        return f"{self.name}: {OUTCOMES[self.passed]}. {self.verdict}"
 
 
 class Review(dict[str, Check]):
@@ -118,7 +119,7 @@ def review(
         study.strength,
     ]
     steps += [partial(study.bottom_line, blind), partial(study.pulls, count)]
-    checks = [step() for step in track(steps, len(steps), "Checks")]
+    checks = [run() for run in track(steps, len(steps), "Checks")]
     warn(result.warnings)
     return Review({check.name: check for check in checks})
 
@@ -143,6 +144,15 @@ class _Study:
     @cached_property
     def simulated(self) -> Array:
         return self._at_data(self.problem.simulated.clip(0))
+
+    @cached_property
+    def returned(self) -> Result:
+        """The simulated truth, folded and unfolded."""
+        return self._unfolded(self._expected(self.simulated))
+
+    @cached_property
+    def ensemble(self) -> Ensemble:
+        return find_ensemble(self.problem)
 
     @cached_property
     def predictions(self) -> dict[str, Array]:
@@ -196,7 +206,7 @@ class _Study:
         return float(sizes[place]), f"in bin {self.result._binning.label(place)}"
 
     def closure(self) -> Check:
-        truth, found = self.simulated, self._unfolded(self._expected(self.simulated))
+        truth, found = self.simulated, self.returned
         errors = _quoted(found, "stat", "response")
         size, where = self._worst(divide(found.values - truth, errors))
         verdict = f"The simulated truth returns to {size:.2f} statistical errors, at worst {where}."
@@ -227,7 +237,7 @@ class _Study:
         return self._unfolded(data, response, fakes=fakes), scale * second.truth
 
     def stress(self) -> Check:
-        driven = {"Data-driven": find_ensemble(self.problem).truth.clip(0)}
+        driven = {"Data-driven": self.ensemble.truth.clip(0)}
         truths, pulls = with_distinct_names(self.distorted | driven, self.predictions), {}
         for name, truth in truths.items():
             found = self._unfolded(self._expected(truth.clip(0)))
@@ -292,13 +302,13 @@ class _Study:
         """Cousins, May and Sun, arXiv:1607.07038."""
         ours = {"Simulation": self.simulated} | ({} if self.predictions else self.distorted)
         models = with_distinct_names(ours, self.predictions)
-        problem, result = self.problem, self.result
+        ensemble, result = self.ensemble, self.result
         if blind:
             measured, options = self._as_arguments(self._expected(self.simulated))
-            problem = pose(as_call(measured, self.call["response"], result.method, options))[0]
-            result = self._unfolded(self._expected(self.simulated))
+            blinded = pose(as_call(measured, self.call["response"], result.method, options))[0]
+            ensemble, result = find_ensemble(blinded), self.returned
         # Both sides take their errors at the data, so that only the unfolding differs.
-        ensemble, data = find_ensemble(problem), problem.measured
+        problem, data = ensemble.problem, ensemble.data
         noise = data.covariance_at(data.values.clip(0) + data.entry_weights * (data.values <= 0))
         covariance = noise + ensemble.fold_covariance + ensemble.inside_bins
         with collecting_warnings():
@@ -311,7 +321,7 @@ class _Study:
         gains = dict(zip(models, root(after) - (1 + _LEEWAY) * root(before) - 1, strict=True))
         for (one, first), (other, second) in combinations(enumerate(models), 2):
             was, now = (root(abs(side[one] - side[other])) for side in (before, after))
-            slack = _LEEWAY * root(max(before[one], before[other])) * _COVERED
+            slack = 2 * _LEEWAY * root(max(before[one], before[other]))
             gains[f"{first} against {second}"] = now - (1 + _LEEWAY) * was - 2 - slack
         name, against = max(gains, key=gains.__getitem__), "the simulation" if blind else "the data"
         verdict = (
@@ -333,8 +343,7 @@ class _Study:
             found = self._unfolded(data, uncertainties=["stat"])
             pulls[number] = divide(found.values - truth, _quoted(found, "stat"))
         means, widths = pulls.mean(axis=0), pulls.std(axis=0, ddof=1)
-        reference = self._unfolded(parent)
-        stat = _quoted(reference, "stat")
+        stat, bias = (_quoted(self.returned, source) for source in ("stat", "nonclosure"))
         # Pulls are normal only in well filled bins that are far from zero.
         is_judged = (truth > WELL_FILLED**0.5 * stat) & (stat > 0)
         curves = {"Mean": means, "Width": widths}
@@ -343,7 +352,7 @@ class _Study:
                 "pulls", None, "No bin is precise enough to have normal pulls.", curves
             )
         noise = significance_among(4 * int(is_judged.sum())) / np.sqrt(count)
-        allowed = np.maximum(_COVERED * divide(_quoted(reference, "nonclosure"), stat), 0.5) + noise
+        allowed = np.maximum(_COVERED * divide(bias, stat), 0.5) + noise
         is_off = (np.abs(means) > allowed) | (np.abs(widths - 1) > _LEEWAY + noise / np.sqrt(2))
         verdict = (
             f"In {count} experiments, the statistical pulls of {is_judged.sum()} precise bins have "

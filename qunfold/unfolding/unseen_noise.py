@@ -28,11 +28,11 @@ _PROBES = 32
 
 def unseen_variances(reading: Reading, estimates: Array, sector: Allowed | None) -> Array:
     """What each mean's variance lacks. With a sector the last is its share, and the rest ratios."""
-    lacking, shots = np.zeros(len(estimates)), reading.shots
+    unseen, shots = np.zeros(len(estimates)), reading.shots
     if reading.bases is not None:
         for number, _, part in reading.by_term():
-            lacking[number] += unseen_variances(part, part.estimates(None), None)[0]
-        return lacking
+            unseen[number] += unseen_variances(part, part.estimates(None), None)[0]
+        return unseen
     rates, means = reading.response._flip_rates, estimates @ shots.shares
     assert rates is not None
 
@@ -53,7 +53,7 @@ def unseen_variances(reading: Reading, estimates: Array, sector: Allowed | None)
         [reading.observables[n] for n in thin.tolist()], shots.width, sector
     )
     if not added.any():
-        return lacking
+        return unseen
     # To first order in the flips, the variance is the sum over bits of rate x change^2.
     quantiles = (np.arange(_PROBES) + 0.5) / _PROBES
     picked, times = np.unique(np.searchsorted(shots.shares.cumsum(), quantiles), return_counts=True)
@@ -64,8 +64,8 @@ def unseen_variances(reading: Reading, estimates: Array, sector: Allowed | None)
     changes = influence(moved - estimates[:, picked].repeat(len(flipped), axis=1))
     chances = rates[flipped, shots.rows[picked][:, flipped]]
     weights = chances * (1 - chances) * times[:, None] / _PROBES * shots.counts.sum()
-    lacking = added + (changes**2 @ weights.ravel() - seen).clip(0) * (added > 0)
-    return np.asarray(lacking / shots.counts.sum() ** 2)
+    unseen = added + (changes**2 @ weights.ravel() - seen).clip(0) * (added > 0)
+    return np.asarray(unseen / shots.counts.sum() ** 2)
 
 
 def _step(quantity: Quantity, rates: Array) -> float:

@@ -12,13 +12,9 @@ from contextlib import contextmanager
 import click
 
 from qunfold.core.errors import QunfoldWarning, collecting_warnings
+from qunfold.core.progress import say
 
 _LINE = 96
-
-
-def say(message: str) -> None:
-    """Print to standard error."""
-    click.echo(message, err=True)
 
 
 def print_sentences(*sentences: str) -> None:

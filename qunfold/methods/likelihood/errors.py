@@ -77,7 +77,7 @@ class Curvature:
         The Hessian knows only the slope. What both sides have in common is added to it.
         """
         size, templates = len(self.objective.reference), self.objective.templates
-        sided = slice(size, size + len(templates.split[3]))
+        sided = slice(size, size + templates.two_sided)
         common = templates.both_ways(self.at, np.sqrt(np.diagonal(self.covariance)[sided]))[1]
         slopes = self.covariance[sided, None, :size] * np.array([[1.0], [-1.0]])
         return np.asarray(slopes - (common @ self.gain[:size].T)[:, None])

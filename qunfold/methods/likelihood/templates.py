@@ -146,6 +146,11 @@ class Templates:
         )
         return {nuisance.name: slice(*ends[n : n + 2]) for n, nuisance in enumerate(self.nuisances)}
 
+    @property
+    def two_sided(self) -> int:
+        """How many parameters have two sides."""
+        return sum(nuisance.down is not None for nuisance in self.nuisances)
+
     @cached_property
     def constraints(self) -> Array:
         """For each nuisance parameter 1, or 0 if it is free."""
@@ -235,7 +240,7 @@ class Templates:
 
         The likelihood may have a minimum on each side of such a parameter.
         """
-        odd, even = self.both_ways(self.start, np.ones(len(self.split[3])))
+        odd, even = self.both_ways(self.start, np.ones(self.two_sided))
         errors, size = np.sqrt(np.maximum(self.observed, 1.0)), len(self.true_bins)
         of_odd, of_even = (np.linalg.norm(part / errors, axis=1) for part in (odd, even))
         turns = np.flatnonzero(of_even > np.maximum(of_odd / 2, _NOTICEABLE)).tolist()
@@ -443,8 +448,7 @@ class _Builder:
 def _filled_cells(response: Model) -> tuple[Indices, Indices, Array]:
     """The row, the column and the probability of each."""
     if isinstance(response, MatrixModel):
-        chances = response.cells.values * divide(1.0, response.truth)[response.columns]
-        return response.rows, response.columns, chances
+        return response.rows, response.columns, response.probabilities
     return Template.of_array(response.matrix)[:3]
 
 

@@ -18,6 +18,7 @@ from qunfold.response.measured import on_strings
 from qunfold.unfolding.expectation_values import Expectation, table_of, to_be_shown
 from qunfold.unfolding.result.result import Result
 from qunfold.unfolding.result.table import listed_bins, summarise
+from qunfold.unfolding.review import OUTCOMES
 from qunfold.workflow.report.findings import Findings
 
 Rows: TypeAlias = list[list[str]]
@@ -244,9 +245,8 @@ def fits(findings: Findings) -> Rows:
 @_of_all_spectra
 def reviews(findings: Findings) -> Rows:
     """The verdict of each check."""
-    words = {True: "passed", False: "FAILED", None: "not done"}
     rows = [
-        [name, check.name.replace("_", " "), words[check.passed], check.verdict]
+        [name, check.name.replace("_", " "), OUTCOMES[check.passed], check.verdict]
         for name, checks in findings.reviews.items()
         for check in checks
     ]

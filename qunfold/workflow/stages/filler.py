@@ -84,14 +84,11 @@ class Filler:
         self.origins: dict[str, object] = {}
         self.qubits: Sequence[int] | None = config.measured.qubits
         self._events = EventInputs(config, base, executor)
+        # What is to be closed when the filling ends.
+        self.closing = ExitStack()
 
     def _path(self, location: str | None) -> str | None:
         return location and beside(self.base, location)
-
-    @cached_property
-    def closing(self) -> ExitStack:
-        """What is to be closed when the filling ends."""
-        return ExitStack()
 
     @cached_property
     def _device_run(self) -> DeviceRun:

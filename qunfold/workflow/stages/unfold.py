@@ -32,6 +32,7 @@ from qunfold.unfolding.review import review
 from qunfold.unfolding.unfold import scan, unfold, unfold_many
 from qunfold.workflow.config.analysis import Config, NormalizeConfig
 from qunfold.workflow.config.dependencies import digests, input_files, is_filled_from
+from qunfold.workflow.config.input_sections import SourceConfig
 from qunfold.workflow.config.unfolding_sections import UnfoldingConfig
 from qunfold.workflow.folder.inputs_file import Inputs
 from qunfold.workflow.folder.outputs import Outputs
@@ -104,15 +105,20 @@ def _with_sources(
     section: UnfoldingConfig, config: Config, inputs: Inputs, result: Result
 ) -> Result:
     """As it is reported. A source may be on the bins that were unfolded, or on those reported."""
-    left = {source.name: (source, parts_of(source, inputs)) for source in config.sources}
-    for is_last in (False, True):
-        result, added = reported(section, result) if is_last else result, {}
-        for name, (source, parts) in list(left.items()) if result.variances else ():
-            if is_last or fits(parts, result):
-                with located(f"sources.{name}"):
-                    added[name] = as_uncertainty(source, left.pop(name)[1], result, config)
-        result = with_sources(result, added) if added else result
-    return result
+    if not result.variances:
+        return reported(section, result)
+    parts = {source.name: parts_of(source, inputs) for source in config.sources}
+
+    def added(result: Result, sources: list[SourceConfig]) -> Result:
+        found = {}
+        for source in sources:
+            with located(f"sources.{source.name}"):
+                found[source.name] = as_uncertainty(source, parts[source.name], result, config)
+        return with_sources(result, found) if found else result
+
+    early = [source for source in config.sources if fits(parts[source.name], result)]
+    late = [source for source in config.sources if not fits(parts[source.name], result)]
+    return added(reported(section, added(result, early)), late)
 
 
 def derived(config: Config, name: str, result: Result) -> dict[str, Result]:
