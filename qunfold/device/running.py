@@ -19,7 +19,6 @@ from qunfold.core.errors import QunfoldError, warn
 from qunfold.core.progress import step, track
 from qunfold.device.calibration import calibration_circuits, calibration_counts
 from qunfold.device.circuits import with_measurements, without_boxes
-from qunfold.device.jobs import Jobs, RawCounts
 from qunfold.device.layout import pass_manager_for, with_barriers, with_rzz_in_range
 from qunfold.device.measurements import (
     check_flippable,
@@ -31,7 +30,8 @@ from qunfold.device.measurements import (
     read_with,
     rotated,
 )
-from qunfold.device.runner import MASK_BITS, Runner
+from qunfold.device.stored_counts import Jobs, RawCounts
+from qunfold.device.submission import MASK_BITS, Runner
 from qunfold.readout import bits
 from qunfold.readout.calibration import DeviceCalibration
 from qunfold.readout.counts import Counts

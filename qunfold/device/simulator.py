@@ -13,10 +13,10 @@ from qiskit_aer import AerSimulator
 from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.device.circuits import without_boxes
 from qunfold.device.gate_noise import GATES, Relaxation, noise_model
-from qunfold.device.jobs import RawCounts, digest
 from qunfold.device.measurements import read_bits
-from qunfold.device.runner import of_result
 from qunfold.device.running import Device
+from qunfold.device.stored_counts import RawCounts, digest
+from qunfold.device.submission import of_result
 from qunfold.readout import bits
 from qunfold.readout.keys import parse_keys
 from qunfold.response.response import Response, to_response

@@ -16,7 +16,7 @@ import qunfold as qu
 from analysis.benchmarks import sizes
 from qunfold import cli
 from qunfold.core import limits, progress
-from qunfold.io.events import orders, samples
+from qunfold.io.events import filling, samples
 from qunfold.io.root_files import layout
 
 SMALL = {
@@ -43,7 +43,7 @@ def member(folder, number):
 @pytest.mark.parametrize(("room", "passes"), [(2**29, 1), (1, 7)])
 def test_universes_share_one_pass_as_far_as_memory_allows(monkeypatch, room, passes):
     monkeypatch.setattr(samples, "_BYTES_AT_ONCE", room)
-    read = counted(monkeypatch, orders, "read_chunks")
+    read = counted(monkeypatch, filling, "read_chunks")
     sizes.tree_universes(5)()
     assert len(read) == passes
     events, edges = uproot.open("mc.root:e").arrays(library="np"), np.arange(21)
@@ -63,7 +63,7 @@ def test_universes_share_one_pass_as_far_as_memory_allows(monkeypatch, room, pas
 )
 def test_a_fault_in_one_universe_is_named_from_the_one_pass(monkeypatch, right, wrong, message):
     sizes.tree_universes(3)
-    read = counted(monkeypatch, orders, "read_chunks")
+    read = counted(monkeypatch, filling, "read_chunks")
     Path("config.yaml").write_text(Path("config.yaml").read_text().replace(right, wrong))
     with pytest.raises(qu.QunfoldError, match=message):
         qu.run("config.yaml", "out", only="fill")
@@ -159,7 +159,7 @@ def test_advice_on_memory_fits_the_job(monkeypatch, capsys):
         raise MemoryError
 
     sizes.tree_universes(2)
-    monkeypatch.setattr(orders, "read_chunks", exhausted)
+    monkeypatch.setattr(filling, "read_chunks", exhausted)
     with pytest.raises(SystemExit):
         cli.commands(["run", "config.yaml"])
     assert "Out of memory. Read fewer events at a time" in capsys.readouterr().err

@@ -21,8 +21,8 @@ from qunfold.core.files import File, Location, Url, is_url
 from qunfold.core.histogram import Histogram
 from qunfold.core.tasks import map_tasks
 from qunfold.io.events.expressions import Expression
+from qunfold.io.events.filling import JointOrder, Order, ResponseOrder, SpectrumOrder, fill_file
 from qunfold.io.events.joint import JointHistograms
-from qunfold.io.events.orders import JointOrder, Order, ResponseOrder, SpectrumOrder, fill_file
 from qunfold.io.events.trees import Selection
 from qunfold.response.migration import Flow, flow_by_side
 from qunfold.response.response import Response

@@ -17,7 +17,7 @@ from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError, listing, located, warn
 from qunfold.core.files import File
 from qunfold.io.events.expressions import Expression
-from qunfold.io.events.orders import Order
+from qunfold.io.events.filling import Order
 from qunfold.io.events.samples import (
     Events,
     Observable,
