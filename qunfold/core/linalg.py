@@ -18,6 +18,8 @@ _RANK_TOLERANCE = 1e-11
 # Added to the diagonal of a correlation matrix, this lets a singular one be factorised, even if a
 # user has rounded it to five digits.
 RIDGE = 2e-5
+# The same for a covariance that only our own arithmetic has rounded.
+ROUNDING = 1e-13
 
 
 def _fill_inverse_factor(matrix: Array, out: Array) -> None:
@@ -43,6 +45,14 @@ def inverse_factor(matrix: Array, *, checked: bool = True) -> Array:
     if checked and not (np.diagonal(out) ** 2 * np.diagonal(matrix) < _MOST_INFLATION).all():
         raise np.linalg.LinAlgError("singular to working precision")
     return out
+
+
+def ridged(noise: Array) -> Array:
+    """The data's covariance with that ridge.
+
+    Take it before adding nuisance parameters: a share of a large one would pass for noise.
+    """
+    return np.asarray(noise + np.diag(RIDGE * np.diagonal(noise)))
 
 
 def principal_axes(covariance: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from qunfold.core.arrays import Array
-from qunfold.core.linalg import RIDGE, inverse_factor
+from qunfold.core.linalg import ROUNDING, inverse_factor, ridged
 from qunfold.core.progress import step, track
 from qunfold.core.spectrum import PSEUDO_COUNT
 from qunfold.uncertainty.ensemble import Ensemble
@@ -22,9 +22,9 @@ _PRECISION = 2e-3
 def strict_bounds(ensemble: Ensemble) -> Array:
     """[2, true bin]. The ensemble only gives the covariance of the data and of the fold."""
     problem, data = ensemble.problem, ensemble.data
-    covariance = ensemble.noise + ensemble.fold_covariance + ensemble.inside_bins
+    covariance = ridged(ensemble.noise) + ensemble.fold_covariance + ensemble.inside_bins
     variances = np.maximum(np.diagonal(covariance), PSEUDO_COUNT * data.entry_weights**2)
-    np.fill_diagonal(covariance, (1 + RIDGE) * variances)
+    np.fill_diagonal(covariance, (1 + ROUNDING) * variances)
     whiten, is_live = (
         inverse_factor(covariance, checked=False),
         np.abs(problem.matrix).sum(axis=0) > 0,

@@ -14,7 +14,7 @@ import numpy as np
 
 from qunfold.core.arrays import Array, root
 from qunfold.core.chi_square import Chi2
-from qunfold.core.linalg import principal_axes
+from qunfold.core.linalg import principal_axes, ridged
 from qunfold.methods.problem import Problem
 from qunfold.methods.sparse.solution import SparseSolution
 from qunfold.readout.pseudo_counts import pseudo_counts
@@ -143,7 +143,7 @@ class Reweighted(Ensemble):
         return Reweighting.of(problem).given(
             self._matrix,
             self.data.values - problem.offset,
-            lambda truth: self._noise_at(truth) + self.fold_covariance,
+            lambda truth: ridged(self._noise_at(truth)) + self.fold_covariance,
             np.maximum(problem.rough_truth, least),
             not_in_evidence=np.outer(of_fakes, of_fakes),
         )

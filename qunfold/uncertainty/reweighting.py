@@ -14,7 +14,7 @@ from functools import cached_property, partial, reduce
 import numpy as np
 
 from qunfold.core.arrays import TINY, Array, divide
-from qunfold.core.linalg import RIDGE, inverse_factor
+from qunfold.core.linalg import ROUNDING, inverse_factor
 from qunfold.core.spectrum import PSEUDO_COUNT
 from qunfold.methods.gaussian_process.kernels import Layout, Positions, layout_of
 from qunfold.methods.problem import Problem
@@ -53,16 +53,16 @@ def _correlation(positions: Positions, step: int) -> Array:
     return np.asarray(reduce(np.kron, map(along, positions[::-1])))
 
 
-def _ridge(marginal: Array, of_data: Array) -> Array:
+def _ridge(covariance: Array) -> Array:
     """A diagonal that keeps it positive definite at any number of events."""
-    return 1e-13 * np.diagonal(marginal) + RIDGE * np.diagonal(of_data) + TINY
+    return ROUNDING * np.diagonal(covariance) + TINY
 
 
-def _whitener(marginal: Array, of_data: Array) -> Array:
-    return inverse_factor(marginal + np.diag(_ridge(marginal, of_data)), checked=False)
+def _whitener(covariance: Array) -> Array:
+    return inverse_factor(covariance + np.diag(_ridge(covariance)), checked=False)
 
 
-def _log_evidences(rest: Array, seen: Array, residual: Array, of_data: Array) -> Iterator[float]:
+def _log_evidences(rest: Array, seen: Array, residual: Array) -> Iterator[float]:
     """Of a normal law with the covariance rest + amplitude² seen, for each amplitude.
 
     The last row of the bordered matrix's Cholesky factor holds the pulls.
@@ -72,7 +72,7 @@ def _log_evidences(rest: Array, seen: Array, residual: Array, of_data: Array) ->
     for amplitude in _AMPLITUDES:
         np.multiply(seen, amplitude**2, out=marginal)
         marginal += rest
-        np.fill_diagonal(marginal, np.diagonal(marginal) + _ridge(marginal, of_data))
+        np.fill_diagonal(marginal, np.diagonal(marginal) + _ridge(marginal))
         # It is symmetric, and its transpose has the order in memory that LAPACK wants.
         factor = np.linalg.cholesky(bordered.T)
         yield float(-(factor[-1, :-1] ** 2).sum() / 2 - np.log(np.diagonal(factor)[:-1]).sum())
@@ -101,7 +101,7 @@ class Posterior:
 
     @cached_property
     def _whiten(self) -> Array:
-        return _whitener(self.matrix @ self._with_data + self.of_data, self.of_data)
+        return _whitener(self.matrix @ self._with_data + self.of_data)
 
     def weighted(self, rows: Array) -> Array:
         """Rows, times the inverse covariance that the data have before the truth is known."""
@@ -160,14 +160,14 @@ class Reweighting:
         """The covariance of the logarithm: the mean of all, weighted by their evidence."""
         if design.shape[0] > design.shape[1]:
             # A rotation leaves as many rows as true bins, and the rest is alike under every prior.
-            whiten = _whitener(of_data, of_data)
+            whiten = _whitener(of_data)
             rows = np.asarray(np.linalg.qr(whiten @ np.column_stack([design, residual]), "r"))[:-1]
             design, residual, of_data = rows[:, :-1], rows[:, -1], np.eye(len(rows))
         broad = _on_grids(self.layout, _trend) + np.diag(self.variances)
         rest, logs = design @ broad @ design.T + of_data, []
         for step in range(_LENGTHS):
             seen = design @ self._kernel(step) @ design.T
-            logs.append(list(_log_evidences(rest, seen, residual, of_data)))
+            logs.append(list(_log_evidences(rest, seen, residual)))
         shares = np.exp(logs - np.max(logs))
         squares = shares @ _AMPLITUDES**2 / shares.sum()
         return sum((square * self._kernel(step) for step, square in enumerate(squares)), broad)

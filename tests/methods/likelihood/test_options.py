@@ -67,3 +67,17 @@ def test_pyhf_fits_the_same_whatever_the_names():
     theirs = [1000 * best[model.config.par_slice(f"mu_{n}")][0] for n in range(3)]
     assert np.abs((ours.values - theirs) / ours.errors).max() < 0.01
     assert len(model.config.parameters) == 3 + 4 + 2
+
+
+@pytest.mark.parametrize("events", [1, 100, 10_000])
+def test_a_free_background_adds_no_nonclosure_at_any_number_of_events(events):
+    flat = np.full(5, 100.0 * events)
+    data = np.rint(MATRIX @ [600, 700, 300] * events + 2 * flat)
+    method = qu.Likelihood(free_backgrounds="background1", simulation_statistics=False)
+    response = qu.Response.from_probabilities(MATRIX)
+    result, scaled = (qu.unfold(data, response, method, backgrounds=n * flat) for n in (1, 2))
+    design = np.column_stack([MATRIX, flat])
+    exact = np.sqrt(np.diagonal(np.linalg.inv(design.T / data @ design)))[:3]
+    assert result.errors == approx(exact, rel=0.01)
+    # The bounds take their noise at the stated scale, so they need the right one.
+    assert np.diff(scaled.bounds, axis=0)[0] / 2 == approx(exact, rel=0.02)
