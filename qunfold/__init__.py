@@ -6,7 +6,7 @@ attributes that do not start with an underscore. Every other module may change.
 
 from qunfold.core.chi_square import chi2
 from qunfold.core.errors import QunfoldError, QunfoldWarning
-from qunfold.core.tasks import cluster
+from qunfold.core.parallel import cluster
 from qunfold.core.version import __version__
 from qunfold.io.events.samples import Events, Observable
 from qunfold.io.measurements import read_covariance, read_measured
@@ -30,19 +30,19 @@ from qunfold.readout.bases import Bases
 from qunfold.readout.counts import nearest_distribution
 from qunfold.readout.sectors import Sector
 from qunfold.readout.twirling import untwirl
-from qunfold.response.edges import suggest_edges
 from qunfold.response.response import Response
+from qunfold.response.suggest_edges import suggest_edges
 from qunfold.uncertainty.strength.criterion import Scan
 from qunfold.uncertainty.variations import Variation
 from qunfold.unfolding.comparison.compare import compare
-from qunfold.unfolding.expectation import expectation, expectations
-from qunfold.unfolding.expectation_values import Expectations
+from qunfold.unfolding.expectations.expectation import expectation, expectations
+from qunfold.unfolding.expectations.purity import purity
+from qunfold.unfolding.expectations.values import Expectations
 from qunfold.unfolding.marginals import marginal
+from qunfold.unfolding.pseudo_data import apply_readout
 from qunfold.unfolding.pseudo_experiments import Experiments, pseudo_experiments
-from qunfold.unfolding.purity import purity
 from qunfold.unfolding.result.result import Result, join
-from qunfold.unfolding.review import review
-from qunfold.unfolding.simulation import apply_readout
+from qunfold.unfolding.review.review import review
 from qunfold.unfolding.unfold import scan, to_pyhf, unfold, unfold_many
 from qunfold.unfolding.universality import universality
 from qunfold.workflow import run

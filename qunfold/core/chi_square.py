@@ -14,7 +14,7 @@ from qunfold.core.binning import Binning
 from qunfold.core.errors import Doubt, warn
 from qunfold.core.histogram import HistogramLike
 from qunfold.core.linalg import principal_axes
-from qunfold.core.matrices import to_covariance
+from qunfold.core.matrix_checks import to_covariance
 
 # An effective number of degrees of freedom below this is printed as 0, and counts as none.
 LEAST_NDF = 0.05

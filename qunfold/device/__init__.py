@@ -11,7 +11,7 @@ from qunfold.device.circuits import (
 )
 from qunfold.device.estimator import Estimator
 from qunfold.device.gate_noise import Relaxation, relaxation_variation, zero_noise_variation
-from qunfold.device.measurements import measured_qubits
+from qunfold.device.measured_bits import measured_qubits
 from qunfold.device.running import Device, Measurement
 from qunfold.device.simulator import Simulator
 

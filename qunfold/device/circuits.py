@@ -18,7 +18,7 @@ from qunfold.core import limits
 from qunfold.core.arrays import real_number, whole_number
 from qunfold.core.errors import QunfoldError, import_extra, located
 from qunfold.core.files import Location, decode, locate, read_bytes, replacing
-from qunfold.device.measurements import read_bits
+from qunfold.device.measured_bits import read_bits
 from qunfold.readout import bits
 
 # A state vector of this many qubits takes 16 MB, and seconds to compute.

@@ -24,16 +24,16 @@ from qiskit.transpiler import PassManager
 
 from qunfold.core.arrays import Array, real_number, root, whole_number
 from qunfold.core.errors import QunfoldError, check_choice, warn
-from qunfold.device.measurements import read_bits
+from qunfold.device.measured_bits import read_bits
 from qunfold.device.running import Device, Placed, measure_placed
 from qunfold.readout.calibration import DESIGNS, Calibration, to_calibration
 from qunfold.readout.keys import QubitsLike
 from qunfold.readout.observables import ALL_LETTERS, Setting, Term, settings_for, to_terms
 from qunfold.response.measured import to_measured
 from qunfold.response.response import Response, to_response
-from qunfold.unfolding.expectation import as_series
-from qunfold.unfolding.joint_means import Means, joint_means
-from qunfold.unfolding.reading import Reading
+from qunfold.unfolding.expectations.expectation import as_series
+from qunfold.unfolding.expectations.joint_means import Means, joint_means
+from qunfold.unfolding.expectations.shot_estimates import Reading
 
 # Values get one covariance up to this many, which takes 32 MB a source.
 _MOST_JOINT = 2048

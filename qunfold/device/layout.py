@@ -9,7 +9,7 @@ from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager, generate_preset_pass_manager
 
-from qunfold.device.measurements import is_measurement
+from qunfold.device.measured_bits import is_measurement
 
 
 def pass_manager_for(

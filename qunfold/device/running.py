@@ -20,7 +20,7 @@ from qunfold.core.progress import step, track
 from qunfold.device.calibration import calibration_circuits, calibration_counts
 from qunfold.device.circuits import with_measurements, without_boxes
 from qunfold.device.layout import pass_manager_for, with_barriers, with_rzz_in_range
-from qunfold.device.measurements import (
+from qunfold.device.measured_bits import (
     check_flippable,
     feed_forward_notes,
     flipped,

@@ -13,14 +13,14 @@ from qiskit_aer import AerSimulator
 from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.device.circuits import without_boxes
 from qunfold.device.gate_noise import GATES, Relaxation, noise_model
-from qunfold.device.measurements import read_bits
+from qunfold.device.measured_bits import read_bits
 from qunfold.device.running import Device
 from qunfold.device.stored_counts import RawCounts, digest
 from qunfold.device.submission import of_result
 from qunfold.readout import bits
 from qunfold.readout.keys import parse_keys
 from qunfold.response.response import Response, to_response
-from qunfold.unfolding.simulation import apply_readout
+from qunfold.unfolding.pseudo_data import apply_readout
 
 # Past these widths, where the state passes a few megabytes, matrix product states take over.
 _DENSITY_MATRIX_UP_TO = 8

@@ -32,7 +32,7 @@ from qiskit_aer.noise import NoiseModel
 from qunfold.core.arrays import Rng
 from qunfold.core.errors import Doubt, QunfoldError, warn
 from qunfold.core.seeds import Stream, generator
-from qunfold.device.measurements import are_in_order
+from qunfold.device.measured_bits import are_in_order
 
 # The fields of the nodes of a classical expression, which are not ordinary attributes.
 _EXPRESSION_FIELDS = ("op", "left", "right", "operand", "target", "index", "value", "type", "name")

@@ -18,7 +18,7 @@ from qiskit.providers import BackendV2
 
 from qunfold.core.errors import QunfoldError
 from qunfold.core.progress import say
-from qunfold.device.measurements import are_in_order
+from qunfold.device.measured_bits import are_in_order
 from qunfold.device.stored_counts import RawCounts, digest, of_circuit, plain
 from qunfold.readout import bits
 from qunfold.readout.counts import of_backend_result, to_counts

@@ -28,8 +28,8 @@ from qunfold.readout.calibration import (
     to_calibration,
 )
 from qunfold.readout.counts import Counts
-from qunfold.readout.fitting import ModelChoice
 from qunfold.readout.keys import BIT_ORDERS, QubitsLike, qubit_list
+from qunfold.readout.model_fitting import ModelChoice
 from qunfold.response.from_fractions import from_fractions, purity_of
 from qunfold.response.measured import Measured
 from qunfold.response.migration import (
@@ -41,7 +41,7 @@ from qunfold.response.migration import (
     to_matrix,
     to_total,
 )
-from qunfold.response.normalised import can_be_probabilities
+from qunfold.response.probabilities_or_entries import can_be_probabilities
 from qunfold.response.rebinning import EdgesLike
 from qunfold.response.response import Response
 

@@ -14,7 +14,7 @@ from qunfold.io.root_files.inputs import write_input
 from qunfold.io.root_files.layout import creating
 from qunfold.io.root_files.results import write_results
 from qunfold.response.response import Response
-from qunfold.unfolding.expectation_values import Expectations
+from qunfold.unfolding.expectations.values import Expectations
 from qunfold.unfolding.result.result import Result
 
 

@@ -14,7 +14,7 @@ from qunfold.core.arrays import Array, finite_array
 from qunfold.core.errors import QunfoldError
 from qunfold.plot import styling
 from qunfold.plot.styling import as_text
-from qunfold.unfolding.expectation_values import Expectations, step_edges
+from qunfold.unfolding.expectations.values import Expectations, step_edges
 
 # More curves than this cannot be told apart.
 MOST_CURVES = 8

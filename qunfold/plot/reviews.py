@@ -15,7 +15,7 @@ from qunfold.plot.panels import Range
 from qunfold.response.measured import MeasuredLike, on_bins, to_measured
 from qunfold.response.response import Response
 from qunfold.unfolding.result.result import Result, to_result
-from qunfold.unfolding.review import Check
+from qunfold.unfolding.review.verdicts import Check
 
 _BAND = "#c6dbf7"
 # The y title of each check that has a curve over the bins, and the legend's name of its band.

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from qunfold.core import limits
 from qunfold.core.arrays import TINY, Array, Indices, Rng, finite_array
 from qunfold.core.errors import Doubt, QunfoldError
-from qunfold.core.matrices import check_probabilities, shots_per_column
+from qunfold.core.matrix_checks import check_probabilities, shots_per_column
 from qunfold.readout import bits
 from qunfold.readout.keys import QubitsLike, qubit_list
 

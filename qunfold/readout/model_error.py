@@ -16,8 +16,8 @@ from qunfold.core.arrays import Array, divide, root
 from qunfold.core.seeds import generator
 from qunfold.readout import bits
 from qunfold.readout.calibration import Calibration
-from qunfold.readout.fitting import FALSE_ALARM, find_clusters
 from qunfold.readout.model import Factor, Readout
+from qunfold.readout.model_fitting import FALSE_ALARM, find_clusters
 from qunfold.readout.observables import Quantity, eigenvalues, support
 from qunfold.readout.shots import Shots
 

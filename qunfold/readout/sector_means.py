@@ -15,7 +15,7 @@ import numpy as np
 from qunfold.core.arrays import Array, Indices
 from qunfold.core.compiling import compiled
 from qunfold.core.errors import QunfoldError
-from qunfold.core.tasks import in_threads
+from qunfold.core.parallel import in_threads
 from qunfold.readout import bits
 from qunfold.readout.means import Slopes, by_cluster
 from qunfold.readout.model import Readout

@@ -15,9 +15,9 @@ from qunfold.core.arrays import Array, Rng, divide
 from qunfold.core.errors import Doubt, QunfoldError, located
 from qunfold.readout import bits
 from qunfold.readout.counts import Counts, CountsLike, to_counts
-from qunfold.readout.fitting import FALSE_ALARM
 from qunfold.readout.keys import key_width, parse_keys
 from qunfold.readout.model import Factor, Readout
+from qunfold.readout.model_fitting import FALSE_ALARM
 from qunfold.readout.shots import Shots
 
 # Up to here q is kept whole, as far as a result has the covariance of all its bins.

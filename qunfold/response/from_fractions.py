@@ -8,11 +8,11 @@ from qunfold.core.arrays import Array, divide
 from qunfold.core.binning import Binning
 from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.core.histogram import Histogram
-from qunfold.core.matrices import ROUNDING
+from qunfold.core.matrix_checks import ROUNDING
 from qunfold.core.spectrum import Spectrum
 from qunfold.response.matrix import MatrixModel, Tally
 from qunfold.response.migration import Flow, Migration, from_migration
-from qunfold.response.normalised import (
+from qunfold.response.probabilities_or_entries import (
     BY_ROWS,
     can_be_probabilities,
     has_normalised_rows,

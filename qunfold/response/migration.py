@@ -14,12 +14,20 @@ from qunfold.core.arrays import Array, Mask, divide
 from qunfold.core.binning import Axis, Binning
 from qunfold.core.errors import Doubt, QunfoldError, listing, warning_on_error
 from qunfold.core.histogram import Histogram, to_histogram
-from qunfold.core.matrices import ROUNDING, check_probabilities, shots_per_column
+from qunfold.core.matrix_checks import ROUNDING, check_probabilities, shots_per_column
 from qunfold.core.plausibility import blaming_categories, density_notes, doubts_of
 from qunfold.core.spectrum import Spectrum
 from qunfold.readout.counts import in_state_order
-from qunfold.response import normalised
 from qunfold.response.matrix import MatrixModel, Tally
+from qunfold.response.probabilities_or_entries import (
+    AS_PROBABILITIES,
+    WITHOUT_STATISTICS,
+    as_entries,
+    can_be_probabilities,
+    check_normalisation,
+    doubts,
+    is_normalised,
+)
 
 TRANSPOSED = (
     "It would fit if transposed: the matrix must be [measured, true], with measured on x. "
@@ -201,24 +209,24 @@ def _as_simulated(
     """The matrix as entries, though it may have come normalised, and what had to be assumed."""
     cells, (reco, truth) = matrix.values[kept], totals
     if truth is not None and len(truth.values) == cells.shape[1]:
-        normalised.check_normalisation(cells, truth.values)
+        check_normalisation(cells, truth.values)
     if truth is None:
-        is_normalised = shots is not None or normalised.can_be_probabilities(cells)
-        if reco is not None and is_normalised and reco.values.sum() > _MOST_FAKES * cells.sum():
+        are_probabilities = shots is not None or can_be_probabilities(cells)
+        if reco is not None and are_probabilities and reco.values.sum() > _MOST_FAKES * cells.sum():
             raise QunfoldError(
                 "The matrix seems to hold probabilities, which tell the fakes in the reco "
                 "histogram only together with the truth. Give that too."
             )
-        notes = normalised.doubts(cells, None)
+        notes = doubts(cells, None)
     elif len(truth.values) != cells.shape[1]:
         return matrix, []
-    elif shots is not None or normalised.is_normalised(cells, truth.values):
-        entries = normalised.as_entries(matrix, kept, truth.values, shots)
-        unknown = normalised.WITHOUT_STATISTICS * (not entries.variances.any())
-        note = Doubt("response_normalisation", normalised.AS_PROBABILITIES + unknown)
+    elif shots is not None or is_normalised(cells, truth.values):
+        entries = as_entries(matrix, kept, truth.values, shots)
+        unknown = WITHOUT_STATISTICS * (not entries.variances.any())
+        note = Doubt("response_normalisation", AS_PROBABILITIES + unknown)
         return entries, [note] * (shots is None)
     else:
-        notes = normalised.doubts(cells, truth.values)
+        notes = doubts(cells, truth.values)
     if ((cells != 0) & (matrix.variances[kept] == 0)).any():
         notes.append(
             Doubt(

@@ -10,7 +10,7 @@ import numpy as np
 from qunfold.core import limits
 from qunfold.core.arrays import Array, Rng, read_only
 from qunfold.core.errors import QunfoldError
-from qunfold.core.matrices import ROUNDING
+from qunfold.core.matrix_checks import ROUNDING
 from qunfold.readout.model import Factor, Mode, Readout
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Derivative, Model

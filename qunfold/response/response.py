@@ -15,7 +15,7 @@ from qunfold.core.arrays import Array, divide, real_number, whole_number
 from qunfold.core.binning import Binning, to_binning
 from qunfold.core.errors import Doubt, QunfoldError, listing, located, warn
 from qunfold.core.histogram import Histogram, HistogramLike, to_fraction
-from qunfold.core.matrices import ROUNDING
+from qunfold.core.matrix_checks import ROUNDING
 from qunfold.core.rebinning import to_true_bins
 from qunfold.core.seeds import generator
 from qunfold.readout import bits
@@ -26,7 +26,6 @@ from qunfold.readout.calibration import (
     to_twirled_calibration,
 )
 from qunfold.readout.counts import Counts, CountsLike
-from qunfold.readout.fitting import ModelChoice, check_twirl, fit_readout
 from qunfold.readout.keys import QubitsLike, places_of, qubit_list
 from qunfold.readout.model import (
     Readout,
@@ -37,6 +36,7 @@ from qunfold.readout.model import (
     readout_of_qubits,
 )
 from qunfold.readout.model_error import ModelCheck
+from qunfold.readout.model_fitting import ModelChoice, check_twirl, fit_readout
 from qunfold.readout.shots import Shots
 from qunfold.readout.twirling import error_clusters, few_masks_notes, twirled_readout
 from qunfold.response import sums

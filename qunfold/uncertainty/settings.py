@@ -18,7 +18,7 @@ from qunfold.core.histogram import HistogramLike
 from qunfold.readout import bits
 from qunfold.readout.observables import Term, eigenvalues, to_terms
 from qunfold.response.measured import on_bins
-from qunfold.uncertainty.closure_tests import ClosureTest, to_closure_test
+from qunfold.uncertainty.nonclosure_options import ClosureTest, to_closure_test
 from qunfold.uncertainty.reported_bins import ReportedBins
 
 # Those that `uncertainties` can ask for. Backgrounds and variations come with any of them.

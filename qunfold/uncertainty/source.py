@@ -9,8 +9,8 @@ from functools import cached_property
 from typing import ClassVar
 
 from qunfold.core.arrays import Array, Rng
+from qunfold.core.parallel import Chunk, chunks, map_tasks
 from qunfold.core.seeds import Stream, generator
-from qunfold.core.tasks import Chunk, chunks, map_tasks
 from qunfold.methods.problem import Problem
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.propagation import BATCH_ON_STRINGS

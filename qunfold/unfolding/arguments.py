@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 from qunfold.core import limits
 from qunfold.core.errors import QunfoldError, warning_on_error
-from qunfold.core.matrices import in_order_of_data, is_vector
+from qunfold.core.matrix_checks import in_order_of_data, is_vector
 from qunfold.methods.backgrounds import to_backgrounds
 from qunfold.methods.base import Method
 from qunfold.methods.fakes import check_fakes, resolve_fakes
@@ -21,11 +21,15 @@ from qunfold.response.measured import in_terms_of, to_measured, with_variances
 from qunfold.response.product import ProductModel
 from qunfold.response.response import Response, to_response
 from qunfold.uncertainty.budget import with_added_sources
-from qunfold.uncertainty.closure_tests import ClosureTest
+from qunfold.uncertainty.nonclosure_options import ClosureTest
 from qunfold.uncertainty.settings import Settings, check_source_names
 from qunfold.uncertainty.variations import to_variations
 from qunfold.unfolding.common_bins import Histograms, on_all_bins, on_listed_strings
-from qunfold.unfolding.input_warnings import bin_warnings, entries_notes, response_and_data_warnings
+from qunfold.unfolding.diagnostics.input_warnings import (
+    bin_warnings,
+    entries_notes,
+    response_and_data_warnings,
+)
 from qunfold.unfolding.sectors import sector_share
 
 # The arguments of `unfold` by name, with every option given.

@@ -12,7 +12,7 @@ from qunfold.core.arrays import Array, falling
 from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError, located, suggest
 from qunfold.core.histogram import Histogram, HistogramLike
-from qunfold.core.matrices import matrix_of, to_covariance
+from qunfold.core.matrix_checks import matrix_of, to_covariance
 from qunfold.core.plausibility import covariance_notes
 from qunfold.core.spectrum import Spectrum
 from qunfold.methods.backgrounds import Background, BinnedBackground, kept_share, shares_of
@@ -36,7 +36,7 @@ from qunfold.response.rebinning import covariance_onto, histogram_onto, response
 from qunfold.response.response import Response
 from qunfold.response.sums import with_truth
 from qunfold.uncertainty.variations import Side
-from qunfold.unfolding.input_warnings import is_without_shots, variance_notes
+from qunfold.unfolding.diagnostics.input_warnings import is_without_shots, variance_notes
 
 # Puts a histogram on those bins. Its second argument names the histogram in messages.
 Placing: TypeAlias = Callable[[MeasuredLike, str], Spectrum]

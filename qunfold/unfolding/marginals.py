@@ -20,10 +20,10 @@ from qunfold.response.response import Response, to_response
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.settings import SELECTABLE
 from qunfold.unfolding.arguments import pose
-from qunfold.unfolding.diagnostics import Checks
-from qunfold.unfolding.input_warnings import doubts_about
-from qunfold.unfolding.joint_means import joint_means
-from qunfold.unfolding.reading import Reading
+from qunfold.unfolding.diagnostics.diagnose import Checks
+from qunfold.unfolding.diagnostics.input_warnings import doubts_about
+from qunfold.unfolding.expectations.joint_means import joint_means
+from qunfold.unfolding.expectations.shot_estimates import Reading
 from qunfold.unfolding.result.result import Result
 from qunfold.unfolding.unfold import as_call, unfold
 

@@ -14,9 +14,9 @@ from qunfold.core import limits
 from qunfold.core.arrays import Array, divide, real_number, whole_number
 from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError
+from qunfold.core.parallel import chunks, map_tasks
 from qunfold.core.progress import step
 from qunfold.core.spectrum import Spectrum
-from qunfold.core.tasks import chunks, map_tasks
 from qunfold.methods.backgrounds import to_backgrounds
 from qunfold.methods.base import Method
 from qunfold.methods.fakes import check_fakes
@@ -26,7 +26,7 @@ from qunfold.response.measured import MeasuredLike, on_bins, on_strings
 from qunfold.response.product import ProductModel, is_readout
 from qunfold.response.response import Response, to_response
 from qunfold.unfolding.arguments import to_method
-from qunfold.unfolding.simulation import Batch, OnAllBins, OnStrings, Simulation
+from qunfold.unfolding.pseudo_data import Batch, OnAllBins, OnStrings, Simulation
 
 
 @step("Pseudo-experiments", "Take fewer experiments or bins.")

@@ -11,8 +11,8 @@ from qunfold.readout.sectors import Allowed, SectorShare, given_inside
 from qunfold.response.measured import Measured
 from qunfold.response.response import Response
 from qunfold.uncertainty.variations import VariationsLike
-from qunfold.unfolding.joint_means import joint_means
-from qunfold.unfolding.reading import Reading
+from qunfold.unfolding.expectations.joint_means import joint_means
+from qunfold.unfolding.expectations.shot_estimates import Reading
 from qunfold.unfolding.result.derived import mapped
 from qunfold.unfolding.result.result import Result
 

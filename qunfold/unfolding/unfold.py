@@ -14,8 +14,8 @@ from qunfold.core import limits
 from qunfold.core.arrays import Array
 from qunfold.core.errors import QunfoldError, check_choice, to_doubts, warn, warning_on_error
 from qunfold.core.histogram import HistogramLike
+from qunfold.core.parallel import map_tasks
 from qunfold.core.progress import step
-from qunfold.core.tasks import map_tasks
 from qunfold.methods import IBU, Likelihood
 from qunfold.methods.backgrounds import BackgroundsLike
 from qunfold.methods.base import Method
@@ -28,17 +28,17 @@ from qunfold.response.measured import MeasuredLike
 from qunfold.response.response import Response
 from qunfold.uncertainty.bounds import strict_bounds
 from qunfold.uncertainty.budget import Budget, make_budget
-from qunfold.uncertainty.closure_tests import ClosureTest, NonclosureLike
 from qunfold.uncertainty.estimator import Estimator
+from qunfold.uncertainty.nonclosure_options import ClosureTest, NonclosureLike
 from qunfold.uncertainty.reported_bins import ReportedBins
+from qunfold.uncertainty.resolution_matrix import smearing_of
 from qunfold.uncertainty.settings import SELECTABLE, Settings, TargetLike
-from qunfold.uncertainty.smearing import smearing_of
 from qunfold.uncertainty.sources.fitted import asymmetry_of
 from qunfold.uncertainty.strength.choice import choose, scanned
 from qunfold.uncertainty.strength.criterion import Scan
 from qunfold.uncertainty.variations import VariationsLike
 from qunfold.unfolding.arguments import Call, pose
-from qunfold.unfolding.diagnostics import Checks, diagnose
+from qunfold.unfolding.diagnostics.diagnose import Checks, diagnose
 from qunfold.unfolding.result.derived import over_all_states
 from qunfold.unfolding.result.result import Result
 from qunfold.unfolding.sectors import inside_sector

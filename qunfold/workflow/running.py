@@ -7,8 +7,8 @@ from pathlib import Path
 
 from qunfold.core.errors import check_choice, collecting_warnings, located, warn
 from qunfold.core.files import Location, output_path
+from qunfold.core.parallel import cluster
 from qunfold.core.progress import step
-from qunfold.core.tasks import cluster
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.dependencies import input_files
 from qunfold.workflow.config.loading import load_config

@@ -19,7 +19,7 @@ from qunfold.core.binning import to_binning
 from qunfold.core.errors import QunfoldError, located, warn
 from qunfold.core.files import File, Location, Url, is_url
 from qunfold.core.histogram import Histogram
-from qunfold.core.tasks import map_tasks
+from qunfold.core.parallel import map_tasks
 from qunfold.io.events.expressions import Expression
 from qunfold.io.events.filling import JointOrder, Order, ResponseOrder, SpectrumOrder, fill_file
 from qunfold.io.events.joint import JointHistograms

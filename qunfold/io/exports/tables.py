@@ -14,7 +14,7 @@ import numpy as np
 from qunfold.core.arrays import Array, Indices, root
 from qunfold.core.binning import Grid
 from qunfold.core.errors import QunfoldError
-from qunfold.unfolding.expectation_values import Expectations, shares_outside
+from qunfold.unfolding.expectations.values import Expectations, shares_outside
 from qunfold.unfolding.result.result import Result
 
 # For each bin its range on one axis, or its label.

@@ -40,10 +40,10 @@ from qunfold.io.root_files.layout import (
 from qunfold.methods import METHODS, Method
 from qunfold.readout import bits
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
-from qunfold.uncertainty.smearing import Smearing
+from qunfold.uncertainty.resolution_matrix import Smearing
 from qunfold.uncertainty.strength.criterion import Scan
-from qunfold.unfolding.diagnostics import Checks
-from qunfold.unfolding.expectation_values import (
+from qunfold.unfolding.diagnostics.diagnose import Checks
+from qunfold.unfolding.expectations.values import (
     Expectations,
     series_hist,
     shares_outside,

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qunfold.core.arrays import Array
-from qunfold.core.tasks import in_threads
+from qunfold.core.parallel import in_threads
 from qunfold.readout import bits
 from qunfold.readout.model import Factor, Readout
 

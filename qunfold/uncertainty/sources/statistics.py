@@ -11,9 +11,9 @@ import numpy as np
 
 from qunfold.core.arrays import Array, divide, root
 from qunfold.core.errors import Doubt, QunfoldError
+from qunfold.core.parallel import Chunk
 from qunfold.core.seeds import Stream, generator
 from qunfold.core.spectrum import Spectrum
-from qunfold.core.tasks import Chunk
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.reported_bins import Uncertainty
 from qunfold.uncertainty.source import Context, Source

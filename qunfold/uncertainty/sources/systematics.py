@@ -2,7 +2,7 @@
 
 from itertools import islice
 
-from qunfold.core.tasks import map_tasks
+from qunfold.core.parallel import map_tasks
 from qunfold.uncertainty.reported_bins import Uncertainty
 from qunfold.uncertainty.source import Context, Source
 

@@ -14,8 +14,8 @@ from qunfold.methods.problem import Problem
 from qunfold.uncertainty.ensemble import Ensemble, find_ensemble
 from qunfold.uncertainty.settings import Settings, Target, to_target
 from qunfold.uncertainty.strength.criterion import Scan
-from qunfold.uncertainty.strength.on_all_bins import PathScan
-from qunfold.uncertainty.strength.on_strings import scan_budgets
+from qunfold.uncertainty.strength.scan_on_all_bins import PathScan
+from qunfold.uncertainty.strength.scan_on_strings import scan_budgets
 
 # Up to here a problem is solved afresh after its scan, which takes milliseconds, so that fixing
 # the chosen strength gives the very same numbers.

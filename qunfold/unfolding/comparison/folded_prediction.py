@@ -12,7 +12,7 @@ from qunfold.core.binning import Binning
 from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.core.histogram import HistogramLike
 from qunfold.core.linalg import principal_axes
-from qunfold.core.matrices import to_covariance
+from qunfold.core.matrix_checks import to_covariance
 from qunfold.core.spectrum import Spectrum
 from qunfold.methods.problem import Problem, variation_shifts
 from qunfold.methods.sparse.neighbours import folded_values

@@ -17,7 +17,7 @@ from qunfold.core.linalg import excess_over
 from qunfold.readout import bits
 from qunfold.readout.pseudo_counts import pseudo_counts
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
-from qunfold.uncertainty.smearing import Smearing
+from qunfold.uncertainty.resolution_matrix import Smearing
 
 if TYPE_CHECKING:
     from qunfold.unfolding.result.result import Result

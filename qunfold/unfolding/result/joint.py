@@ -13,10 +13,10 @@ from qunfold.core.arrays import Array, Indices
 from qunfold.core.binning import Binning, Grid
 from qunfold.core.errors import Doubt, QunfoldError, check_choice, listing, to_doubts
 from qunfold.core.histogram import HistogramLike
-from qunfold.core.matrices import matrix_of, to_covariance
+from qunfold.core.matrix_checks import matrix_of, to_covariance
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
-from qunfold.uncertainty.smearing import Smearing
-from qunfold.unfolding.diagnostics import Checks
+from qunfold.uncertainty.resolution_matrix import Smearing
+from qunfold.unfolding.diagnostics.diagnose import Checks
 from qunfold.unfolding.result.derived import mapped
 
 if TYPE_CHECKING:

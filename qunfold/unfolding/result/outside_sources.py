@@ -11,7 +11,7 @@ import numpy as np
 from qunfold.core.arrays import Array
 from qunfold.core.errors import Doubt, QunfoldError, check_name, located, warn
 from qunfold.core.histogram import HistogramLike, signed_histogram
-from qunfold.core.matrices import is_vector, to_covariance
+from qunfold.core.matrix_checks import is_vector, to_covariance
 from qunfold.response.measured import on_bins
 from qunfold.uncertainty.reported_bins import Uncertainty
 from qunfold.uncertainty.settings import RESERVED

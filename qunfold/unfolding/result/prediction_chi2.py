@@ -12,7 +12,7 @@ from qunfold.core.binning import Binning
 from qunfold.core.chi_square import Chi2, chi2
 from qunfold.core.errors import Doubt, listing, warn
 from qunfold.core.histogram import HistogramLike
-from qunfold.core.matrices import to_covariance
+from qunfold.core.matrix_checks import to_covariance
 from qunfold.readout import bits
 from qunfold.response.measured import MeasuredLike, on_strings
 

@@ -22,11 +22,11 @@ from qunfold.readout import bits
 from qunfold.readout.counts import nearest_distribution
 from qunfold.response.measured import MeasuredLike
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
-from qunfold.uncertainty.smearing import Smearing
+from qunfold.uncertainty.resolution_matrix import Smearing
 from qunfold.uncertainty.strength.criterion import Scan
-from qunfold.unfolding import functions
-from qunfold.unfolding.diagnostics import Checks
-from qunfold.unfolding.functions import Derived
+from qunfold.unfolding import functions_of_values
+from qunfold.unfolding.diagnostics.diagnose import Checks
+from qunfold.unfolding.functions_of_values import Derived
 from qunfold.unfolding.result import derived, joint
 from qunfold.unfolding.result.groups import Groups, group_of_each, grouped
 from qunfold.unfolding.result.outside_sources import outside_source, with_sources
@@ -326,7 +326,7 @@ class Result:
                 "Above ten qubits only the leading strings have a covariance. Use expectation() "
                 "or marginal()."
             )
-        return functions.apply(function, self.values, self.covariances)
+        return functions_of_values.apply(function, self.values, self.covariances)
 
     def grouped(self, groups: Groups) -> Result:
         """The same with some sources added up, from {group: names, or patterns such as "jes_*"}."""

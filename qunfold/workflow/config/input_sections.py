@@ -11,8 +11,8 @@ from qunfold.core.binning import is_nested, to_axis, to_binning
 from qunfold.core.errors import QunfoldError, check_choice
 from qunfold.io.events.expressions import Expression
 from qunfold.readout.calibration import DESIGNS
-from qunfold.readout.fitting import MODELS
 from qunfold.readout.keys import BIT_ORDERS
+from qunfold.readout.model_fitting import MODELS
 from qunfold.workflow.config.fields import (
     Among,
     Count,

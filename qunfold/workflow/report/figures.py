@@ -21,7 +21,7 @@ from qunfold.plot.over_steps import MOST_CURVES
 from qunfold.plot.styling import as_text, spelt_out
 from qunfold.response.measured import MeasuredLike
 from qunfold.response.response import Response
-from qunfold.unfolding.expectation_values import Expectations, shares_outside, to_be_shown
+from qunfold.unfolding.expectations.values import Expectations, shares_outside, to_be_shown
 from qunfold.unfolding.result.result import Result
 from qunfold.workflow.report.drawing import SQUARE, Sketch, on_new_axes
 from qunfold.workflow.report.findings import Findings

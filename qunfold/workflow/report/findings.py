@@ -23,12 +23,12 @@ from qunfold.readout.sectors import given_inside, to_allowed
 from qunfold.response.measured import Measured, on_bins, on_strings
 from qunfold.uncertainty.reported_bins import ReportedBins, Uncertainty
 from qunfold.uncertainty.strength.criterion import NOT_SOURCES, Scan
-from qunfold.unfolding.diagnostics import Checks
-from qunfold.unfolding.expectation_values import Expectations
+from qunfold.unfolding.diagnostics.diagnose import Checks
+from qunfold.unfolding.expectations.values import Expectations
 from qunfold.unfolding.marginals import counts_of_qubits
 from qunfold.unfolding.result.groups import group_of_each, grouped
 from qunfold.unfolding.result.result import Result
-from qunfold.unfolding.review import Check
+from qunfold.unfolding.review.verdicts import Check
 from qunfold.unfolding.universality import Universality, universality
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.folder.inputs_file import Inputs

@@ -15,10 +15,10 @@ from qunfold.core.text import rounded, with_error, with_errors
 from qunfold.io.inspection import describe
 from qunfold.readout.keys import parse_keys
 from qunfold.response.measured import on_strings
-from qunfold.unfolding.expectation_values import Expectation, table_of, to_be_shown
+from qunfold.unfolding.expectations.values import Expectation, table_of, to_be_shown
 from qunfold.unfolding.result.result import Result
 from qunfold.unfolding.result.table import listed_bins, summarise
-from qunfold.unfolding.review import OUTCOMES
+from qunfold.unfolding.review.verdicts import OUTCOMES
 from qunfold.workflow.report.findings import Findings
 
 Rows: TypeAlias = list[list[str]]

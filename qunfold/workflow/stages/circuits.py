@@ -19,13 +19,13 @@ from qunfold.core.files import locate_input
 from qunfold.core.progress import say
 from qunfold.device import stored_counts
 from qunfold.device.circuits import ending_in_measurements, with_measurements
-from qunfold.device.measurements import read_bits, rotated
+from qunfold.device.measured_bits import read_bits, rotated
 from qunfold.device.running import Placed, Rotations, mask_count, masks_taken, measure_placed
 from qunfold.io.responses import read_exact_readout
 from qunfold.methods import IBU, Invert
 from qunfold.readout.calibration import Calibration, calibration_states, to_calibration
 from qunfold.readout.counts import Counts
-from qunfold.readout.fitting import fit_readout
+from qunfold.readout.model_fitting import fit_readout
 from qunfold.readout.observables import to_terms
 from qunfold.readout.sectors import to_allowed
 from qunfold.response.measured import to_measured

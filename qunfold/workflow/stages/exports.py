@@ -6,7 +6,7 @@ from qunfold.core.errors import check_choice, located
 from qunfold.io.exports.latex import write_latex
 from qunfold.io.root_files.layout import safe_names
 from qunfold.io.saving import save
-from qunfold.unfolding.expectation_values import Expectations
+from qunfold.unfolding.expectations.values import Expectations
 from qunfold.unfolding.result.groups import group_of_each, grouped
 from qunfold.unfolding.result.result import Result
 from qunfold.workflow.config.analysis import Config

@@ -17,7 +17,7 @@ from qunfold.core.arrays import Array
 from qunfold.core.binning import Binning, slices_of
 from qunfold.core.errors import QunfoldError, located, warn
 from qunfold.core.histogram import Histogram, to_fraction
-from qunfold.core.matrices import in_order_of_data, matrix_of, to_covariance
+from qunfold.core.matrix_checks import in_order_of_data, matrix_of, to_covariance
 from qunfold.core.plausibility import doubts_of
 from qunfold.core.progress import track
 from qunfold.io.measurements import as_stated, load_covariance, load_measured, load_variances
@@ -44,7 +44,7 @@ from qunfold.response.rebinning import (
     response_onto,
 )
 from qunfold.response.response import Response
-from qunfold.unfolding.input_warnings import doubts_about
+from qunfold.unfolding.diagnostics.input_warnings import doubts_about
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.dependencies import beside, fingerprint
 from qunfold.workflow.config.device_sections import GateNoiseConfig
@@ -58,7 +58,7 @@ from qunfold.workflow.config.input_sections import (
 )
 from qunfold.workflow.folder.inputs_file import key_of
 from qunfold.workflow.stages.from_events import EventInputs, event_covariance
-from qunfold.workflow.stages.sources import read_sources
+from qunfold.workflow.stages.outside_sources import read_sources
 
 if TYPE_CHECKING:
     from qunfold.workflow.stages.circuits import DeviceRun

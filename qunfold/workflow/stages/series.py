@@ -17,10 +17,10 @@ from qunfold.readout.observables import Setting
 from qunfold.readout.sectors import to_allowed
 from qunfold.readout.shots import Shots
 from qunfold.response.measured import Measured
-from qunfold.unfolding.expectation import as_series, to_coordinate
-from qunfold.unfolding.expectation_values import Expectations
-from qunfold.unfolding.joint_means import as_read, joint_means
-from qunfold.unfolding.reading import Reading
+from qunfold.unfolding.expectations.expectation import as_series, to_coordinate
+from qunfold.unfolding.expectations.joint_means import as_read, joint_means
+from qunfold.unfolding.expectations.shot_estimates import Reading
+from qunfold.unfolding.expectations.values import Expectations
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.series_sections import SeriesConfig, observables_at
 from qunfold.workflow.folder.inputs_file import Inputs, series_key, series_settings

@@ -20,15 +20,15 @@ from qunfold.io.events.expressions import Expression
 from qunfold.io.root_files.layout import Meta, describe_binning
 from qunfold.io.root_files.results import describe_scan, write_results
 from qunfold.response.measured import Measured, on_bins
-from qunfold.uncertainty.closure_tests import NonclosureLike
+from qunfold.uncertainty.nonclosure_options import NonclosureLike
 from qunfold.unfolding.comparison.compare import compare
-from qunfold.unfolding.expectation import expectation
+from qunfold.unfolding.expectations.expectation import expectation
 from qunfold.unfolding.marginals import marginal, whole_clusters
 from qunfold.unfolding.pseudo_experiments import Experiments, binning_of, pseudo_experiments
 from qunfold.unfolding.result.groups import group_of_each
 from qunfold.unfolding.result.outside_sources import with_sources
 from qunfold.unfolding.result.result import Result, join
-from qunfold.unfolding.review import review
+from qunfold.unfolding.review.review import review
 from qunfold.unfolding.unfold import scan, unfold, unfold_many
 from qunfold.workflow.config.analysis import Config, NormalizeConfig
 from qunfold.workflow.config.dependencies import digests, input_files, is_filled_from
@@ -38,8 +38,8 @@ from qunfold.workflow.folder.inputs_file import Inputs
 from qunfold.workflow.folder.outputs import Outputs
 from qunfold.workflow.stages.exports import export
 from qunfold.workflow.stages.fill import circuit_as_read
+from qunfold.workflow.stages.outside_sources import as_uncertainty, fits, parts_of
 from qunfold.workflow.stages.series import series_of
-from qunfold.workflow.stages.sources import as_uncertainty, fits, parts_of
 
 
 class _Reweighting:

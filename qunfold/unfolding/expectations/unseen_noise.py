@@ -20,7 +20,7 @@ from qunfold.readout.model import Factor, Readout
 from qunfold.readout.observables import Quantity, Table, Term, value_range
 from qunfold.readout.sectors import Allowed
 from qunfold.readout.shots import Shots
-from qunfold.unfolding.reading import Reading, through_readout
+from qunfold.unfolding.expectations.shot_estimates import Reading, through_readout
 
 # The readout's noise is averaged over so many of the shots.
 _PROBES = 32

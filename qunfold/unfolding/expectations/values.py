@@ -15,8 +15,8 @@ from qunfold.core.arrays import Array, divide, finite_array, read_only, root
 from qunfold.core.chi_square import Chi2, chi2
 from qunfold.core.errors import Doubt, QunfoldError, check_choice, warn
 from qunfold.core.text import with_error
-from qunfold.unfolding import functions
-from qunfold.unfolding.functions import Derived
+from qunfold.unfolding import functions_of_values
+from qunfold.unfolding.functions_of_values import Derived
 
 if TYPE_CHECKING:
     import hist
@@ -134,7 +134,7 @@ class Expectations:
             >>> found.apply(lambda values: values[0, 0] / values[1, 0])
             0.500 ± 0.053
         """
-        return functions.apply(function, self.values, self.covariances)
+        return functions_of_values.apply(function, self.values, self.covariances)
 
     def chi2(self, prediction: ArrayLike) -> Chi2:
         """Test a prediction of all values, as [measurement, observable]. Constants are left out."""

@@ -39,7 +39,7 @@ from qunfold.readout.sectors import Allowed
 from qunfold.readout.shots import Shots
 from qunfold.response.measured import Measured
 from qunfold.response.response import Response
-from qunfold.unfolding.input_warnings import doubts_about
+from qunfold.unfolding.diagnostics.input_warnings import doubts_about
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,8 +30,8 @@ from qunfold.readout.shots import Shots
 from qunfold.response.response import Response
 from qunfold.uncertainty.settings import check_source_names
 from qunfold.uncertainty.variations import VariationsLike, to_variations
-from qunfold.unfolding.reading import Reading, through_readout
-from qunfold.unfolding.unseen_noise import unseen_variances
+from qunfold.unfolding.expectations.shot_estimates import Reading, through_readout
+from qunfold.unfolding.expectations.unseen_noise import unseen_variances
 
 # A sector is refused if it holds under this share of the shots, or under three of its errors.
 _LEAST_SHARE, _RESOLVED = 0.01, 3.0

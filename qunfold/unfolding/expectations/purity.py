@@ -20,10 +20,10 @@ from qunfold.readout.keys import QubitsLike, places_of, qubit_list
 from qunfold.readout.model import Readout
 from qunfold.response.measured import MeasuredLike, to_measured
 from qunfold.response.response import Response, to_response
-from qunfold.unfolding.expectation import listed_measurements
-from qunfold.unfolding.expectation_values import Expectation
-from qunfold.unfolding.joint_means import IMPOSSIBLE
-from qunfold.unfolding.reading import Reading
+from qunfold.unfolding.expectations.expectation import listed_measurements
+from qunfold.unfolding.expectations.joint_means import IMPOSSIBLE
+from qunfold.unfolding.expectations.shot_estimates import Reading
+from qunfold.unfolding.expectations.values import Expectation
 
 _KERNEL = np.array([[2.0, -1.0], [-1.0, 2.0]])
 # So many other calibrations give the response's error to 7 %.

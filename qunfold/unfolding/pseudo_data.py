@@ -15,10 +15,10 @@ from qunfold.core.arrays import Array, Rng, whole_number
 from qunfold.core.binning import Binning
 from qunfold.core.errors import QunfoldError
 from qunfold.core.histogram import Histogram
+from qunfold.core.parallel import Chunk
 from qunfold.core.progress import step
 from qunfold.core.seeds import Stream, generator
 from qunfold.core.spectrum import Spectrum, draw_weighted
-from qunfold.core.tasks import Chunk
 from qunfold.methods.backgrounds import Background, kept_share
 from qunfold.methods.base import Method, unfold_others
 from qunfold.methods.fakes import resolve_fakes

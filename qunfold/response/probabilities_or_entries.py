@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from qunfold.core.arrays import Array
 from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.core.histogram import Histogram
-from qunfold.core.matrices import ROUNDING, check_probabilities, shots_per_column
+from qunfold.core.matrix_checks import ROUNDING, check_probabilities, shots_per_column
 from qunfold.readout.calibration import PROBABILITY_SUM
 
 # No ordinary response measures a smaller share of its truth than this.

@@ -29,9 +29,9 @@ from qunfold.readout.sectors import Sector, to_allowed
 from qunfold.response.measured import MeasuredLike, to_measured
 from qunfold.response.response import Response, to_response
 from qunfold.uncertainty.variations import VariationsLike
-from qunfold.unfolding.expectation_values import Expectation, Expectations
-from qunfold.unfolding.joint_means import Means, joint_means
-from qunfold.unfolding.reading import Reading
+from qunfold.unfolding.expectations.joint_means import Means, joint_means
+from qunfold.unfolding.expectations.shot_estimates import Reading
+from qunfold.unfolding.expectations.values import Expectation, Expectations
 
 
 def expectation(

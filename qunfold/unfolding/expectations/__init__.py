@@ -1,0 +1,1 @@
+"""Expectation values and purities: unbiased means through the inverse, with nothing unfolded."""
