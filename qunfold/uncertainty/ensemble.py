@@ -120,11 +120,14 @@ class Reweighted(Ensemble):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._fine = problem.fine
+        self._response = problem.response if problem.fine is None else problem.fine.model
 
     @cached_property
     def _matrix(self) -> Array:
-        problem, fine = self.problem, self._fine
-        return problem.matrix if fine is None else problem.fakes.put_back(fine.model.matrix)
+        return self.problem.fakes.put_back(self._response.matrix)
+
+    def _fold(self, truths: Array) -> Array:
+        return self.problem.fakes.put_back(self._response.fold(truths))
 
     def _reported(self, rows: Array) -> Array:
         return rows if self._fine is None else self._fine.summing() @ rows
@@ -142,6 +145,7 @@ class Reweighted(Ensemble):
         of_fakes = problem.fakes_shift(problem.rough_truth)
         return Reweighting.of(problem).given(
             self._matrix,
+            self._fold,
             self.data.values - problem.offset,
             lambda truth: ridged(self._noise_at(truth)) + self.fold_covariance,
             np.maximum(problem.rough_truth, least),
@@ -190,14 +194,17 @@ class Reweighted(Ensemble):
         self, values: Array, jacobian: Callable[[], Array], resolution: Array | None = None
     ) -> Array:
         posterior, by_data, noise = self._posterior, jacobian(), self.noise
-        wanted = self._reported(np.eye(self._matrix.shape[1]))
-        wanted = wanted if resolution is None else resolution @ wanted
+
+        def wanted(rows: Array) -> Array:
+            return self._reported(rows) if resolution is None else resolution @ self._reported(rows)
+
         of_noise = by_data @ noise
-        by_noise = posterior.weighted(of_noise)
-        bias = values - by_noise @ posterior.residual - wanted @ posterior.mean
-        gain = wanted @ posterior.by_data + by_noise
+        from_noise = of_noise @ posterior.weighted(posterior.residual)
+        bias = values - from_noise - wanted(posterior.mean)
+        gain = posterior.weighted(wanted(posterior.with_data) + of_noise)
         # Joseph's form again: what the gain leaves of the prior, of the noise and of the fold.
-        unseen, left = wanted - gain @ self._matrix, by_data - gain
+        unseen = wanted(np.eye(len(posterior.mean))) - gain @ self._matrix
+        left = by_data - gain
         spread = unseen @ posterior.prior @ unseen.T + left @ noise @ left.T
         spread += gain @ self.fold_covariance @ gain.T
         return np.asarray(np.outer(bias, bias) + spread + of_noise @ by_data.T)

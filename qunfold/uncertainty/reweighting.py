@@ -7,7 +7,8 @@ sections 2.2 and 5.4).
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 
@@ -20,7 +21,7 @@ from qunfold.methods.gaussian_process.kernels import Layout, Positions, layout_o
 from qunfold.methods.problem import Problem
 from qunfold.response.fine_truth import FineTruth
 from qunfold.response.matrix import simulated_truth
-from qunfold.response.model import has_simulation
+from qunfold.response.model import Operator, has_simulation
 
 # The lengths run from under a bin to twice the axis, evenly in the logarithm.
 _LENGTHS, _SHORTEST = 5, 0.7
@@ -29,6 +30,8 @@ _AMPLITUDES = np.array([0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5])
 _SCALE_VARIANCE, _TILT_VARIANCE = 4.0, 0.1
 # The linearisation is repeated until no bin moves by this share.
 _CONVERGED, _MOST_STEPS = 0.01, 20
+# Beside 1, a double does not hold the exponential of minus this.
+_NEGLIGIBLE_LOG = 40.0
 
 
 def _on_grids(layout: Layout, kernel: Callable[[Positions], Array]) -> Array:
@@ -38,44 +41,84 @@ def _on_grids(layout: Layout, kernel: Callable[[Positions], Array]) -> Array:
 
 
 def _trend(positions: Positions) -> Array:
+    """The shifts by one standard deviation of the scale and of each axis's tilt, as columns."""
     grids = np.meshgrid(*positions, indexing="ij")
-    tilts = np.array([(grid / np.ceil(grid.max()) - 0.5).ravel(order="F") for grid in grids])
-    return np.asarray(_SCALE_VARIANCE + _TILT_VARIANCE * tilts.T @ tilts)
+    tilts = [(grid / np.ceil(grid.max()) - 0.5).ravel(order="F") for grid in grids]
+    scale = np.full(grids[0].size, _SCALE_VARIANCE**0.5)
+    return np.column_stack([scale, *(_TILT_VARIANCE**0.5 * tilt for tilt in tilts)])
+
+
+def _in_lengths(centres: tuple[float, ...], step: int) -> Array:
+    """The centres of an axis, in units of its correlation length at this step."""
+    longest = 2 * np.ceil(centres[-1])
+    length: float = _SHORTEST * (longest / _SHORTEST) ** (step / (_LENGTHS - 1))
+    return np.array(centres) / length
 
 
 def _correlation(positions: Positions, step: int) -> Array:
     def along(centres: tuple[float, ...]) -> Array:
-        length = np.geomspace(_SHORTEST, 2 * np.ceil(centres[-1]), _LENGTHS)[step]
-        distances = np.abs(np.subtract.outer(centres, centres)) / length
+        places = _in_lengths(centres, step)
         # Left to decay, correlations reach subnormal numbers, which are very slow.
-        return np.asarray(np.exp(-np.minimum(distances, 40.0)))
+        return np.asarray(np.exp(-np.abs(places - places[:, None]).clip(max=_NEGLIGIBLE_LOG)))
 
     return np.asarray(reduce(np.kron, map(along, positions[::-1])))
 
 
-def _ridge(covariance: Array) -> Array:
-    """A diagonal that keeps it positive definite at any number of events."""
-    return ROUNDING * np.diagonal(covariance) + TINY
+def _folded_correlation(design: Array, layout: Layout, step: int) -> Array:
+    """design @ correlation @ design.T, without the product by the correlation.
+
+    Exponential correlations are those of a Markov chain (Ornstein and Uhlenbeck): each bin keeps a
+    share of the one before, and adds noise that is independent. So the fold of each bin's noise
+    follows from that of the next, and the covariance is the sum of their outer products.
+    """
+    # TINY stops the decay short of subnormal numbers.
+    folds = np.add(design.T, TINY, order="C")
+    ends = np.cumsum([math.prod(map(len, positions)) for positions in layout])
+    for positions, of_grid in zip(layout, np.split(folds, ends[:-1]), strict=True):
+        on_axes = of_grid.reshape(*map(len, positions[::-1]), -1)
+        for axis, centres in enumerate(positions[::-1]):
+            chain, kept = (
+                np.moveaxis(on_axes, axis, 0),
+                np.exp(-np.diff(_in_lengths(centres, step))),
+            )
+            for place in reversed(range(len(kept))):
+                chain[place] += kept[place] * chain[place + 1]
+                chain[place + 1] *= math.sqrt(1 - kept[place] ** 2)
+    return folds.T @ folds
+
+
+def _add_ridge(covariance: Array) -> None:
+    """It keeps the covariance positive definite at any number of events."""
+    np.fill_diagonal(covariance, (1 + ROUNDING) * np.diagonal(covariance) + TINY)
 
 
 def _whitener(covariance: Array) -> Array:
-    return inverse_factor(covariance + np.diag(_ridge(covariance)), checked=False)
+    covariance = covariance.copy()
+    _add_ridge(covariance)
+    return inverse_factor(covariance, checked=False)
 
 
-def _log_evidences(rest: Array, seen: Array, residual: Array) -> Iterator[float]:
-    """Of a normal law with the covariance rest + amplitude² seen, for each amplitude.
+def _log_evidences(rest: Array, folded: Iterable[Array], residual: Array) -> Array:
+    """Of a normal law with the covariance rest + amplitude² folded, as [length, amplitude].
 
     The last row of the bordered matrix's Cholesky factor holds the pulls.
     """
+    logs = np.full((_LENGTHS, len(_AMPLITUDES)), -np.inf)
     bordered = np.block([[rest, residual[:, None]], [residual, 1e200]])
     marginal = bordered[:-1, :-1]
-    for amplitude in _AMPLITUDES:
-        np.multiply(seen, amplitude**2, out=marginal)
-        marginal += rest
-        np.fill_diagonal(marginal, np.diagonal(marginal) + _ridge(marginal))
-        # It is symmetric, and its transpose has the order in memory that LAPACK wants.
-        factor = np.linalg.cholesky(bordered.T)
-        yield float(-(factor[-1, :-1] ** 2).sum() / 2 - np.log(np.diagonal(factor)[:-1]).sum())
+    for of_length, correlation in zip(logs, folded, strict=True):
+        for place, amplitude in enumerate(_AMPLITUDES):
+            np.multiply(correlation, amplitude**2, out=marginal)
+            marginal += rest
+            _add_ridge(marginal)
+            # It is symmetric, and its transpose has the order in memory that LAPACK wants.
+            factor = np.linalg.cholesky(bordered.T)
+            at_no_pull = -np.log(np.diagonal(factor)[:-1]).sum()
+            of_length[place] = at_no_pull - (factor[-1, :-1] ** 2).sum() / 2
+            # The determinant grows with the amplitude, so no larger one can do better than this.
+            if at_no_pull < logs.max() - _NEGLIGIBLE_LOG:
+                break
+    return logs
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,12 +126,14 @@ class Posterior:
     """The truth, given data = matrix @ truth with the covariance `of_data`.
 
     Attributes:
+        fold: the product with that matrix, as fast as the response's structure allows.
         around: the truth at which the exponential was linearised.
         centre, prior: the mean and covariance that the truth then has before the data.
         residual: the data less the fold of that mean.
     """
 
     matrix: Array
+    fold: Operator
     of_data: Array
     around: Array
     centre: Array
@@ -96,12 +141,13 @@ class Posterior:
     residual: Array
 
     @cached_property
-    def _with_data(self) -> Array:
-        return self.prior @ self.matrix.T
+    def with_data(self) -> Array:
+        """The covariance between the truth and the data, before the data are known."""
+        return self.fold(self.prior).T
 
     @cached_property
     def _whiten(self) -> Array:
-        return _whitener(self.matrix @ self._with_data + self.of_data)
+        return _whitener(self.fold(self.with_data) + self.of_data)
 
     def weighted(self, rows: Array) -> Array:
         """Rows, times the inverse covariance that the data have before the truth is known."""
@@ -110,12 +156,12 @@ class Posterior:
     @cached_property
     def mean(self) -> Array:
         """That of the truth."""
-        return self.centre + self._with_data @ self.weighted(self.residual)
+        return self.centre + self.with_data @ self.weighted(self.residual)
 
     @cached_property
     def by_data(self) -> Array:
         """The derivative of the mean."""
-        return self.weighted(self._with_data)
+        return self.weighted(self.with_data)
 
     @cached_property
     def covariance(self) -> Array:
@@ -153,28 +199,27 @@ class Reweighting:
         variances = divide(truth.variances + added * truth.entry_weights, simulated**2)
         return cls(simulated, np.minimum(variances, 1.0), layout, fine)
 
-    def _kernel(self, step: int) -> Array:
-        return _on_grids(self.layout, partial(_correlation, step=step))
-
-    def _averaged(self, design: Array, residual: Array, of_data: Array) -> Array:
+    def averaged(self, design: Array, residual: Array, of_data: Array) -> Array:
         """The covariance of the logarithm: the mean of all, weighted by their evidence."""
         if design.shape[0] > design.shape[1]:
             # A rotation leaves as many rows as true bins, and the rest is alike under every prior.
-            whiten = _whitener(of_data)
-            rows = np.asarray(np.linalg.qr(whiten @ np.column_stack([design, residual]), "r"))[:-1]
+            whitened = _whitener(of_data) @ np.column_stack([design, residual])
+            rows = np.asarray(np.linalg.qr(whitened, "r"))[:-1]
             design, residual, of_data = rows[:, :-1], rows[:, -1], np.eye(len(rows))
-        broad = _on_grids(self.layout, _trend) + np.diag(self.variances)
-        rest, logs = design @ broad @ design.T + of_data, []
-        for step in range(_LENGTHS):
-            seen = design @ self._kernel(step) @ design.T
-            logs.append(list(_log_evidences(rest, seen, residual)))
-        shares = np.exp(logs - np.max(logs))
-        squares = shares @ _AMPLITUDES**2 / shares.sum()
-        return sum((square * self._kernel(step) for step, square in enumerate(squares)), broad)
+        trend = _on_grids(self.layout, _trend)
+        broad = np.hstack([design @ trend, design * np.sqrt(self.variances)])
+        folded = (_folded_correlation(design, self.layout, step) for step in range(_LENGTHS))
+        logs = _log_evidences(broad @ broad.T + of_data, folded, residual)
+        shares = np.exp(logs - logs.max())
+        prior = trend @ trend.T + np.diag(self.variances)
+        for step, square in enumerate(shares @ _AMPLITUDES**2 / shares.sum()):
+            prior += square * _on_grids(self.layout, partial(_correlation, step=step))
+        return np.asarray(prior)
 
     def given(
         self,
         matrix: Array,
+        fold: Operator,
         data: Array,
         covariance_at: Callable[[Array], Array],
         start: Array,
@@ -198,9 +243,9 @@ class Reweighting:
                 # A bin in which no truth gives anything tells nothing, and is warned of elsewhere.
                 residual = np.where(np.diagonal(of_data) > 0, data - matrix @ centre, 0.0)
                 if not step:
-                    prior = self._averaged(matrix * around, residual, of_data - not_in_evidence)
+                    prior = self.averaged(matrix * around, residual, of_data - not_in_evidence)
                 of_truth = prior * np.outer(around, around)
-                posterior = Posterior(matrix, of_data, around, centre, of_truth, residual)
+                posterior = Posterior(matrix, fold, of_data, around, centre, of_truth, residual)
                 change = divide(posterior.mean - around, around)
                 log = log + change.clip(-1, 1)
                 if np.abs(change).max() < _CONVERGED:

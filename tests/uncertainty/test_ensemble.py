@@ -8,12 +8,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
+from scipy.linalg import block_diag
+from scipy.special import softmax
 
 import qunfold as qu
 from analysis.validation import random_analyses
 from qunfold.core.linalg import excess_over
 from qunfold.methods.base import Method
 from qunfold.uncertainty.budget import SOURCES
+from qunfold.uncertainty.reweighting import Reweighting
 from qunfold.uncertainty.source import Source
 from tests.helpers import A, as_counts, close, flip, kron
 from tests.inputs.simulation import smeared
@@ -60,6 +63,41 @@ def test_the_closed_form_is_the_mean_over_toys_that_are_really_unfolded():
     error = (values - truths) @ (values - truths).T / toys.shape[1]
     others = result.covariance - result.covariances["nonclosure"]
     close(excess_over(error, others), result.covariances["nonclosure"], 0.04)
+
+
+def prior_of_the_manual(layout, variances, step, amplitude):
+    def of_grid(positions):
+        points = np.array([point[::-1] for point in product(*positions[::-1])])
+        sizes = np.ceil(points.max(axis=0))
+        tilts, lengths = points / sizes - 0.5, np.geomspace(0.7, 2 * sizes, 5)[step]
+        distances = (np.abs(points[:, None] - points) / lengths).sum(axis=2)
+        return 4 + 0.1 * tilts @ tilts.T + amplitude**2 * np.exp(-distances)
+
+    return block_diag(*map(of_grid, layout)) + np.diag(variances)
+
+
+@settings(max_examples=40)
+@given(
+    st.lists(st.lists(st.integers(1, 5), min_size=1, max_size=3), min_size=1, max_size=2),
+    st.floats(0.5, 2),
+    st.floats(-3, 0),
+    st.integers(0, 1000),
+)
+def test_the_prior_is_the_mean_of_all_forty_on_any_bins(shapes, rows_a_bin, log_noise, seed):
+    rng = np.random.default_rng(seed)
+    layout = tuple(tuple(tuple(rng.uniform(0.2, 1, n).cumsum()) for n in own) for own in shapes)
+    size = sum(map(np.prod, shapes))
+    rows, variances = 1 + int(rows_a_bin * size), rng.uniform(0, 1e-4, size)
+    design, noise = rng.random((rows, size)) ** 8, 10**log_noise * rng.uniform(0.5, 1, rows)
+    residual = design @ rng.normal(0, 10 ** rng.uniform(-2, 0), size) + rng.normal(0, noise)
+    grid = product(range(5), [0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5])
+    priors = [prior_of_the_manual(layout, variances, *pair) for pair in grid]
+    marginals = [design @ prior @ design.T + np.diag(noise**2) for prior in priors]
+    logs = [residual @ np.linalg.solve(m, residual) + np.linalg.slogdet(m)[1] for m in marginals]
+    expected = np.tensordot(softmax(-np.array(logs) / 2), priors, 1)
+    reweighting = Reweighting(np.ones(size), variances, layout, None)
+    found = reweighting.averaged(design, residual, np.diag(noise**2))
+    np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 def test_data_that_fix_every_bin_leave_inversion_no_nonclosure():

@@ -119,7 +119,8 @@ def _inside_bins(problem: Problem, truth: Array) -> tuple[Array, Array]:
     # A bin that is predicted empty, as below a threshold, says nothing of its neighbours' shape.
     sums, held = truth[truth > 0], np.diag((_HELD * truth[truth > 0]) ** 2)
     start = np.where(truth > 0, truth, sums.min())
-    shapes = Reweighting.of(problem).given(fine.summing()[truth > 0], sums, lambda _: held, start)
+    summing = fine.summing()[truth > 0]
+    shapes = Reweighting.of(problem).given(summing, summing.dot, sums, lambda _: held, start)
     inside = fine.divided(truth, shapes.mean)
     by_shape: Array = fine.model.matrix - problem.response.matrix @ fine.summing()
     by_shape = problem.fakes.put_back(by_shape * (inside > 0))
