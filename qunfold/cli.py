@@ -19,7 +19,7 @@ from qunfold.core.version import __version__
 from qunfold.methods import METHODS
 from qunfold.unfolding.result.table import summarise
 from qunfold.workflow.terminal import print_table, warnings_at_the_end
-from qunfold.workflow.two_files import to_json, unfold_files
+from qunfold.workflow.unfold_command import to_json, unfold_files
 
 
 def _number_or_word(text: str) -> float | str:

@@ -81,6 +81,11 @@ def along_rows(vector: Array, like: Array) -> Array:
     return vector if like.ndim == 1 else vector[:, None]
 
 
+def row_blocks(size: int) -> list[slice]:
+    """Rows of a covariance that are worked on at a time. A whole one may take 512 MB."""
+    return [slice(start, start + 256) for start in range(0, size, 256)]
+
+
 def root(variances: Array) -> Array:
     """Standard deviations; rounding can leave a variance just below zero."""
     return np.sqrt(np.maximum(variances, 0.0))

@@ -12,7 +12,7 @@ from qiskit_aer.noise import NoiseModel, thermal_relaxation_error
 from qunfold.core.arrays import Array, real_number, whole_number
 from qunfold.core.errors import QunfoldError
 from qunfold.readout.model import Readout
-from qunfold.response.product import simplest_model
+from qunfold.response.qubit_product import simplest_model
 from qunfold.response.response import Response, to_response
 from qunfold.uncertainty.variations import Variation
 

@@ -111,7 +111,8 @@ class Device:
             raise QunfoldError("A twirl symmetrises too. Leave out symmetrize.")
         self._max_shots = self._limit("max_shots", max_shots)
         self._max_circuits = self._limit("max_circuits", max_circuits)
-        clock = (lambda: self._runner.ran_at) if self._runner.is_remote else None
+        queue = self._runner.queue
+        clock = None if queue is None else lambda: queue.ran_at
         self._jobs = Jobs(self._seed, store, self._described, clock)
 
     def _limit(self, name: str, given: int | None) -> int:

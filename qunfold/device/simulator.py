@@ -12,10 +12,11 @@ from qiskit_aer import AerSimulator
 
 from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.device.circuits import without_boxes
+from qunfold.device.fingerprints import digest
 from qunfold.device.gate_noise import GATES, Relaxation, noise_model
 from qunfold.device.measured_bits import read_bits
 from qunfold.device.running import Device
-from qunfold.device.stored_counts import RawCounts, digest
+from qunfold.device.stored_counts import RawCounts
 from qunfold.device.submission import of_result
 from qunfold.readout import bits
 from qunfold.readout.keys import parse_keys

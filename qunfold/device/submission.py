@@ -1,11 +1,10 @@
-"""A backend or a sampler: its limits, and how a job is submitted, fetched again and read."""
+"""A backend or a sampler: its limits, and how a job is submitted and read."""
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Iterator, MutableMapping
-from contextlib import contextmanager, suppress
-from datetime import datetime
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,9 +16,10 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
 from qunfold.core.errors import QunfoldError
-from qunfold.core.progress import say
+from qunfold.device.fingerprints import of_circuit, plain
 from qunfold.device.measured_bits import are_in_order
-from qunfold.device.stored_counts import RawCounts, digest, of_circuit, plain
+from qunfold.device.queued_jobs import Queue
+from qunfold.device.stored_counts import RawCounts
 from qunfold.readout import bits
 from qunfold.readout.counts import of_backend_result, to_counts
 from qunfold.readout.shots import Shots
@@ -34,12 +34,6 @@ _IBM_EXECUTIONS = 10**7
 
 # The number of a shot's mask, where the sampler twirls, is kept as so many further bits.
 MASK_BITS = 16
-_WAITING = ("INITIALIZING", "VALIDATING", "QUEUED", "RUNNING")
-
-
-def _status(job: Any) -> str:
-    status = job.status() if hasattr(job, "status") else ""
-    return str(getattr(status, "name", status))
 
 
 def _classes(item: object) -> set[str]:
@@ -65,9 +59,9 @@ class Runner:
         )
         self.runner, self._behind = runner, behind
         self.backend: BackendV2 | None = behind if backend is None else backend
-        self._store, self._fetch = store, fetch
-        # When the latest job was run, in seconds since 1970.
-        self.ran_at = 0
+        self.queue = (
+            Queue(self.backend, store, fetch, self._is_simulator) if self.is_remote else None
+        )
 
     @property
     def _is_simulator(self) -> bool:
@@ -147,53 +141,12 @@ class Runner:
         return [_of_pub(*pair, self.twirls) for pair in zip(results, circuits, strict=True)]
 
     def _result(self, circuits: list[QuantumCircuit], shots: int, seed: int, **options: int) -> Any:
-        """That of the job which an earlier run left in the queue, or else of a new one."""
-        store = self._store if self.is_remote else None
-        work = store is not None and [self.described(), shots, seed, *map(of_circuit, circuits)]
-        key = f"job-{digest(work)[:32]}"
-        for name, submitted in (store or {}).get(key, {}).items():
-            if (job := self._fetched(name)) is not None:
-                say(f"Fetching job {name}, which was submitted before.")
-                return self._awaited(job, None if _status(job) in _WAITING else submitted)
-        job = self.runner.run(circuits, shots=shots, **options)
-        if self.is_remote and hasattr(job, "job_id"):
-            if store is not None:
-                store[key] = {job.job_id(): int(time.time())}
-                getattr(store, "sync", lambda: None)()
-            say(f"Submitted job {job.job_id()}.")
-        return self._awaited(job, None)
-
-    def _awaited(self, job: Any, submitted: int | None) -> Any:
-        """Its result. One that had ended already ran at a time that only its provider knows."""
-        result, self.ran_at = job.result(), submitted or int(time.time())
-        with suppress(Exception):
-            if submitted:
-                stated = job.metrics()["timestamps"]["running"]
-                self.ran_at = int(datetime.fromisoformat(str(stated)).timestamp())
-        return result
-
-    def _fetched(self, name: str) -> Any:
-        """The job of that id; None if it has failed, or died with a simulator's process."""
-        service = getattr(self.backend, "service", None)
-        fetch = (
-            self._fetch
-            or getattr(service, "job", None)
-            or getattr(self.backend, "retrieve_job", None)
+        submit = partial(self.runner.run, circuits, shots=shots, **options)
+        if self.queue is None:
+            return submit().result()
+        return self.queue.result(
+            submit, lambda: [self.described(), shots, seed, *map(of_circuit, circuits)]
         )
-        try:
-            if fetch is None:
-                raise QunfoldError("the backend has no known way; give the Device `fetch`")
-            job = fetch(name)
-            status = _status(job)
-        except Exception as error:  # each provider has errors of its own
-            if self._is_simulator:
-                return None
-            raise QunfoldError(
-                f"Job {name} was submitted before, and cannot be fetched: {error}. Nothing was "
-                "submitted in its place. Try again, or to pay for it anew, take a new store or "
-                "output folder."
-            ) from None
-        return None if status in ("CANCELLED", "ERROR") else job
 
 
 def of_result(result: Any, circuits: list[QuantumCircuit]) -> list[bits.BitCounts]:

@@ -11,7 +11,7 @@ from qunfold.methods.base import Method, Solution
 from qunfold.methods.linear import LinearSolution, Weights, least_squares, normal_factor
 from qunfold.methods.problem import Problem
 from qunfold.response.model import Derivative, Model
-from qunfold.response.product import is_diagonally_dominant
+from qunfold.response.qubit_product import is_diagonally_dominant
 
 # Each pivot solves a matrix of all free bins. Beyond this many, folding again and again is faster,
 # for a response that is well enough conditioned to settle in some tens of steps.

@@ -26,7 +26,7 @@ from qunfold.readout.sectors import SectorShare
 from qunfold.response.fine_truth import FineTruth
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Model
-from qunfold.response.product import is_readout, readout_of, simplest_model
+from qunfold.response.qubit_product import is_readout, readout_of, simplest_model
 
 
 def variation_shifts(changes: Array) -> Array:

@@ -14,7 +14,7 @@ from qunfold.core.arrays import Array
 from qunfold.core.binning import Binning
 from qunfold.plot import styling
 from qunfold.plot.bins import LEADING_STRINGS, edges_of, mark_bins
-from qunfold.response.product import ProductModel
+from qunfold.response.qubit_product import ProductModel
 from qunfold.response.response import Response, to_response
 from qunfold.unfolding.result.result import Result, to_result
 

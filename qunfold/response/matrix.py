@@ -11,6 +11,7 @@ import numpy as np
 from qunfold.core.arrays import Array, Indices, Rng, divide, read_only
 from qunfold.core.binning import Binning
 from qunfold.core.spectrum import Spectrum, draw_weighted
+from qunfold.response import mc_statistics
 from qunfold.response.model import Derivative, Model
 
 if TYPE_CHECKING:
@@ -215,50 +216,14 @@ class MatrixModel(Model):
         return slots, table
 
     def covariance(self, derivative: Derivative) -> Array:
-        total, by_truth = self._of_cells(derivative)
-        total += (by_truth * self.misses.variances) @ by_truth.T
-        by_fakes = derivative.fakes
-        if derivative.reco is not None:
-            by_fakes = derivative.reco if by_fakes is None else by_fakes + derivative.reco
-        if by_fakes is not None:
-            total += (by_fakes * self.unmatched.variances) @ by_fakes.T
-        symmetric: Array = (total + total.T) / 2
-        return symmetric
-
-    def _of_cells(self, derivative: Derivative) -> tuple[Array, Array]:
-        """The covariance from the cells, and the derivative by an entry anywhere in a column."""
-        inverse_truth = divide(1.0, self.truth)
-        left: list[tuple[Array, Array]] = [(m, v * inverse_truth) for m, v in derivative.folded]
-        right: list[tuple[Array, Array]] = [
-            (m * inverse_truth, v) for m, v in derivative.backfolded
-        ]
-        # Such an entry, or a miss, raises that bin's truth and dilutes R.
-        by_truth = np.zeros((len(left[0][0]), self.shape[1]))
-        if derivative.truth is not None and not self.fixed_shots:
-            by_truth += derivative.truth
-        for matrix, vector in left:
-            by_truth -= (matrix @ self.matrix) * vector
-        for matrix, vector in right:
-            by_truth -= matrix * self.backfold(vector)
-        right.append((by_truth, np.ones(self.shape[0])))
-        if derivative.reco is not None:
-            left.append((derivative.reco, np.ones(self.shape[1])))
-        return _cell_covariance(left, right, self.spread(self.cells.variances)), by_truth
+        return mc_statistics.of_result(self, derivative)
 
     def sample_variances(self, truth: Array) -> Array:
         """The sum of the squared weights in each measured bin, once reweighted to a truth."""
         return self.row_sums(divide(truth, self.truth)[self.columns] ** 2 * self.cells.variances)
 
     def fold_covariance(self, truth: Array) -> Array:
-        if self.is_exact:
-            return np.zeros((self.shape[0],) * 2)
-        # An entry adds to its own measured bin, and dilutes all others of its true bin.
-        cells = self.spread(self.cells.variances)
-        generated = cells.sum(axis=0) + self.misses.variances
-        half = (
-            (self.matrix * generated / 2 - cells) * divide(truth, self.truth) ** 2
-        ) @ self.matrix.T
-        return np.asarray(np.diag(self.sample_variances(truth)) + half + half.T)
+        return mc_statistics.of_fold(self, truth)
 
     @cached_property
     def _variance_operator(self) -> Array | csr_array:
@@ -276,31 +241,6 @@ class MatrixModel(Model):
         if self.is_exact:
             return np.zeros(self.shape[0])
         return np.asarray(np.maximum(self._variance_operator.dot(truth * truth), 0.0))
-
-
-def _cell_covariance(
-    left: list[tuple[Array, Array]], right: list[tuple[Array, Array]], variances: Array
-) -> Array:
-    """Sum of D[:, j, k] var[j, k] D[:, j, k].T, up to its antisymmetric part.
-
-    D[i, j, k] = sum(A[i, j] a[k] for left terms) + sum(B[i, k] b[j] for right terms).
-    """
-    left_matrices, left_vectors = (np.array(part) for part in zip(*left, strict=True))
-    right_matrices, right_vectors = (np.array(part) for part in zip(*right, strict=True))
-    total = np.zeros((left_matrices.shape[1],) * 2)
-    # IBU's left terms are zero in empty measured bins, of which a peaked state has many.
-    used = np.flatnonzero(left_matrices.any(axis=(0, 1)))
-    left_matrices, used_variances = left_matrices.take(used, axis=2), variances[used]
-    for matrix, vector in zip(left_matrices, left_vectors, strict=True):
-        weights = (left_vectors * vector) @ used_variances.T
-        total += np.einsum("pij,pj->ij", left_matrices, weights) @ matrix.T
-    for matrix, vector in right:
-        weights = (right_vectors * vector) @ variances
-        paired = np.einsum("pik,pk->ik", right_matrices, weights)
-        crossed = left_matrices @ (used_variances * vector[used, None])
-        paired += 2 * np.einsum("pik,pk->ik", crossed, left_vectors)
-        total += paired @ matrix.T
-    return total
 
 
 def simulated_truth(response: Model) -> Spectrum:

@@ -55,7 +55,7 @@ from qunfold.response.migration import (
     to_total,
 )
 from qunfold.response.model import Model
-from qunfold.response.product import ProductModel, is_readout, readout_of, simplest_model
+from qunfold.response.qubit_product import ProductModel, is_readout, readout_of, simplest_model
 from qunfold.response.rebinning import EdgesLike, edges_of, rebin
 
 

@@ -12,7 +12,7 @@ from qunfold.core.arrays import Array
 from qunfold.core.linalg import ROUNDING, inverse_factor, ridged
 from qunfold.core.progress import step, track
 from qunfold.core.spectrum import PSEUDO_COUNT
-from qunfold.uncertainty.ensemble import Ensemble
+from qunfold.uncertainty.ensemble_of_truths import Ensemble
 
 # An end is found to this share of its distance from the best fit.
 _PRECISION = 2e-3

@@ -11,7 +11,7 @@ from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.reported_bins import Uncertainty
 from qunfold.uncertainty.settings import SELECTABLE
 from qunfold.uncertainty.source import Context, ScanContext, Source
-from qunfold.uncertainty.sources.fitted import fitted_sources
+from qunfold.uncertainty.sources.from_likelihood import fitted_sources
 from qunfold.uncertainty.sources.nonclosure import NonClosure
 from qunfold.uncertainty.sources.statistics import DataStatistics, ResponseStatistics
 from qunfold.uncertainty.sources.subtractions import BackgroundUncertainties, FakesUncertainty

@@ -11,7 +11,7 @@ from qunfold.methods.base import Method, Solution, unfold_others
 from qunfold.methods.likelihood.method import Fit
 from qunfold.methods.problem import Problem
 from qunfold.methods.sparse.solution import SparseSolution
-from qunfold.uncertainty.ensemble import Ensemble
+from qunfold.uncertainty.ensemble_of_truths import Ensemble
 from qunfold.uncertainty.propagation import (
     Propagation,
     of_calibration_on_strings,

@@ -14,7 +14,7 @@ from qunfold.methods.base import Method
 from qunfold.methods.likelihood.method import Fit
 from qunfold.methods.problem import Problem
 from qunfold.methods.sparse.solution import SparseSolution
-from qunfold.uncertainty.ensemble import find_ensemble
+from qunfold.uncertainty.ensemble_of_truths import find_ensemble
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.propagation import BATCH_ON_STRINGS
 from qunfold.uncertainty.reported_bins import Uncertainty

@@ -52,7 +52,7 @@ def _in_lengths(centres: tuple[float, ...], step: int) -> Array:
     """The centres of an axis, in units of its correlation length at this step."""
     longest = 2 * np.ceil(centres[-1])
     length: float = _SHORTEST * (longest / _SHORTEST) ** (step / (_LENGTHS - 1))
-    return np.array(centres) / length
+    return np.asarray(np.array(centres) / length)
 
 
 def _correlation(positions: Positions, step: int) -> Array:

@@ -18,7 +18,7 @@ from qunfold.methods.likelihood.method import Likelihood
 from qunfold.methods.problem import Problem
 from qunfold.readout.sectors import SectorShare, to_allowed
 from qunfold.response.measured import in_terms_of, to_measured, with_variances
-from qunfold.response.product import ProductModel
+from qunfold.response.qubit_product import ProductModel
 from qunfold.response.response import Response, to_response
 from qunfold.uncertainty.budget import with_added_sources
 from qunfold.uncertainty.nonclosure_options import ClosureTest
@@ -30,7 +30,7 @@ from qunfold.unfolding.diagnostics.input_warnings import (
     entries_notes,
     response_and_data_warnings,
 )
-from qunfold.unfolding.sectors import sector_share
+from qunfold.unfolding.distribution_in_sector import sector_share
 
 # The arguments of `unfold` by name, with every option given.
 Call: TypeAlias = Mapping[str, Any]

@@ -23,7 +23,7 @@ from qunfold.methods.fakes import check_fakes
 from qunfold.readout import bits
 from qunfold.readout.sectors import to_allowed
 from qunfold.response.measured import MeasuredLike, on_bins, on_strings
-from qunfold.response.product import ProductModel, is_readout
+from qunfold.response.qubit_product import ProductModel, is_readout
 from qunfold.response.response import Response, to_response
 from qunfold.unfolding.arguments import to_method
 from qunfold.unfolding.pseudo_data import Batch, OnAllBins, OnStrings, Simulation

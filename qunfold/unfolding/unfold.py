@@ -33,15 +33,15 @@ from qunfold.uncertainty.nonclosure_options import ClosureTest, NonclosureLike
 from qunfold.uncertainty.reported_bins import ReportedBins
 from qunfold.uncertainty.resolution_matrix import smearing_of
 from qunfold.uncertainty.settings import SELECTABLE, Settings, TargetLike
-from qunfold.uncertainty.sources.fitted import asymmetry_of
+from qunfold.uncertainty.sources.from_likelihood import asymmetry_of
 from qunfold.uncertainty.strength.choice import choose, scanned
 from qunfold.uncertainty.strength.criterion import Scan
 from qunfold.uncertainty.variations import VariationsLike
 from qunfold.unfolding.arguments import Call, pose
 from qunfold.unfolding.diagnostics.diagnose import Checks, diagnose
+from qunfold.unfolding.distribution_in_sector import inside_sector
 from qunfold.unfolding.result.derived import over_all_states
 from qunfold.unfolding.result.result import Result
-from qunfold.unfolding.sectors import inside_sector
 
 # Probabilities are unfolded as far as this many shots would be, which their warning says.
 _MANY_SHOTS = 1e6
@@ -115,7 +115,8 @@ def _unfold(call: Call) -> Result:
     with warning_on_error(problem.warnings):
         with step("Strength and values", _smaller(problem)):
             choice = choose(problem, method, settings)
-            estimator = Estimator.of(choice.ensemble, choice.method, choice.solve(), settings)
+            solution = choice.solve()
+            estimator = Estimator.of(choice.ensemble, choice.method, solution, settings)
         with step("Uncertainties", _smaller(problem)):
             budget = make_budget(estimator)
             checks, warnings = diagnose(estimator, budget.sources, choice.scan)

@@ -14,7 +14,7 @@ from qunfold.io.entry import Content, Entry
 from qunfold.io.parsers.cells import named_columns
 from qunfold.io.parsers.json_tree import Node, lowered
 from qunfold.readout.model import Readout
-from qunfold.response.product import ProductModel
+from qunfold.response.qubit_product import ProductModel
 from qunfold.response.response import Response
 
 _UP, _DOWN = "probmeas1prep0", "probmeas0prep1"

@@ -34,7 +34,7 @@ from qunfold.response.chain import Chain
 from qunfold.response.fine_truth import FineTruth
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.measured import Measured
-from qunfold.response.product import ProductModel
+from qunfold.response.qubit_product import ProductModel
 from qunfold.response.response import Response
 
 if TYPE_CHECKING:

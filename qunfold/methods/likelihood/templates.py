@@ -22,7 +22,7 @@ from qunfold.methods.likelihood.stack import Stack, Template
 from qunfold.methods.problem import Problem
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Derivative, Model
-from qunfold.response.product import ProductModel
+from qunfold.response.qubit_product import ProductModel
 
 _POWERS = np.arange(1, 7)
 # The value, slope and curvature of each power, at 1 and at -1.

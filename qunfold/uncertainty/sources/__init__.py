@@ -1,1 +1,1 @@
-"""One file for each source of uncertainty. `uncertainty/budget.py` lists them."""
+"""The sources of uncertainty, a file for each kind. `uncertainty/budget.py` lists them."""

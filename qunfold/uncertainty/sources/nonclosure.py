@@ -9,7 +9,7 @@ from qunfold.core.linalg import excess_over
 from qunfold.methods.likelihood.method import Fit
 from qunfold.methods.sparse.solution import SparseSolution
 from qunfold.readout import bits
-from qunfold.uncertainty.ensemble import around_inverse_on_strings
+from qunfold.uncertainty.ensemble_of_truths import around_inverse_on_strings
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.nonclosure_options import ClosureTest, strings_to_test, truth_to_test
 from qunfold.uncertainty.reported_bins import Uncertainty

@@ -11,7 +11,7 @@ from qunfold.core.errors import QunfoldError
 from qunfold.methods.base import Method, Path, Solution
 from qunfold.methods.ibu import IBU
 from qunfold.methods.problem import Problem
-from qunfold.uncertainty.ensemble import Ensemble, find_ensemble
+from qunfold.uncertainty.ensemble_of_truths import Ensemble, find_ensemble
 from qunfold.uncertainty.settings import Settings, Target, to_target
 from qunfold.uncertainty.strength.criterion import Scan
 from qunfold.uncertainty.strength.scan_on_all_bins import PathScan

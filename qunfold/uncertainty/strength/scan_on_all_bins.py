@@ -18,7 +18,7 @@ from qunfold.core.linalg import principal_axes
 from qunfold.core.spectrum import whitener
 from qunfold.methods.base import Method, Path
 from qunfold.methods.problem import Problem
-from qunfold.uncertainty.ensemble import Ensemble
+from qunfold.uncertainty.ensemble_of_truths import Ensemble
 from qunfold.uncertainty.nonclosure_options import ClosureTest, truth_to_test
 from qunfold.uncertainty.reported_bins import ReportedBins
 from qunfold.uncertainty.settings import Target

@@ -19,7 +19,7 @@ from qunfold.readout.means import through_clusters
 from qunfold.readout.model import Readout
 from qunfold.readout.shots import Shots
 from qunfold.uncertainty.budget import make_budget
-from qunfold.uncertainty.ensemble import Ensemble
+from qunfold.uncertainty.ensemble_of_truths import Ensemble
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.reported_bins import ReportedBins
 from qunfold.uncertainty.settings import SELECTABLE, Settings, Target

@@ -13,7 +13,7 @@ from qunfold.core.errors import Doubt
 from qunfold.core.linalg import principal_axes
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Model, has_simulation
-from qunfold.uncertainty.ensemble import AroundInverse, Ensemble, Reweighted
+from qunfold.uncertainty.ensemble_of_truths import AroundInverse, Ensemble, Reweighted
 from qunfold.uncertainty.reported_bins import Uncertainty
 
 # The readout of ten working qubits stays far below this condition number.

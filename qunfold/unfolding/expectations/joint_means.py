@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from qunfold.core.arrays import Array, Indices, Mask, divide, root
+from qunfold.core.arrays import Array, Mask, divide, root, row_blocks
 from qunfold.core.errors import Doubt, QunfoldError, located
 from qunfold.core.progress import step, track
 from qunfold.core.text import with_error
@@ -30,15 +30,10 @@ from qunfold.readout.shots import Shots
 from qunfold.response.response import Response
 from qunfold.uncertainty.settings import check_source_names
 from qunfold.uncertainty.variations import VariationsLike, to_variations
-from qunfold.unfolding.expectations.shot_estimates import Reading, through_readout
+from qunfold.unfolding.expectations.in_sector import Conditioning, share_notes
+from qunfold.unfolding.expectations.shot_estimates import IMPOSSIBLE, Reading, through_readout
 from qunfold.unfolding.expectations.unseen_noise import unseen_variances
 
-# A sector is refused if it holds under this share of the shots, or under three of its errors.
-_LEAST_SHARE, _RESOLVED = 0.01, 3.0
-# It is doubted under this share, or under ten errors, where a ratio's error is no longer Gaussian.
-_SMALL_SHARE, _PRECISE = 0.2, 10.0
-# A value that is this many errors beyond what is possible is no fluctuation.
-IMPOSSIBLE = 4.0
 # A variance below this share of a typical one is what is left of terms that cancel.
 _ROUNDING = 1e-12
 
@@ -106,7 +101,7 @@ def _of_model(readings: Sequence[Reading], size: int, check: ModelCheck) -> Arra
         states[np.ix_(reading.means, np.array([-1, *part.positions]))] += np.append(1.0, ones)
     states[:] = divide(states, states[:, -1:])
     squares = (states**2).sum(axis=1)
-    for rows in _blocks(size) if shifts is not None else ():
+    for rows in row_blocks(size) if shifts is not None else ():
         assert shifts is not None
         alike = np.exp(2 * states[rows] @ states.T - squares[rows, None] - squares)
         covariance[rows] = shifts[rows] @ shifts.T * alike
@@ -115,11 +110,6 @@ def _of_model(readings: Sequence[Reading], size: int, check: ModelCheck) -> Arra
 
 def _estimates(shots: Shots, readout: Readout, quantities: Sequence[Quantity]) -> Array:
     return through_readout(shots, readout, quantities)[0]
-
-
-def _blocks(size: int) -> list[slice]:
-    """Rows of a covariance that are worked on at a time. A whole one may take 512 MB."""
-    return [slice(start, start + 256) for start in range(0, size, 256)]
 
 
 def _range_notes(readings: Sequence[Reading], values: Array, errors: Array) -> list[str]:
@@ -183,68 +173,6 @@ def _constants(covariances: dict[str, Array], readings: Sequence[Reading]) -> Ma
     return np.asarray(total <= _ROUNDING * usual)
 
 
-def _share_notes(sector: Allowed, shares: Array, errors: Array) -> list[str]:
-    """Refuse a sector that holds next to nothing, and doubt one that holds little."""
-    notes: list[str] = []
-    for number, (share, error) in enumerate(zip(shares, errors, strict=True)):
-        whose = f"measurement {number}" if len(shares) > 1 else "the data"
-        found = f"{sector.name} holds {100 * share:.1f} +- {100 * error:.1f} % of {whose}"
-        if share < max(_LEAST_SHARE, _RESOLVED * error):
-            raise QunfoldError(
-                f"{found}, too little to say anything inside it. Check its numbers, and that bit 0 "
-                "is the rightmost; or take more shots."
-            )
-        if share < max(_SMALL_SHARE, _PRECISE * error):
-            notes.append(
-                Doubt(
-                    "sector_share",
-                    f"{found}. Check that it is the right one; errors inside it are rough.",
-                )
-            )
-        if share > 1 + IMPOSSIBLE * error + 1e-9:
-            notes.append(
-                Doubt(
-                    "sector_share",
-                    f"{found}, which cannot be. If shots outside it were discarded, give them all; "
-                    "if not, the response overstates the readout's errors.",
-                )
-            )
-    return notes
-
-
-class _Conditioning:
-    """From the means of O P and of the projector P, to their ratio and to the share outside."""
-
-    def __init__(self, readings: Sequence[Reading], size: int) -> None:
-        self.size, self.readings = size, []
-        self.projector_of: Indices = np.zeros(size, dtype=np.intp)
-        for number, reading in enumerate(readings, size):
-            assert reading.means is not None
-            self.projector_of[reading.means] = number
-            observables = [*reading.observables, [Term(1.0, ())]]
-            self.readings.append(reading.asking(observables, [*reading.means, number]))
-
-    def values(self, means: Array) -> Array:
-        inside = divide(means[: self.size], means[self.projector_of])
-        return np.concatenate([inside, 1 - means[self.size :]])
-
-    def covariance(self, means: Array, covariance: Array) -> Array:
-        from scipy.sparse import csr_array
-
-        places_of_means, shares = np.arange(len(means)), means[self.projector_of]
-        slopes = [1 / shares, -np.ones(len(self.readings)), -means[: self.size] / shares**2]
-        places = (
-            np.r_[places_of_means, places_of_means[: self.size]],
-            np.r_[places_of_means, self.projector_of],
-        )
-        jacobian = csr_array((np.concatenate(slopes), places))
-        # In place, first along the rows and then along the columns.
-        for side in (covariance, covariance.T):
-            for rows in _blocks(len(side)):
-                side[rows] = side[rows] @ jacobian.T
-        return covariance
-
-
 @step(
     "Expectation values",
     "Each source is a matrix over all values. Take fewer steps or observables at a time.",
@@ -261,7 +189,7 @@ def joint_means(
         note for reading in readings for note in (*reading.notes, *reading.qubit_notes(sector))
     ]
     asked, (raw, raw_errors) = readings, as_read(readings, size, None)
-    given = None if sector is None else _Conditioning(readings, size)
+    given = None if sector is None else Conditioning(readings, size)
     if given is not None:
         readings, size = given.readings, size + len(readings)
     values, covariances, unseen = _with_statistics(readings, size, whole, sector)
@@ -269,7 +197,7 @@ def joint_means(
         errors = root(
             np.diagonal(covariances["stat"]) + np.diagonal(covariances["response"]) + unseen
         )
-        notes += _share_notes(sector, values[given.size :], errors[given.size :])
+        notes += share_notes(sector, values[given.size :], errors[given.size :])
         covariances = {
             name: given.covariance(values, matrix) for name, matrix in covariances.items()
         }
@@ -287,7 +215,7 @@ def joint_means(
         covariances.setdefault("readout_model", _of_model(asked, size, whole._check))
     for matrix in filter(np.any, covariances.values()):
         matrix[is_constant], matrix[:, is_constant] = 0.0, 0.0
-        for rows in _blocks(size):
+        for rows in row_blocks(size):
             matrix[rows] = (matrix[rows] + matrix[:, rows].T) / 2
             matrix[:, rows] = matrix[rows].T.copy()
     errors = root(np.sum([np.diagonal(matrix) for matrix in covariances.values()], axis=0))

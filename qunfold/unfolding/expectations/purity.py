@@ -21,8 +21,7 @@ from qunfold.readout.model import Readout
 from qunfold.response.measured import MeasuredLike, to_measured
 from qunfold.response.response import Response, to_response
 from qunfold.unfolding.expectations.expectation import listed_measurements
-from qunfold.unfolding.expectations.joint_means import IMPOSSIBLE
-from qunfold.unfolding.expectations.shot_estimates import Reading
+from qunfold.unfolding.expectations.shot_estimates import IMPOSSIBLE, Reading
 from qunfold.unfolding.expectations.values import Expectation
 
 _KERNEL = np.array([[2.0, -1.0], [-1.0, 2.0]])

@@ -41,6 +41,9 @@ from qunfold.response.measured import Measured
 from qunfold.response.response import Response
 from qunfold.unfolding.diagnostics.input_warnings import doubts_about
 
+# A value that is this many errors beyond what is possible is no fluctuation.
+IMPOSSIBLE = 4.0
+
 
 @dataclass(frozen=True, eq=False)
 class Reading:
@@ -199,7 +202,7 @@ def through_readout(
         found.append((list(sums), through_clusters(shots, readout, terms, sector)))
     elif terms and sector is not None:
         # Imported late, since it loads numba.
-        from qunfold.readout.sector_means import through_sector
+        from qunfold.readout.sector_sums import through_sector
 
         found.append((list(sums), through_sector(shots, readout, terms, sector, wants_slopes)))
     estimates, slopes = np.empty((len(quantities), len(shots.counts))), []

@@ -11,7 +11,7 @@ from qunfold.core.binning import Binning
 from qunfold.core.chi_square import chi2
 from qunfold.core.errors import collecting_warnings
 from qunfold.core.text import with_distinct_names
-from qunfold.uncertainty.ensemble import find_ensemble
+from qunfold.uncertainty.ensemble_of_truths import find_ensemble
 from qunfold.unfolding.arguments import pose
 from qunfold.unfolding.review.study import Study
 from qunfold.unfolding.review.verdicts import LEEWAY, Check

@@ -20,7 +20,7 @@ from qunfold.methods.problem import Problem
 from qunfold.response.measured import MeasuredLike, on_bins, to_measured
 from qunfold.response.rebinning import histogram_onto
 from qunfold.response.response import Response
-from qunfold.uncertainty.ensemble import Ensemble, find_ensemble
+from qunfold.uncertainty.ensemble_of_truths import Ensemble, find_ensemble
 from qunfold.unfolding.arguments import Call
 from qunfold.unfolding.result.result import Result
 from qunfold.unfolding.review.verdicts import Check

@@ -17,7 +17,8 @@ _REWEIGHTED = (
 _AROUND_INVERSE = (
     "The non-closure is the mean square distance of the result from the truths that describe the "
     "data, less the other uncertainties. Those truths scatter around the exact inverse with its "
-    "covariance, in which each count has a pseudo-count of one."
+    "covariance, in which counts under 25 have a pseudo-count of one, and strings that were never "
+    "read share that of Good and Turing."
 )
 _METHODS = {
     "IBU": "iterative Bayesian unfolding",

@@ -17,7 +17,7 @@ from qunfold.core import limits
 from qunfold.core.errors import QunfoldError, import_extra, listing, located, suggest, warn
 from qunfold.core.files import locate_input
 from qunfold.core.progress import say
-from qunfold.device import stored_counts
+from qunfold.device import fingerprints
 from qunfold.device.circuits import ending_in_measurements, with_measurements
 from qunfold.device.measured_bits import read_bits, rotated
 from qunfold.device.running import Placed, Rotations, mask_count, masks_taken, measure_placed
@@ -184,8 +184,8 @@ def _of_series(section: SeriesConfig, base: Path) -> list[QuantumCircuit]:
 def circuit_digest(config: Config, base: Path) -> str:
     """That of the circuits as they are read, with every file that they include."""
     circuits = _of_series(config.series, base) if config.series else [_of_measured(config, base)]
-    described = [(circuit.num_clbits, stored_counts.of_circuit(circuit)) for circuit in circuits]
-    return stored_counts.digest(described if config.series else described[0])
+    described = [(circuit.num_clbits, fingerprints.of_circuit(circuit)) for circuit in circuits]
+    return fingerprints.digest(described if config.series else described[0])
 
 
 @dataclass(frozen=True, eq=False)

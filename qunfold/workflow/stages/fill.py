@@ -11,7 +11,7 @@ from qunfold.io.root_files.layout import Meta, creating, read_metas, versions
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.dependencies import digests, fingerprint, input_files, input_sections
 from qunfold.workflow.folder.outputs import Outputs
-from qunfold.workflow.stages.filler import Filler
+from qunfold.workflow.stages.making_inputs import Filler
 from qunfold.workflow.stages.series import SeriesFiller
 
 

@@ -24,7 +24,7 @@ from qunfold.unfolding.expectations.values import Expectations
 from qunfold.workflow.config.analysis import Config
 from qunfold.workflow.config.series_sections import SeriesConfig, observables_at
 from qunfold.workflow.folder.inputs_file import Inputs, series_key, series_settings
-from qunfold.workflow.stages.filler import Filler
+from qunfold.workflow.stages.making_inputs import Filler
 
 
 class SeriesFiller(Filler):
