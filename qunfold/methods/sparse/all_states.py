@@ -17,7 +17,7 @@ from qunfold.core.progress import track
 from qunfold.methods.base import Method
 from qunfold.methods.ibu_loop import after, iterate
 from qunfold.methods.problem import Problem
-from qunfold.methods.sparse.neighbours import Neighbours
+from qunfold.methods.sparse.neighbours import Folds, Neighbours
 from qunfold.methods.sparse.observed_strings import ObservedStrings, competing_weights, sparse_ibu
 from qunfold.methods.sparse.solution import NEGLIGIBLE, SparseSolution
 from qunfold.methods.sparse.stopping_rule import StoppingRule
@@ -26,8 +26,6 @@ from qunfold.readout.model import Readout
 from qunfold.readout.pseudo_counts import pseudo_counts
 
 if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
     from qunfold.methods.ibu import IBU
 
 # Past limits.LISTED_QUBITS a result lists at most this many, which keeps it within a gigabyte.
@@ -220,11 +218,11 @@ class AllStatesIBU(AllStates):
         true = self.rows[filled]
         return filled, Neighbours(self.readout, true, self.values[filled], self.problem.counts.bits)
 
-    def _among_filled(self, filled: Indices, matrix: csr_array, counts: Array) -> Array:
+    def _among_filled(self, filled: Indices, folds: Folds, counts: Array) -> Array:
         prior = np.ones(len(filled)) if self._prior is None else self._prior[self.kept[filled]]
         values = np.zeros((len(self.values), *counts.shape[1:]))
         values[filled] = sparse_ibu(
-            matrix, counts, along_rows(prior, counts), self._iterations, self._sparsity
+            folds, counts, along_rows(prior, counts), self._iterations, self._sparsity
         )
         return values
 
@@ -238,4 +236,4 @@ class AllStatesIBU(AllStates):
         if self._filled is None:
             return np.column_stack([self.unfold_with(self.readout, one) for one in counts.T])
         filled, neighbours = self._filled
-        return self._among_filled(filled, neighbours.matrix, counts)
+        return self._among_filled(filled, neighbours.folds, counts)

@@ -5,8 +5,9 @@ The kernels are imported late, since they load numba.
 
 from __future__ import annotations
 
-from functools import lru_cache
-from typing import TYPE_CHECKING
+from functools import lru_cache, partial
+from operator import matmul
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,9 +16,7 @@ from qunfold.core.arrays import Array
 from qunfold.core.parallel import in_threads
 from qunfold.readout import bits
 from qunfold.readout.model import Factor, Readout
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+from qunfold.response.model import Operator
 
 # Clusters are multiplied out into tables of this many bits: 128 kB each, which stay in the cache.
 _BLOCK_BITS = 7
@@ -70,6 +69,13 @@ def _flip_odds(readout: Readout) -> Array:
     return np.maximum.accumulate(products[::-1])[::-1].copy()
 
 
+class Folds(NamedTuple):
+    """The products with a response, and with its transpose."""
+
+    fold: Operator
+    backfold: Operator
+
+
 class Neighbours:
     """R[read, true] for the pairs that matter, as a sparse matrix.
 
@@ -95,9 +101,9 @@ class Neighbours:
         lengths, trues = zip(*in_threads(search, len(read), 1024), strict=True)
         self.pointers = np.concatenate([[0], np.cumsum(np.concatenate(lengths))]).astype(np.int32)
         self.trues, self.shape = np.concatenate(trues), (len(read), len(true))
-        self.matrix = self._filled(tables)
+        self.folds = self._filled(tables)
 
-    def _filled(self, tables: Array) -> csr_array:
+    def _filled(self, tables: Array) -> Folds:
         from scipy.sparse import csr_array
 
         from qunfold.methods.sparse import kernels
@@ -106,9 +112,10 @@ class Neighbours:
         chances = kernels.pair_chances(
             tables, lookup.starts, lookup.codes, self.pointers, self.trues
         )
-        return csr_array((chances, self.trues, self.pointers), shape=self.shape)
+        matrix = csr_array((chances, self.trues, self.pointers), shape=self.shape)
+        return Folds(partial(matmul, matrix), partial(matmul, matrix.T))
 
-    def replica(self, readout: Readout) -> csr_array:
+    def replica(self, readout: Readout) -> Folds:
         """The same pairs under other matrices on the same clusters."""
         return self._filled(self.lookup.tables(readout))
 

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from operator import matmul
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,17 +16,14 @@ from qunfold.core.errors import Doubt, QunfoldError
 from qunfold.core.seeds import Stream, generator
 from qunfold.methods.ibu_loop import after, iterate
 from qunfold.methods.problem import Problem
-from qunfold.methods.sparse.neighbours import Neighbours
+from qunfold.methods.sparse.neighbours import Folds, Neighbours
 from qunfold.methods.sparse.solution import NEGLIGIBLE, SparseSolution
 from qunfold.methods.sparse.stopping_rule import StoppingRule, schedule
 from qunfold.readout import bits
 from qunfold.readout.model import Readout, flip_rates
 from qunfold.readout.sectors import Allowed, SectorShare
-from qunfold.response.model import Operator
 
 if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
     from qunfold.methods.ibu import IBU
 
 # Simulated experiments in a closure test. A tenth of one experiment's variance is left as noise.
@@ -158,20 +154,13 @@ def competing_weights(values: Array, sparsity: float) -> Array:
     return np.asarray(values * np.exp(np.maximum(-sparsity / (values + 1e-60), -60.0)))
 
 
-def _products(matrix: csr_array) -> tuple[Operator, Operator]:
-    """The fold and its transpose."""
-    return partial(matmul, matrix), partial(matmul, matrix.T)
-
-
-def sparse_ibu(
-    matrix: csr_array, data: Array, prior: Array, iterations: int, sparsity: float
-) -> Array:
+def sparse_ibu(folds: Folds, data: Array, prior: Array, iterations: int, sparsity: float) -> Array:
     """IBU on a sparse matrix, for one set of counts or for one in each column.
 
-    Columns of `matrix` are not renormalised: a string that was not observed is evidence too.
+    Its columns are not renormalised: a string that was not observed is evidence too.
     """
     reweight = partial(competing_weights, sparsity=sparsity)
-    return after(iterations, iterate(*_products(matrix), data, prior, reweight))
+    return after(iterations, iterate(*folds, data, prior, reweight))
 
 
 class Pairs:
@@ -185,15 +174,15 @@ class Pairs:
         self.true = measured.bits
         self._neighbours = Neighbours(readout, measured.bits, measured.counts, measured.bits)
 
-    def _matrix(self, replica: Readout | None) -> csr_array:
-        return self._neighbours.matrix if replica is None else self._neighbours.replica(replica)
+    def _folds(self, replica: Readout | None) -> Folds:
+        return self._neighbours.folds if replica is None else self._neighbours.replica(replica)
 
     def run(self, method: IBU, counts: Array, replica: Readout | None = None) -> Array:
         """The values for one set of counts, or for one in each column."""
         counts = np.maximum(counts, 0.0)
         prior = counts if method.prior is None else np.ones(counts.shape)
         iterations, sparsity = int(method.iterations), float(method.sparsity)
-        return sparse_ibu(self._matrix(replica), counts, prior, iterations, sparsity)
+        return sparse_ibu(self._folds(replica), counts, prior, iterations, sparsity)
 
 
 def _markov_chain(inside: bits.BitCounts) -> Callable[[bits.Bits], Array]:
@@ -259,7 +248,7 @@ class SectorPairs(Pairs):
         self._neighbours = Neighbours(readout, self.true[order], seen[order], measured.bits)
 
     def run(self, method: IBU, counts: Array, replica: Readout | None = None) -> Array:
-        counts, matrix = np.maximum(counts, 0.0), self._matrix(replica)
+        counts, folds = np.maximum(counts, 0.0), self._folds(replica)
         unseen = along_rows(self._unseen, counts) * np.ones(counts.shape[1:])
         prior = counts if method.prior is None else np.ones(counts.shape)
         weights = np.concatenate([prior, unseen])[self._order]
@@ -268,14 +257,14 @@ class SectorPairs(Pairs):
         def balanced(weights: Array) -> Array:
             factor = np.exp(-_LOG_RANGE)
             if self._share > 0:
-                folds = matrix @ (weights * is_inside), matrix @ (weights * (1 - is_inside))
-                factor = _outside_factor(counts, *folds, self._share)
+                inside, outside = (folds.fold(weights * on) for on in (is_inside, 1 - is_inside))
+                factor = _outside_factor(counts, inside, outside, self._share)
             return np.asarray(weights * (is_inside + factor * (1 - is_inside)))
 
         def reweight(values: Array) -> Array:
             competing = competing_weights(values, float(method.sparsity))
             return balanced(np.where(is_inside, competing, values))
 
-        steps = iterate(*_products(matrix), counts, balanced(weights), reweight)
+        steps = iterate(*folds, counts, balanced(weights), reweight)
         values = after(int(method.iterations), steps)
         return np.asarray(values[np.argsort(self._order)])
