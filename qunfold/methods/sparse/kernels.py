@@ -123,14 +123,30 @@ def find_pairs(
 
 @compiled
 def pair_chances(
-    tables: Array, starts: Integers, codes: Integers, pointers: Integers, trues: Integers
+    tables: Array, starts: Integers, codes: Integers, reads: Integers, trues: Integers
 ) -> Array:
-    """P(read | true) of each pair, given in compressed rows."""
+    """P(read | true) of each pair."""
     chances = np.empty(len(trues))
-    for read in range(len(codes)):
-        for pair in range(pointers[read], pointers[read + 1]):
-            chances[pair] = _chance(tables, starts, trues[pair], codes, read)
+    for pair in range(len(trues)):
+        chances[pair] = _chance(tables, starts, trues[pair], codes, reads[pair])
     return chances
+
+
+@compiled
+def moved(chances: Array, sources: Integers, targets: Integers, size: int, vectors: Array) -> Array:
+    """A sparse matrix, given pair by pair, times a vector or columns.
+
+    scipy's product takes longer to check its arguments than to multiply a few hundred strings.
+    """
+    sums = np.zeros((size,) + vectors.shape[1:])  # noqa: RUF005 (numba cannot unpack a tuple)
+    for pair in range(len(chances)):
+        chance, source, target = chances[pair], sources[pair], targets[pair]
+        if vectors.ndim == 1:
+            sums[target] += chance * vectors[source]
+        else:
+            for column in range(vectors.shape[1]):
+                sums[target, column] += chance * vectors[source, column]
+    return sums
 
 
 @compiled

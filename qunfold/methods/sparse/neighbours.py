@@ -6,7 +6,6 @@ The kernels are imported late, since they load numba.
 from __future__ import annotations
 
 from functools import lru_cache, partial
-from operator import matmul
 from typing import NamedTuple
 
 import numpy as np
@@ -99,21 +98,19 @@ class Neighbours:
             return kernels.find_pairs(words[rows], lookup.codes[rows], *truths)
 
         lengths, trues = zip(*in_threads(search, len(read), 1024), strict=True)
-        self.pointers = np.concatenate([[0], np.cumsum(np.concatenate(lengths))]).astype(np.int32)
-        self.trues, self.shape = np.concatenate(trues), (len(read), len(true))
+        self.reads = np.repeat(np.arange(len(read), dtype=np.uint32), np.concatenate(lengths))
+        self.trues, self.shape = np.concatenate(trues).view(np.uint32), (len(read), len(true))
         self.folds = self._filled(tables)
 
     def _filled(self, tables: Array) -> Folds:
-        from scipy.sparse import csr_array
-
         from qunfold.methods.sparse import kernels
 
-        lookup = self.lookup
-        chances = kernels.pair_chances(
-            tables, lookup.starts, lookup.codes, self.pointers, self.trues
+        lookup, reads, trues = self.lookup, self.reads, self.trues
+        chances = kernels.pair_chances(tables, lookup.starts, lookup.codes, reads, trues)
+        return Folds(
+            partial(kernels.moved, chances, trues, reads, self.shape[0]),
+            partial(kernels.moved, chances, reads, trues, self.shape[1]),
         )
-        matrix = csr_array((chances, self.trues, self.pointers), shape=self.shape)
-        return Folds(partial(matmul, matrix), partial(matmul, matrix.T))
 
     def replica(self, readout: Readout) -> Folds:
         """The same pairs under other matrices on the same clusters."""

@@ -88,4 +88,5 @@ class StoppingRule:
 
     def refuses(self, before: Array, after: Array) -> bool:
         """Whether a step leaves the inverse, or strays further from it."""
-        return self._largest_pull(after) > max(self._largest_pull(before), _AGREEMENT)
+        pull = self._largest_pull(after)
+        return pull > _AGREEMENT and pull > self._largest_pull(before)
