@@ -34,8 +34,8 @@ from qunfold.uncertainty.reported_bins import ReportedBins
 from qunfold.uncertainty.resolution_matrix import smearing_of
 from qunfold.uncertainty.settings import SELECTABLE, Settings, TargetLike
 from qunfold.uncertainty.sources.from_likelihood import asymmetry_of
-from qunfold.uncertainty.strength.choice import choose, scanned
 from qunfold.uncertainty.strength.criterion import Scan
+from qunfold.uncertainty.strength.which_scan import choose, scanned
 from qunfold.uncertainty.variations import VariationsLike
 from qunfold.unfolding.arguments import Call, pose
 from qunfold.unfolding.diagnostics.diagnose import Checks, diagnose

@@ -18,7 +18,7 @@ from qunfold.core.arrays import Array, Indices, divide, root
 from qunfold.core.errors import QunfoldError
 from qunfold.core.linalg import principal_axes
 from qunfold.core.spectrum import smoothed_entry_weights
-from qunfold.methods.likelihood.stack import Stack, Template
+from qunfold.methods.likelihood.sparse_templates import Stack, Template
 from qunfold.methods.problem import Problem
 from qunfold.response.matrix import MatrixModel
 from qunfold.response.model import Derivative, Model

@@ -1,6 +1,6 @@
 """A readout, and its inverse, between two lists of bit strings.
 
-The kernels are imported late, since they load numba.
+The compiled loops are imported late, since they load numba.
 """
 
 from __future__ import annotations
@@ -82,20 +82,22 @@ class Neighbours:
     """
 
     def __init__(self, readout: Readout, true: bits.Bits, seen: Array, read: bits.Bits) -> None:
-        from qunfold.methods.sparse import kernels
+        from qunfold.methods.sparse import compiled_loops
 
         self.lookup = lookup = Lookup(readout, true, read)
         tables, words, odds = lookup.tables(readout), bits.to_words(read), _flip_odds(readout)
         staying = tables[lookup.staying].prod(axis=1)
         weights = seen / np.maximum(staying, 1e-300)
-        padded = np.pad(bits.to_words(true), [(0, -len(true) % kernels.CHUNK), (0, 0)], "edge")
-        chunked = padded.reshape(-1, kernels.CHUNK, words.shape[1]).transpose(0, 2, 1).copy()
+        padded = np.pad(
+            bits.to_words(true), [(0, -len(true) % compiled_loops.CHUNK), (0, 0)], "edge"
+        )
+        chunked = padded.reshape(-1, compiled_loops.CHUNK, words.shape[1]).transpose(0, 2, 1).copy()
         shared = np.bitwise_and.reduce(chunked, axis=2).T.copy()
         fixed = ~(np.bitwise_or.reduce(chunked, axis=2).T.copy() ^ shared)
         truths = (chunked, shared, fixed, lookup.starts, tables, seen, weights, odds, _LEAST_FLOW)
 
-        def search(rows: slice) -> tuple[kernels.Integers, kernels.Integers]:
-            return kernels.find_pairs(words[rows], lookup.codes[rows], *truths)
+        def search(rows: slice) -> tuple[compiled_loops.Integers, compiled_loops.Integers]:
+            return compiled_loops.find_pairs(words[rows], lookup.codes[rows], *truths)
 
         lengths, trues = zip(*in_threads(search, len(read), 1024), strict=True)
         self.reads = np.repeat(np.arange(len(read), dtype=np.uint32), np.concatenate(lengths))
@@ -103,13 +105,13 @@ class Neighbours:
         self.folds = self._filled(tables)
 
     def _filled(self, tables: Array) -> Folds:
-        from qunfold.methods.sparse import kernels
+        from qunfold.methods.sparse import compiled_loops
 
         lookup, reads, trues = self.lookup, self.reads, self.trues
-        chances = kernels.pair_chances(tables, lookup.starts, lookup.codes, reads, trues)
+        chances = compiled_loops.pair_chances(tables, lookup.starts, lookup.codes, reads, trues)
         return Folds(
-            partial(kernels.moved, chances, trues, reads, self.shape[0]),
-            partial(kernels.moved, chances, reads, trues, self.shape[1]),
+            partial(compiled_loops.moved, chances, trues, reads, self.shape[0]),
+            partial(compiled_loops.moved, chances, reads, trues, self.shape[1]),
         )
 
     def replica(self, readout: Readout) -> Folds:
@@ -118,10 +120,10 @@ class Neighbours:
 
 
 def _entries(lookup: Lookup, tables: Array) -> Array:
-    from qunfold.methods.sparse import kernels
+    from qunfold.methods.sparse import compiled_loops
 
     def rows(chosen: slice) -> Array:
-        return kernels.table_rows(tables, lookup.starts[chosen], lookup.codes)
+        return compiled_loops.table_rows(tables, lookup.starts[chosen], lookup.codes)
 
     piece = 1 + 2**19 // len(lookup.codes)
     return np.concatenate(in_threads(rows, len(lookup.starts), piece))

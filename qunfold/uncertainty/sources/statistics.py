@@ -96,7 +96,7 @@ def _data_toys(estimator: Estimator, parent: Spectrum, seed: int, chunk: Chunk) 
 
 
 class ResponseStatistics(Source):
-    """Propagated through the derivatives where that is valid; else by replicas."""
+    """By the derivatives where that is valid, as in `response/mc_statistics.py`; else by toys."""
 
     asked_by = "response"
     is_fitted = True

@@ -1,4 +1,7 @@
-"""From the uncertainties at each strength to the strength that is taken, and the record of that."""
+"""From the uncertainties at each strength to the strength that is taken, and the record of that.
+
+The total that is minimised counts the non-closure `Ensemble.undersmoothing` times.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The choice of the strength, for every method and at every width."""
+"""Which scan, or which rule, chooses the strength for a method and a width."""
 
 from __future__ import annotations
 
