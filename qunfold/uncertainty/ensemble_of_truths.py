@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -135,21 +136,27 @@ class Reweighted(Ensemble):
     def _noise_at(self, truth: Array) -> Array:
         return self.data.covariance_at((self._matrix @ truth + self.problem.offset).clip(0))
 
+    @property
+    def _of_fakes(self) -> Array:
+        """The part of E that is the shape of the fakes."""
+        shift = self.problem.fakes_shift(self.problem.rough_truth)
+        return np.outer(shift, shift)
+
     @cached_property
     def _posterior(self) -> Posterior:
         problem = self.problem
         # An empty bin of the rough truth would be far from the mean, in the logarithm.
         least = np.minimum(self.data.mean_weight, problem.rough_truth.mean())
-        # The shift by the fakes has the shape in which the data differ from the simulation. Left in
-        # the evidence, a pull of many standard deviations on it would stand in for a real peak.
-        of_fakes = problem.fakes_shift(problem.rough_truth)
+        # The shift by the fakes is made from the data's own difference from the simulation. Fitted,
+        # a pull of many standard deviations on it would stand in for that difference. So it is a
+        # "consider parameter" (Schmidt's Kalman filter): it adds its error, and is not fitted.
+        fitted = self.fold_covariance - self._of_fakes
         return Reweighting.of(problem).given(
             self._matrix,
             self._fold,
             self.data.values - problem.offset,
-            lambda truth: ridged(self._noise_at(truth)) + self.fold_covariance,
+            lambda truth: ridged(self._noise_at(truth)) + fitted,
             np.maximum(problem.rough_truth, least),
-            not_in_evidence=np.outer(of_fakes, of_fakes),
         )
 
     @cached_property
@@ -180,7 +187,7 @@ class Reweighted(Ensemble):
 
         How far that truth lies from the simulation is no fault of the response, and does not count.
         """
-        posterior = self._posterior
+        posterior = replace(self._posterior, of_data=self._posterior.of_data + self._of_fakes)
         weighted = posterior.weighted(posterior.residual)
         fitted = np.vdot(posterior.matrix.T, posterior.by_data)
         return Chi2(float(weighted @ posterior.of_data @ weighted), float(len(weighted) - fitted))

@@ -223,13 +223,11 @@ class Reweighting:
         data: Array,
         covariance_at: Callable[[Array], Array],
         start: Array,
-        not_in_evidence: Array | float = 0.0,
     ) -> Posterior:
         """The posterior, linearised around its own mean.
 
         Args:
             start: a rough truth, on the reported bins.
-            not_in_evidence: a part of the data's covariance that has no say in the prior.
         """
         start = start if self.fine is None else self.fine.divided(start, self.simulated)
         base = self.simulated * max(start.sum(), TINY) / self.simulated.sum()
@@ -243,7 +241,7 @@ class Reweighting:
                 # A bin in which no truth gives anything tells nothing, and is warned of elsewhere.
                 residual = np.where(np.diagonal(of_data) > 0, data - matrix @ centre, 0.0)
                 if not step:
-                    prior = self.averaged(matrix * around, residual, of_data - not_in_evidence)
+                    prior = self.averaged(matrix * around, residual, of_data)
                 of_truth = prior * np.outer(around, around)
                 posterior = Posterior(matrix, fold, of_data, around, centre, of_truth, residual)
                 change = divide(posterior.mean - around, around)

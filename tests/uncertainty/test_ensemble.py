@@ -234,6 +234,20 @@ def test_the_shape_of_the_fakes_does_not_stand_in_for_a_narrow_peak():
     assert result.chi2(truth).chi2 < 2 * len(places)
 
 
+def perfect_detector_with_fakes(simulated):
+    """The data have a slope and a peak that the simulation lacks, and 10 % of fakes."""
+    x = np.linspace(0, 1, len(simulated))
+    truth = 0.1 * simulated * (1 + 0.2 * x + 0.6 * np.exp(-0.5 * ((x - 0.4) / 0.02) ** 2))
+    data = np.rint(truth + 0.1 * simulated * truth.sum() / simulated.sum())
+    return data, qu.Response(np.diag(simulated), reco=1.1 * simulated)
+
+
+def test_the_shape_of_the_fakes_is_not_counted_again_as_non_closure():
+    """A perfect detector leaves nothing to regularise, however many bins pull on that shape."""
+    result = qu.unfold(*perfect_detector_with_fakes(np.rint(1e8 * np.geomspace(1, 0.3, 200))))
+    assert (result.variances["nonclosure"] < 0.01 * result.errors**2).all()
+
+
 def test_a_users_shift_may_be_a_vector_and_must_be_on_the_measured_bins(monkeypatch):
     response = qu.Response.from_probabilities([[0.8, 0.1, 0], [0.2, 0.8, 0.2], [0, 0.1, 0.8]])
 
