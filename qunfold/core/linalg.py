@@ -22,17 +22,16 @@ RIDGE = 2e-5
 ROUNDING = 1e-13
 
 
-def _fill_inverse_factor(matrix: Array, out: Array) -> None:
-    size = len(matrix)
-    if size <= _SMALL:
-        out[:] = np.tril(np.linalg.inv(np.linalg.cholesky(matrix)))
+def _invert_lower(factor: Array) -> None:
+    """In place, by halves. numpy has no inverse of a triangular matrix."""
+    if len(factor) <= _SMALL:
+        factor[:] = np.tril(np.linalg.inv(factor))
         return
-    half = size // 2
-    upper, lower = out[:half, :half], out[half:, half:]
-    _fill_inverse_factor(matrix[:half, :half], upper)
-    coupling = matrix[half:, :half] @ upper.T
-    _fill_inverse_factor(matrix[half:, half:] - coupling @ coupling.T, lower)
-    out[half:, :half] = -(lower @ (coupling @ upper))
+    half = len(factor) // 2
+    upper, lower = factor[:half, :half], factor[half:, half:]
+    _invert_lower(upper)
+    _invert_lower(lower)
+    factor[half:, :half] = -(lower @ (factor[half:, :half] @ upper))
 
 
 def inverse_factor(matrix: Array, *, checked: bool = True) -> Array:
@@ -40,8 +39,8 @@ def inverse_factor(matrix: Array, *, checked: bool = True) -> Array:
 
     Raises LinAlgError unless the matrix is positive definite: if `checked`, by more than rounding.
     """
-    out = np.zeros(matrix.shape)
-    _fill_inverse_factor(matrix, out)
+    out: Array = np.linalg.cholesky(matrix)
+    _invert_lower(out)
     if checked and not (np.diagonal(out) ** 2 * np.diagonal(matrix) < _MOST_INFLATION).all():
         raise np.linalg.LinAlgError("singular to working precision")
     return out

@@ -179,9 +179,8 @@ def whitener(data: Spectrum, folded: Array, added: Array | float = 0.0) -> Calla
     if data.covariance is not None:
         half = principal_axes(data.covariance + np.diag(np.broadcast_to(added, len(folded))))[1]
         return lambda differences: half @ differences
-    size, weight = np.abs(data.values), data.mean_weight
     # No bin's expected part may take away more than its variance holds.
-    shift = np.maximum(weight * (np.abs(folded) - size), -data.variances)
+    shift = np.maximum(data.mean_weight * (np.abs(folded) - data.values), -data.variances)
     scale = divide(1.0, np.sqrt(data.variances + EXPECTED_SHARE * shift + added))
     return lambda differences: along_rows(scale, differences) * differences
 

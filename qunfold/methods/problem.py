@@ -17,7 +17,7 @@ from qunfold.core.arrays import Array, Rng, along_rows, divide
 from qunfold.core.binning import Binning
 from qunfold.core.spectrum import Spectrum, pseudo_count, smoothed_entry_weights
 from qunfold.methods.backgrounds import BinnedBackground
-from qunfold.methods.fakes import ExtraBin, Fakes, treatment
+from qunfold.methods.fakes import ByPurity, ExtraBin, Fakes, treatment
 from qunfold.methods.ibu_loop import rough_estimate
 from qunfold.readout import bits
 from qunfold.readout.model import Readout
@@ -197,7 +197,9 @@ class Problem:
     def fakes_shift(self, truth: Array) -> Array:
         """The fakes if they follow the signal bin by bin, less those of the simulated shape."""
         response = self.response
-        if not self.fakes.is_subtracted or not response.has_spectrum:
+        # A purity that comes with mere probabilities has no simulated shape to be compared with.
+        lacks_shape = isinstance(self.fakes, ByPurity) and not response.has_spectrum
+        if not self.fakes.is_subtracted or lacks_shape:
             return np.zeros(response.shape[0])
         folded, matched = response.fold(truth), response.reco - response.fakes
         overall = folded.sum() / matched.sum()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qunfold.core.errors import QunfoldError
+from qunfold.core.progress import track
 from qunfold.methods.likelihood.method import Fit
 from qunfold.methods.problem import Problem
 from qunfold.uncertainty.estimator import Estimator
@@ -77,7 +78,8 @@ def make_budget(estimator: Estimator) -> Budget:
         fitted = fitted_sources(fit, estimator.bins, settings)
         wanted = [source for source in wanted if not source.is_fitted]
     modelled = dict(fitted)
-    for source in sorted(wanted, key=lambda source: isinstance(source, NonClosure)):
+    in_turn = sorted(wanted, key=lambda source: isinstance(source, NonClosure))
+    for source in track(in_turn, len(in_turn), "Sources"):
         entries = source.uncertainties(replace(context, modelled=modelled))
         if isinstance(fit, Fit):
             entries = {name: entry for name, entry in entries.items() if name not in added}

@@ -46,7 +46,7 @@ class Uncertainty:
     @classmethod
     def of_covariance(cls, covariance: Array, propagation: str | None = None) -> Uncertainty:
         """From a covariance that covers every value."""
-        return cls(covariance.diagonal(), covariance, propagation)
+        return cls(covariance.diagonal().clip(0), covariance, propagation)
 
 
 @dataclass(frozen=True, eq=False)

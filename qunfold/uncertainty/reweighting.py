@@ -16,6 +16,7 @@ import numpy as np
 
 from qunfold.core.arrays import TINY, Array, divide
 from qunfold.core.linalg import ROUNDING, inverse_factor
+from qunfold.core.progress import track
 from qunfold.core.spectrum import PSEUDO_COUNT
 from qunfold.methods.gaussian_process.kernels import Layout, Positions, layout_of
 from qunfold.methods.problem import Problem
@@ -208,7 +209,8 @@ class Reweighting:
             design, residual, of_data = rows[:, :-1], rows[:, -1], np.eye(len(rows))
         trend = _on_grids(self.layout, _trend)
         broad = np.hstack([design @ trend, design * np.sqrt(self.variances)])
-        folded = (_folded_correlation(design, self.layout, step) for step in range(_LENGTHS))
+        steps = track(range(_LENGTHS), _LENGTHS, "Lengths")
+        folded = (_folded_correlation(design, self.layout, step) for step in steps)
         logs = _log_evidences(broad @ broad.T + of_data, folded, residual)
         shares = np.exp(logs - logs.max())
         prior = trend @ trend.T + np.diag(self.variances)
@@ -234,7 +236,7 @@ class Reweighting:
         log = np.log(np.maximum(divide(start, base), 1e-3))
         prior: Array = np.zeros((len(log), len(log)))
         # The evidence is taken at the rough truth, and again at the mean that this gives.
-        for _ in range(2):
+        for _ in track(range(2), 2, "Ensemble of truths"):
             for step in range(_MOST_STEPS):
                 around = base * np.exp(log)
                 of_data, centre = covariance_at(around), around * (1 - log)

@@ -248,6 +248,22 @@ def test_the_shape_of_the_fakes_is_not_counted_again_as_non_closure():
     assert (result.variances["nonclosure"] < 0.01 * result.errors**2).all()
 
 
+def test_a_flat_simulation_has_the_error_of_its_fakes_too():
+    data, response = perfect_detector_with_fakes(np.full(20, 1e8))
+    result = qu.unfold(data, response)
+    change = 0.1 * (result.values - result.values.mean())
+    close(result.covariances["fakes"], np.outer(change, change), 1e-3)
+
+
+@pytest.mark.parametrize("entries", [1e10, 1e11, 1e12, 1e13, 1e14])
+def test_precise_data_on_many_bins_are_covered(entries):
+    simulated = entries * np.geomspace(1, 0.3, 100)
+    response = smeared(simulated, 1.5)
+    truth = 0.1 * simulated * (1 + 0.6 * np.exp(-0.5 * ((np.arange(100) - 40) / 2) ** 2))
+    result = qu.unfold(np.rint(response.fold(truth)), response, qu.IBU(4))
+    assert (np.abs(result.values - truth) < 3 * result.errors).all()
+
+
 def test_a_users_shift_may_be_a_vector_and_must_be_on_the_measured_bins(monkeypatch):
     response = qu.Response.from_probabilities([[0.8, 0.1, 0], [0.2, 0.8, 0.2], [0, 0.1, 0.8]])
 

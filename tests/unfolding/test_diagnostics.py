@@ -30,3 +30,10 @@ def test_an_unregularised_fit_is_not_told_to_regularise_less():
     data = response.reco / 1000 * [1, 1, 1.2, 1]
     (warning,) = qu.unfold(data, response, qu.TUnfold(0.0), uncertainties=["stat"]).warnings[:1]
     assert warning.code == "poor_fold" and "egularise" not in warning
+
+
+def test_an_empty_bin_with_fakes_in_it_is_a_small_pull():
+    """Nothing is seen where 0.01 fakes are expected. The signal there has drained away."""
+    response = qu.Response(np.diag([1e6, 1e6, 1e3]), reco=[1e6 + 1e4, 1e6 + 1e4, 1e3 + 10])
+    result = qu.unfold([1000, 1020, 0], response, qu.IBU(4), fakes=1e-3)
+    assert 0 < result.fit.chi2 < 0.02
