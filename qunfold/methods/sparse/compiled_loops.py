@@ -123,30 +123,51 @@ def find_pairs(
 
 @compiled
 def pair_chances(
-    tables: Array, starts: Integers, codes: Integers, reads: Integers, trues: Integers
+    tables: Array, starts: Integers, codes: Integers, pointers: Integers, trues: Integers
 ) -> Array:
-    """P(read | true) of each pair."""
+    """P(read | true) of each pair, given in compressed rows."""
     chances = np.empty(len(trues))
-    for pair in range(len(trues)):
-        chances[pair] = _chance(tables, starts, trues[pair], codes, reads[pair])
+    for read in range(len(codes)):
+        for pair in range(pointers[read], pointers[read + 1]):
+            chances[pair] = _chance(tables, starts, trues[pair], codes, read)
     return chances
 
 
 @compiled
-def moved(chances: Array, sources: Integers, targets: Integers, size: int, vectors: Array) -> Array:
-    """A sparse matrix, given pair by pair, times a vector or columns.
-
-    scipy's product takes longer to check its arguments than to multiply a few hundred strings.
-    """
-    sums = np.zeros((size,) + vectors.shape[1:])  # noqa: RUF005 (numba cannot unpack a tuple)
-    for pair in range(len(chances)):
-        chance, source, target = chances[pair], sources[pair], targets[pair]
-        if vectors.ndim == 1:
-            sums[target] += chance * vectors[source]
+def fold(chances: Array, pointers: Integers, trues: Integers, truth: Array) -> Array:
+    """Those rows times a vector or columns. For few strings, scipy's checks take longer."""
+    folded = np.zeros((len(pointers) - 1, *truth.shape[1:]))
+    for read in range(len(folded)):
+        pairs = range(pointers[read], pointers[read + 1])
+        if truth.ndim == 1:
+            total = 0.0
+            for pair in pairs:
+                total += chances[pair] * truth[trues[pair]]
+            folded[read] = total
         else:
-            for column in range(vectors.shape[1]):
-                sums[target, column] += chance * vectors[source, column]
+            for pair in pairs:
+                _add(folded[read], chances[pair], truth[trues[pair]])
+    return folded
+
+
+@compiled
+def backfold(chances: Array, pointers: Integers, trues: Integers, size: int, data: Array) -> Array:
+    """The same with their transpose, which has `size` rows."""
+    sums = np.zeros((size, *data.shape[1:]))
+    for read in range(len(pointers) - 1):
+        of_read = data[read]
+        for pair in range(pointers[read], pointers[read + 1]):
+            if data.ndim == 1:
+                sums[trues[pair]] += chances[pair] * of_read
+            else:
+                _add(sums[trues[pair]], chances[pair], of_read)
     return sums
+
+
+@compiled
+def _add(sums: Array, factor: float, row: Array) -> None:
+    for column in range(len(row)):
+        sums[column] += factor * row[column]
 
 
 @compiled

@@ -100,19 +100,17 @@ class Neighbours:
             return compiled_loops.find_pairs(words[rows], lookup.codes[rows], *truths)
 
         lengths, trues = zip(*in_threads(search, len(read), 1024), strict=True)
-        self.reads = np.repeat(np.arange(len(read), dtype=np.uint32), np.concatenate(lengths))
-        self.trues, self.shape = np.concatenate(trues).view(np.uint32), (len(read), len(true))
+        # Unsigned indices spare numba its check for negative ones.
+        self.pointers = np.cumsum(np.concatenate([[0], *lengths])).astype(np.uint32)
+        self.trues, self.size = np.concatenate(trues).view(np.uint32), len(true)
         self.folds = self._filled(tables)
 
     def _filled(self, tables: Array) -> Folds:
-        from qunfold.methods.sparse import compiled_loops
+        from qunfold.methods.sparse.compiled_loops import backfold, fold, pair_chances
 
-        lookup, reads, trues = self.lookup, self.reads, self.trues
-        chances = compiled_loops.pair_chances(tables, lookup.starts, lookup.codes, reads, trues)
-        return Folds(
-            partial(compiled_loops.moved, chances, trues, reads, self.shape[0]),
-            partial(compiled_loops.moved, chances, reads, trues, self.shape[1]),
-        )
+        pairs = self.pointers, self.trues
+        chances = pair_chances(tables, self.lookup.starts, self.lookup.codes, *pairs)
+        return Folds(partial(fold, chances, *pairs), partial(backfold, chances, *pairs, self.size))
 
     def replica(self, readout: Readout) -> Folds:
         """The same pairs under other matrices on the same clusters."""
