@@ -297,7 +297,7 @@ def result_from(file: ReadOnlyDirectory, meta: Meta) -> Result:
     checks = Checks(
         fit=meta["fit"] and Chi2(**meta["fit"]),
         folded=None if meta["folded"] is None else np.array(meta["folded"]),
-        condition_number=None if condition is None else float(condition),
+        find_condition=None if condition is None else partial(float, condition),
         diagnostics=_arrays(meta["diagnostics"]),
         pulls={name: (value, error) for name, (value, error) in meta.get("pulls", {}).items()},
         outside=tuple(meta["outside"]) if meta.get("outside") else None,

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -17,6 +18,8 @@ from qunfold.methods.ibu import clipping_note
 from qunfold.methods.likelihood.errors import goodness_of_fit
 from qunfold.methods.likelihood.method import Fit
 from qunfold.methods.sparse.solution import SparseSolution
+from qunfold.readout.model import Readout
+from qunfold.response.model import Model
 from qunfold.uncertainty.estimator import Estimator
 from qunfold.uncertainty.reported_bins import Uncertainty
 from qunfold.uncertainty.settings import CRITERIA
@@ -47,6 +50,7 @@ class Checks:
     Attributes:
         fit: the folded result against the data.
         folded: the measurement that the result predicts, with fakes and backgrounds.
+        find_condition: gives the condition number, whose decomposition waits until it is asked.
         diagnostics: the method's own checks.
         pulls: the fitted value and the error of each nuisance parameter that has a name.
         outside: the share of the true shots outside the sector, and its error.
@@ -54,10 +58,19 @@ class Checks:
 
     fit: Chi2 | None = None
     folded: Array | None = None
-    condition_number: float | None = None
+    find_condition: Callable[[], float] | None = None
     diagnostics: Mapping[str, Array] = field(default_factory=dict)
     pulls: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     outside: tuple[float, float] | None = None
+
+    @property
+    def condition_number(self) -> float | None:
+        """That of the response."""
+        return None if self.find_condition is None else self.find_condition()
+
+
+def _condition_of(response: Model | Readout) -> Callable[[], float]:
+    return partial(getattr, response, "condition_number")
 
 
 def diagnose(
@@ -100,7 +113,7 @@ def _on_all_bins(
     restored = folded + problem.measured.values - problem.data.values
     if "nonclosure" not in sources and len(values) > _CHEAP_BINS:
         return Checks(fit, restored), notes
-    condition = estimator.problem.response.condition_number
+    condition = _condition_of(estimator.problem.response)
     return Checks(fit, restored, condition, solution.diagnostics()), notes
 
 
@@ -174,7 +187,7 @@ def _of_likelihood(fit: Fit, is_chosen: bool) -> tuple[Checks, list[str]]:
         )
         notes.append(Doubt("response_misfit", text))
     notes += _pull_notes(pulls) + _unresolved_notes(fit, errors) + _unprofiled_notes(fit, errors)
-    condition = fit.problem.response.condition_number
+    condition = _condition_of(fit.problem.response)
     return Checks(test, folded, condition, fit.diagnostics(), pulls), notes
 
 
@@ -224,7 +237,7 @@ def _on_strings(solution: SparseSolution, sources: _Sources) -> tuple[Checks, li
     if _is_negative_beyond_errors(solution, sources):
         text = "The result has negative entries. Nothing was clipped; see nearest_distribution()."
         notes.append(Doubt("negative_result", text))
-    return Checks(condition_number=solution.readout.condition_number if sources else None), notes
+    return Checks(find_condition=_condition_of(solution.readout) if sources else None), notes
 
 
 def _is_negative_beyond_errors(solution: SparseSolution, sources: _Sources) -> bool:
