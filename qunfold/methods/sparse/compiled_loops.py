@@ -146,7 +146,9 @@ def fold(chances: Array, pointers: Integers, trues: Integers, truth: Array) -> A
             folded[read] = total
         else:
             for pair in pairs:
-                _add(folded[read], chances[pair], truth[trues[pair]])
+                chance, true = chances[pair], trues[pair]
+                for column in range(truth.shape[1]):
+                    folded[read, column] += chance * truth[true, column]
     return folded
 
 
@@ -155,19 +157,14 @@ def backfold(chances: Array, pointers: Integers, trues: Integers, size: int, dat
     """The same with their transpose, which has `size` rows."""
     sums = np.zeros((size, *data.shape[1:]))
     for read in range(len(pointers) - 1):
-        of_read = data[read]
         for pair in range(pointers[read], pointers[read + 1]):
+            chance, true = chances[pair], trues[pair]
             if data.ndim == 1:
-                sums[trues[pair]] += chances[pair] * of_read
+                sums[true] += chance * data[read]
             else:
-                _add(sums[trues[pair]], chances[pair], of_read)
+                for column in range(data.shape[1]):
+                    sums[true, column] += chance * data[read, column]
     return sums
-
-
-@compiled
-def _add(sums: Array, factor: float, row: Array) -> None:
-    for column in range(len(row)):
-        sums[column] += factor * row[column]
 
 
 @compiled
