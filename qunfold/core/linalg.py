@@ -19,7 +19,7 @@ _RANK_TOLERANCE = 1e-11
 # user has rounded it to five digits.
 RIDGE = 2e-5
 # The same for a covariance that only our own arithmetic has rounded.
-ROUNDING = 1e-13
+ROUNDING_RIDGE = 1e-13
 
 
 def _invert_lower(factor: Array) -> None:

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from qunfold.core.arrays import Array
-from qunfold.core.linalg import ROUNDING, inverse_factor, ridged
+from qunfold.core.linalg import ROUNDING_RIDGE, inverse_factor, ridged
 from qunfold.core.progress import step, track
 from qunfold.core.spectrum import PSEUDO_COUNT
 from qunfold.uncertainty.ensemble_of_truths import Ensemble
@@ -24,7 +24,7 @@ def strict_bounds(ensemble: Ensemble) -> Array:
     problem, data = ensemble.problem, ensemble.data
     covariance = ridged(ensemble.noise) + ensemble.fold_covariance + ensemble.inside_bins
     variances = np.maximum(np.diagonal(covariance), PSEUDO_COUNT * data.entry_weights**2)
-    np.fill_diagonal(covariance, (1 + ROUNDING) * variances)
+    np.fill_diagonal(covariance, (1 + ROUNDING_RIDGE) * variances)
     whiten, is_live = (
         inverse_factor(covariance, checked=False),
         np.abs(problem.matrix).sum(axis=0) > 0,

@@ -121,14 +121,15 @@ class Reweighted(Ensemble):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._fine = problem.fine
-        self._response = problem.response if problem.fine is None else problem.fine.model
 
     @cached_property
     def _matrix(self) -> Array:
-        return self.problem.fakes.put_back(self._response.matrix)
+        problem, fine = self.problem, self._fine
+        return problem.matrix if fine is None else problem.fakes.put_back(fine.model.matrix)
 
     def _fold(self, truths: Array) -> Array:
-        return self.problem.fakes.put_back(self._response.fold(truths))
+        response = self.problem.response if self._fine is None else self._fine.model
+        return self.problem.fakes.put_back(response.fold(truths))
 
     def _reported(self, rows: Array) -> Array:
         return rows if self._fine is None else self._fine.summing() @ rows

@@ -15,7 +15,7 @@ from functools import cached_property, partial, reduce
 import numpy as np
 
 from qunfold.core.arrays import TINY, Array, divide
-from qunfold.core.linalg import ROUNDING, inverse_factor
+from qunfold.core.linalg import ROUNDING_RIDGE, inverse_factor
 from qunfold.core.progress import track
 from qunfold.core.spectrum import PSEUDO_COUNT
 from qunfold.methods.gaussian_process.kernels import Layout, Positions, layout_of
@@ -78,10 +78,8 @@ def _folded_correlation(design: Array, layout: Layout, step: int) -> Array:
     for positions, of_grid in zip(layout, np.split(folds, ends[:-1]), strict=True):
         on_axes = of_grid.reshape(*map(len, positions[::-1]), -1)
         for axis, centres in enumerate(positions[::-1]):
-            chain, kept = (
-                np.moveaxis(on_axes, axis, 0),
-                np.exp(-np.diff(_in_lengths(centres, step))),
-            )
+            chain = np.moveaxis(on_axes, axis, 0)
+            kept = np.exp(-np.diff(_in_lengths(centres, step)))
             for place in reversed(range(len(kept))):
                 chain[place] += kept[place] * chain[place + 1]
                 chain[place + 1] *= math.sqrt(1 - kept[place] ** 2)
@@ -90,7 +88,7 @@ def _folded_correlation(design: Array, layout: Layout, step: int) -> Array:
 
 def _add_ridge(covariance: Array) -> None:
     """It keeps the covariance positive definite at any number of events."""
-    np.fill_diagonal(covariance, (1 + ROUNDING) * np.diagonal(covariance) + TINY)
+    np.fill_diagonal(covariance, (1 + ROUNDING_RIDGE) * np.diagonal(covariance) + TINY)
 
 
 def _whitener(covariance: Array) -> Array:

@@ -8,9 +8,7 @@ import numpy as np
 
 from qunfold.core.arrays import Array, Indices, divide, row_blocks
 from qunfold.core.errors import Doubt, QunfoldError
-from qunfold.readout.observables import (
-    Term,
-)
+from qunfold.readout.observables import Term
 from qunfold.readout.sectors import Allowed
 from qunfold.unfolding.expectations.shot_estimates import IMPOSSIBLE, Reading
 
